@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+OUT ?= runs/pendulum-$(shell date +%Y%m%d-%H%M%S)
+
+.PHONY: run test test-ray lint install
+
+run: .venv/.runtime
+	$(BIN)/lcdrl train Pendulum-v1 --steps 1000 --seed 0 --out $(OUT)
+
+test: install
+	$(BIN)/pytest -q -n 2 -m "not ray"
+
+test-ray: install
+	$(BIN)/pytest -q -m ray
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/.development
+
+.venv/.runtime: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt torch
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/.development: .venv/.runtime
+	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,minari,ray]"
+	touch $@

@@ -1,0 +1,119 @@
+"""Checks on what users pass in, with errors that say what to do."""
+
+import math
+from dataclasses import fields
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Settings:
+    """Base of the frozen config dataclasses: holds each field to its annotation."""
+
+    def __post_init__(self) -> None:
+        hints = get_type_hints(type(self))
+        for field in fields(self):  # type: ignore[arg-type]
+            value, hint = plain(getattr(self, field.name)), hints[field.name]
+            if not _matches(value, hint):
+                raise ValueError(f"Set {field.name} to {_describe(hint)}, got {value!r}.")
+            object.__setattr__(self, field.name, value)
+
+    def _positive(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not np.all(np.asarray(value) > 0):
+                raise ValueError(f"Set {name} above 0, got {value}.")
+
+    def _within(self, low: float, high: float, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not low <= value <= high:
+                raise ValueError(f"Set {name} between {low} and {high}, got {value}.")
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy scalars into Python ones, and lists into tuples."""
+    if isinstance(value, list | tuple):
+        return tuple(plain(item) for item in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _matches(value: Any, hint: Any) -> bool:
+    origin, options = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return any(_matches(value, option) for option in options)
+    if origin is Literal:
+        return value in options
+    if origin is tuple:
+        return isinstance(value, tuple) and all(_matches(item, options[0]) for item in value)
+    if hint in (int, float):
+        number = isinstance(value, int | hint) and not isinstance(value, bool)
+        return number and math.isfinite(value)
+    return isinstance(value, origin or hint)
+
+
+def _describe(hint: Any) -> str:
+    origin, options = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return " or ".join(map(_describe, options))
+    if origin is Literal:
+        return " or ".join(map(repr, options))
+    names = {int: "an integer", float: "a finite number", type(None): "None"}
+    return names.get(hint) or f"a {(origin or hint).__name__}"
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is an integer of at least `minimum`."""
+    value = plain(value)
+    if not _matches(value, int) or value < minimum:
+        raise ValueError(f"Set {name} to an integer of at least {minimum}, got {value!r}.")
+    return value
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """Convert to a tensor. Tensors keep their graph; arrays are copied only if they must be."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            array = array.astype(np.float64)
+        return torch.from_numpy(np.require(array, requirements="CW"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Name the first NaN or infinity in `values`, shape (rows, columns)."""
+    if not torch.isfinite(values).all():
+        row, column = (~torch.isfinite(values)).nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} has the non-finite value {values[row, column].item()} in row {row}, "
+            f"column {column} (counting from 0). Correct or remove that row."
+        )
+
+
+def as_matrix(name: str, values: Any, columns: int | None = None) -> Tensor:
+    """Convert to finite floats of shape (rows, columns).
+
+    A vector is one column, unless several are expected: then it is one row.
+    """
+    matrix = as_tensor(name, values)
+    shape = tuple(matrix.shape)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1) if columns in (None, 1) else matrix.reshape(1, -1)
+    if matrix.ndim > 2 or matrix.shape[1] == 0 or columns not in (None, matrix.shape[1]):
+        raise ValueError(f"{name} must have shape (rows, {columns or 'columns'}), got {shape}.")
+    require_finite(name, matrix)
+    return matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.double()
+
+
+def as_device(device: str | torch.device) -> torch.device:
+    """Return the device, if this machine has it."""
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"Cannot use device {device!r}; try 'cpu'. {error}") from None

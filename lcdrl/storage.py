@@ -1,0 +1,103 @@
+"""The `.lcdrl` file: safetensors for the arrays, JSON for the rest, and nothing pickled."""
+
+import json
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 4 * 2**30
+
+PathLike = str | os.PathLike[str]
+State = dict[str, Any]
+T = TypeVar("T")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once the block has succeeded."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def readable(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
+    """Return the path, if it names a file of at most `limit` bytes."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}. Check the path.")
+    if path.stat().st_size > limit:
+        raise ValueError(f"{path} is over the limit of {limit / 2**30:g} GiB. Use a part of it.")
+    return path
+
+
+def save(path: PathLike, kind: str, state: State) -> None:
+    """Write nested dicts and lists of tensors, arrays and JSON values."""
+    tensors: dict[str, Tensor] = {}
+
+    def detach(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, Tensor | np.ndarray):
+            raise TypeError(f"Cannot store a {type(value).__name__} without pickling it.")
+        name, is_tensor = str(len(tensors)), isinstance(value, Tensor)
+        tensor = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(value.copy())
+        tensors[name] = tensor.clone(memory_format=torch.contiguous_format)
+        return {"$tensor" if is_tensor else "$array": name}
+
+    text = json.dumps(state, default=detach)
+    metadata = {"format": "lcdrl", "version": str(FORMAT_VERSION), "kind": kind, "state": text}
+    with atomic(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
+    """Read a file and pass its state to the builder of its kind."""
+    path = readable(path)
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            _check_header(path, metadata, list(builders))
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, or is not an lcdrl file. Copy or save it again. ({error})"
+        ) from None
+
+    def attach(node: State) -> Any:
+        if node.keys() == {"$tensor"}:
+            return tensors[node["$tensor"]]
+        return tensors[node["$array"]].numpy() if node.keys() == {"$array"} else node
+
+    try:
+        return builders[metadata["kind"]](json.loads(metadata["state"], object_hook=attach))
+    except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from error
+
+
+def _check_header(path: Path, metadata: dict[str, str], kinds: list[str]) -> None:
+    if metadata.get("format") != "lcdrl" or not metadata.get("version", "").isdecimal():
+        raise ValueError(f"{path} is not an lcdrl file. Pass one that `save` wrote.")
+    if int(metadata["version"]) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {metadata['version']}, and this lcdrl reads "
+            f"up to {FORMAT_VERSION}. Upgrade lcdrl."
+        )
+    if (kind := metadata.get("kind")) not in kinds:
+        raise ValueError(f"{path} holds a {kind}, not a {' or '.join(kinds)}. Use {kind}.load.")
