@@ -1,0 +1,223 @@
+"""Losses and their gradients as fused CPU loops, one query at a time.
+
+A query's k×n matrix stays in cache, and no batch×k×n tensor is built. Inner loops run over the
+atoms, padded to a multiple of `LANES` so that they vectorise with no scalar remainder.
+`transport.py` and `scores.py` state the same maths in whole-tensor form.
+"""
+
+import numpy as np
+from numba import prange
+
+from lcdrl.estimator.compiled import exp2, from_bits, serial, threaded, to_bits
+
+LANES = 32
+LOG2_FLOOR = -64.0  # no Gibbs weight is smaller, which keeps the scalings finite in float32
+f32, i32, Array = np.float32, np.int32, np.ndarray
+
+
+@serial
+def _transpose_padded(atoms: Array, columns: Array) -> None:
+    """Padding repeats the last atom, so it changes no minimum or maximum."""
+    for d in range(columns.shape[0]):
+        for j in range(columns.shape[1]):
+            columns[d, j] = atoms[min(j, len(atoms) - 1), d]
+
+
+@serial
+def _reduced_cost(columns: Array, targets: Array, cost: Array, column_min: Array) -> np.float32:
+    """Fill `cost` with ℓ₁ distances less each row's minimum; return minᵢ maxⱼ of the distances."""
+    width = columns.shape[1]
+    normaliser = i32(2**31 - 1)
+    column_min[:] = 3e38
+    for i in range(len(targets)):
+        y = targets[i, 0]
+        for j in range(width):
+            cost[i, j] = abs(columns[0, j] - y)
+        for d in range(1, len(columns)):
+            y = targets[i, d]
+            for j in range(width):
+                cost[i, j] += abs(columns[d, j] - y)
+        low, high = i32(2**31 - 1), i32(0)
+        for j in range(width):
+            bits = to_bits(cost[i, j])
+            low, high = min(low, bits), max(high, bits)
+        normaliser = min(normaliser, high)
+        for j in range(width):
+            reduced = cost[i, j] - from_bits(low)
+            cost[i, j] = reduced
+            column_min[j] = min(column_min[j], reduced)
+    return from_bits(normaliser)
+
+
+@serial
+def _exponentiate(matrix: Array, column_min: Array, rate: np.float32) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = exp2(max((column_min[j] - matrix[i, j]) * rate, f32(LOG2_FLOOR)))
+
+
+@serial
+def _scale(gibbs: Array, k: int, n: int, iterations: int, u: Array, v: Array, sums: Array) -> None:
+    """Sinkhorn's iterations. Both products share one pass, over four rows at a time."""
+    width = gibbs.shape[1]
+    v[:n], v[n:] = 1, 0
+    for _ in range(iterations):
+        sums[:] = 0
+        for i in range(0, k, 4):
+            a = b = c = d = f32(0)
+            for j in range(width):
+                a += gibbs[i, j] * v[j]
+                b += gibbs[i + 1, j] * v[j]
+                c += gibbs[i + 2, j] * v[j]
+                d += gibbs[i + 3, j] * v[j]
+            mass = f32(1 / k)
+            a = mass / a
+            b = mass / b if i + 1 < k else f32(0)
+            c = mass / c if i + 2 < k else f32(0)
+            d = mass / d if i + 3 < k else f32(0)
+            u[i], u[i + 1], u[i + 2], u[i + 3] = a, b, c, d
+            for j in range(width):
+                first = a * gibbs[i, j] + b * gibbs[i + 1, j]
+                sums[j] += first + c * gibbs[i + 2, j] + d * gibbs[i + 3, j]
+        for j in range(n):
+            v[j] = f32(1 / n) / sums[j]
+
+
+@serial
+def _dense_pull(
+    columns: Array, targets: Array, gibbs: Array, u: Array, v: Array, pull: Array
+) -> float:
+    loss = 0.0
+    for i in range(len(targets)):
+        for d in range(len(columns)):
+            y, weight, total = targets[i, d], u[i], f32(0)
+            for j in range(columns.shape[1]):
+                mass, gap = gibbs[i, j] * v[j] * weight, columns[d, j] - y
+                total += mass * abs(gap)
+                pull[d, j] += mass * (f32(gap > 0) - f32(gap < 0))
+            loss += total
+    return loss
+
+
+@serial
+def _best_matches(
+    gibbs: Array, k: int, u: Array, v: Array, best_atom: Array, best_target: Array, peak: Array
+) -> None:
+    """The plan's argmax along each row and each column; the first of any ties."""
+    width = gibbs.shape[1]
+    peak[:] = -1
+    for i in range(k):
+        top, weight = i32(0), u[i]
+        for j in range(width):
+            top = max(top, to_bits(gibbs[i, j] * v[j]))
+        first = i32(width)
+        for j in range(width):
+            first = min(first, i32(j) if to_bits(gibbs[i, j] * v[j]) == top else i32(width))
+        best_atom[i] = first
+        for j in range(width):
+            mass, best, row = gibbs[i, j] * weight, peak[j], best_target[j]
+            best_target[j] = i32(i) if mass > best else row
+            peak[j] = max(mass, best)
+
+
+@serial
+def _pair_pull(columns: Array, targets: Array, i: int, j: int, mass: float, pull: Array) -> float:
+    loss = 0.0
+    for d in range(len(columns)):
+        gap = columns[d, j] - targets[i, d]
+        loss += mass * abs(gap)
+        pull[d, j] += mass * (f32(gap > 0) - f32(gap < 0))
+    return loss
+
+
+@serial
+def _sinkhorn_share(
+    atoms: Array,
+    targets: Array,
+    epsilon: float,
+    iterations: int,
+    gamma: float,
+    losses: Array,
+    gradient: Array,
+) -> None:
+    """One thread's queries, through one set of scratch arrays."""
+    (_, n, dim), k = atoms.shape, targets.shape[1]
+    width = -(-n // LANES) * LANES
+    columns, pull = np.empty((dim, width), f32), np.empty((dim, width), f32)
+    gibbs, u = np.ones((k + 3, width), f32), np.empty(k + 3, f32)
+    v, scratch = np.empty(width, f32), np.empty(width, f32)
+    best_atom, best_target = np.zeros(k, i32), np.zeros(width, i32)
+    for query in range(len(atoms)):
+        y = targets[query]
+        _transpose_padded(atoms[query], columns)
+        normaliser = _reduced_cost(columns, y, gibbs, scratch)
+        _exponentiate(gibbs[:k], scratch, f32(np.log2(np.e) / max(normaliser * epsilon, 1e-30)))
+        _scale(gibbs, k, n, iterations, u, v, scratch)
+        pull[:] = 0
+        if gamma < 0:
+            loss = _dense_pull(columns, y, gibbs, u, v, pull)
+        else:
+            _best_matches(gibbs, k, u, v, best_atom, best_target, scratch)
+            loss = 0.0
+            for i in range(k):
+                loss += _pair_pull(columns, y, i, min(best_atom[i], n - 1), gamma / k, pull)
+            for j in range(n):
+                loss += _pair_pull(columns, y, best_target[j], j, (1 - gamma) / n, pull)
+        losses[query] = loss
+        for j in range(n):
+            for d in range(dim):
+                gradient[query, j, d] = pull[d, j]
+
+
+@threaded
+def sinkhorn(
+    atoms: Array, targets: Array, epsilon: float, iterations: int, gamma: float, threads: int
+) -> tuple[Array, Array]:
+    """Each query's transport cost (batch,) and its gradient (batch, n, dim).
+
+    A negative `gamma` keeps the plan dense.
+    """
+    batch = len(atoms)
+    losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
+    for thread in prange(threads):
+        a, b = thread * batch // threads, (thread + 1) * batch // threads
+        _sinkhorn_share(
+            atoms[a:b], targets[a:b], epsilon, iterations, gamma, losses[a:b], gradient[a:b]
+        )
+    return losses, gradient
+
+
+@serial
+def energy(atoms: Array, outcomes: Array, softening: float) -> tuple[Array, Array]:
+    """Each row's root energy score (batch,) and its gradient (batch, n, dim)."""
+    batch, n, dim = atoms.shape
+    losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
+    columns, pull = np.empty((dim, n), f32), np.empty((dim, n), f32)
+    squares = np.empty(n, f32)
+    for row in range(batch):
+        _transpose_padded(atoms[row], columns)
+        pull[:] = 0
+        loss = f32(0)
+        for i in range(n + 1):  # every atom repels the others; the outcome, last, attracts them
+            source = atoms[row, i] if i < n else outcomes[row]
+            charge = f32(-1 / n**2 if i < n else 1 / n)
+            squares[:] = softening**2
+            for d in range(dim):
+                y = source[d]
+                for j in range(n):
+                    squares[j] += (columns[d, j] - y) * (columns[d, j] - y)
+            total = f32(0)
+            for j in range(n):
+                root = np.sqrt(np.sqrt(squares[j]))
+                total += root
+                squares[j] = f32(0.5) * charge * root / squares[j]
+            loss += charge * total * f32(0.5 if i < n else 1)
+            for d in range(dim):
+                y = source[d]
+                for j in range(n):
+                    pull[d, j] += squares[j] * (columns[d, j] - y)
+        losses[row] = loss
+        for j in range(n):
+            for d in range(dim):
+                gradient[row, j, d] = pull[d, j]
+    return losses, gradient

@@ -1,0 +1,234 @@
+"""Networks from inputs (batch, x_dim) to atoms (batch, n_atoms, y_dim), and their building blocks."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+ACTIVATIONS = {"elu": F.elu, "relu": F.relu}
+
+
+def mlp(n_in: int, n_out: int, width: int, depth: int) -> nn.Sequential:
+    """A plain network with `depth` SiLU layers."""
+    layers: list[nn.Module] = []
+    for before, after in pairwise([n_in] + [width] * depth):
+        layers += [nn.Linear(before, after), nn.SiLU()]
+    return nn.Sequential(*layers, nn.Linear(width, n_out))
+
+
+class Standardiser(nn.Module):
+    """Maps columns to (value - centre) / scale. A constant column maps to 0 and back to itself."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, columns: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(columns, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(columns, dtype=torch.float64))
+
+    def fit(self, values: Tensor, robust: bool = False) -> "Standardiser":
+        """Use the mean and standard deviation, or, for heavy tails, the median and quartiles."""
+        for index, column in enumerate(values.detach().T):
+            column = column.double()
+            if column.min() == column.max():
+                centre, scale = column[0], column.new_zeros(())
+            elif robust:
+                some = column[:: len(column) // 100_000 + 1]
+                low, centre, high = some.quantile(some.new_tensor([0.25, 0.5, 0.75]))
+                deviation = (column - centre).abs().mean()
+                scale = (high - low) / 1.349 if high - low > 0.01 * deviation else deviation
+            else:
+                centre, scale = column.mean(), column.std()
+            self.centre[index], self.scale[index] = centre, scale
+        return self
+
+    @torch.no_grad()
+    def refit(self, values: Tensor, *readers: nn.Module) -> None:
+        """Fit again, and change the linear layers that read the result so that their outputs stay."""
+        old_centre, old_gain = self.centre.clone(), self.gain
+        self.fit(values)
+        for layer in readers:
+            assert isinstance(layer, nn.Linear)
+            layer.bias += layer.weight @ ((self.centre - old_centre) * old_gain).float()
+            layer.weight *= (self.scale * old_gain).float()
+
+    @property
+    def gain(self) -> Tensor:
+        """1 / scale, and 0 for constant columns."""
+        return torch.where(self.scale > 0, 1 / self.scale, 0)
+
+    def forward(self, values: Tensor) -> Tensor:
+        # Centring comes before rounding, so a large offset costs double-precision data nothing.
+        return ((values - self.centre.to(values.dtype)) * self.gain.to(values.dtype)).float()
+
+    def inverse(self, values: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Back to the original units."""
+        return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
+
+
+class ConvexPotentialLayer(nn.Module):
+    """z - h Wᵀσ(Wz + b), which is 1-Lipschitz while h ≤ 2 / ‖W‖₂² (Meunier et al., 2022)."""
+
+    h: Tensor
+    direction: Tensor
+
+    def __init__(self, width: int, activation: str) -> None:
+        super().__init__()
+        self.linear = nn.Linear(width, width)
+        self.activation = ACTIVATIONS[activation]
+        self.register_buffer("h", torch.tensor(1 / width**2))
+        self.register_buffer("direction", F.normalize(torch.randn(width), dim=0))
+
+    def forward(self, z: Tensor) -> Tensor:
+        force = self.activation(self.linear(z))
+        return torch.addmm(z, force * -self.h, self.linear.weight)
+
+    @torch.no_grad()
+    def power_iteration(self, tau: float) -> None:
+        """Move h towards 2 / ‖W‖₂², and the singular vector towards its next iterate, by τ."""
+        left = self.linear.weight @ self.direction
+        right = (left / (left.norm() + 1e-12)) @ self.linear.weight
+        norm = right.norm()
+        self.h.lerp_(2 / (norm.square() + 1e-3), tau)
+        self.direction.lerp_(right / (norm + 1e-12), tau)
+
+    def lipschitz_bound(self) -> float:
+        """The Jacobian is I - h WᵀDW with 0 ≤ D ≤ I, so its spectrum is in [1 - h‖W‖₂², 1]."""
+        return max(1.0, float(self.h) * _spectral_norm(self.linear.weight) ** 2 - 1)
+
+
+class AtomNetwork(nn.Module):
+    """A body that computes features, and a linear head with one row for each atom's coordinate."""
+
+    def __init__(self, x_dim: int, y_dim: int, n_atoms: int, width: int, activation: str) -> None:
+        super().__init__()
+        self.shape = (n_atoms, y_dim)
+        self.activation = ACTIVATIONS[activation]
+        self.entry = nn.Linear(x_dim, width)
+        self.head = nn.Linear(width, n_atoms * y_dim)
+
+    def features(self, x: Tensor) -> Tensor:
+        """The last hidden layer, shape (batch, width)."""
+        raise NotImplementedError
+
+    def head_gain(self) -> Tensor:
+        """The factor on each row of the head, shape (n_atoms * y_dim,)."""
+        return torch.ones_like(self.head.bias)
+
+    def body_bound(self, x_gain: Tensor) -> float:
+        """Bound ‖Δfeatures‖₂ / ‖Δx‖₁, where the network's input is x * x_gain."""
+        raise NotImplementedError
+
+    def after_step(self) -> None:
+        """Update whatever follows the weights but is not trained by gradients."""
+
+    def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
+        """All atoms, or with `index` (batch,) only that atom of each row: (batch, 1, y_dim)."""
+        z, gain = self.features(x), self.head_gain().view(self.shape)
+        if index is None:
+            return self.head(z).unflatten(1, self.shape) * gain
+        weight = self.head.weight.unflatten(0, self.shape).index_select(0, index)
+        atom = (weight * z[:, None]).sum(-1) + self.head.bias.view(self.shape)[index]
+        return (atom * gain[index])[:, None]
+
+    @torch.no_grad()
+    def start_at(self, atoms: Tensor) -> None:
+        """Begin near the same `atoms`, shape (n_atoms, y_dim), at every input."""
+        self.head.weight.mul_(0.1)
+        self.head.bias.copy_(atoms.flatten() / self.head_gain())
+
+    @torch.no_grad()
+    def slope_bound(self, x_gain: Tensor, y_scale: Tensor) -> float:
+        """Bound meanⱼ ‖Δatomⱼ‖₁ / ‖Δx‖₁, for inputs x * x_gain and outputs atoms * y_scale."""
+        n_atoms = self.shape[0]
+        rows = self.head.weight.double() * (self.head_gain() * y_scale.repeat(n_atoms))[:, None]
+        head = min(float(rows.norm(dim=1).sum()), len(rows) ** 0.5 * _spectral_norm(rows))
+        return self.body_bound(x_gain) * head / n_atoms
+
+
+class LipNet(AtomNetwork):
+    """Convex potential layers between a scaled entry and a scaled head.
+
+    As in the paper's experiments, each row's scale is (1 - τ) + τ · its ℓ₁ normaliser. The
+    network therefore has no fixed Lipschitz constant: `slope_bound` computes one.
+    """
+
+    entry_scale: Tensor
+    head_scale: Tensor
+
+    def __init__(
+        self,
+        x_dim: int,
+        y_dim: int,
+        n_atoms: int,
+        width: int,
+        depth: int,
+        activation: str = "elu",
+        lipschitz: float = 1.0,
+        tau: float = 1e-3,
+    ) -> None:
+        super().__init__(x_dim, y_dim, n_atoms, width, activation)
+        self.factor, self.tau = lipschitz / y_dim, tau
+        self.layers = [ConvexPotentialLayer(width, activation) for _ in range(depth)]
+        self.hidden = nn.Sequential(*self.layers)
+        self.register_buffer("entry_scale", torch.ones(width))
+        self.register_buffer("head_scale", torch.ones(n_atoms * y_dim))
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.hidden(self.activation(self.entry(x)) * self.entry_scale)
+
+    def head_gain(self) -> Tensor:
+        return self.factor * self.head_scale
+
+    def body_bound(self, x_gain: Tensor) -> float:
+        bound = float((self.entry.weight * self.entry_scale[:, None] * x_gain).norm(dim=0).max())
+        for layer in self.layers:
+            bound *= layer.lipschitz_bound()
+        return bound
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        for layer in self.layers:
+            layer.power_iteration(self.tau)
+        for scale, linear, divisor in (
+            (self.entry_scale, self.entry, len(self.entry_scale)),
+            (self.head_scale, self.head, 1),
+        ):
+            row_norms = linear.weight.abs().sum(1).clamp_(min=1)
+            torch.add(self.tau / divisor / row_norms, 1 - self.tau, out=scale)
+
+
+class StdNet(AtomNetwork):
+    """The paper's comparison: residual layers, each with batch normalisation after its weights."""
+
+    def __init__(
+        self, x_dim: int, y_dim: int, n_atoms: int, width: int, depth: int, activation: str = "relu"
+    ) -> None:
+        super().__init__(x_dim, y_dim, n_atoms, width, activation)
+        self.entry_norm = nn.BatchNorm1d(width)
+        self.layers = [(nn.Linear(width, width), nn.BatchNorm1d(width)) for _ in range(depth)]
+        self.hidden = nn.ModuleList(nn.Sequential(*layer) for layer in self.layers)
+
+    def features(self, x: Tensor) -> Tensor:
+        z = self.activation(self.entry_norm(self.entry(x)))
+        for layer in self.hidden:
+            z = z + self.activation(layer(z))
+        return z
+
+    def body_bound(self, x_gain: Tensor) -> float:
+        bound = float((_folded(self.entry, self.entry_norm) * x_gain).norm(dim=0).max())
+        for linear, norm in self.layers:
+            bound *= 1 + _spectral_norm(_folded(linear, norm))
+        return bound
+
+
+def _folded(linear: nn.Linear, norm: nn.BatchNorm1d) -> Tensor:
+    """The weights of `norm(linear(·))` at evaluation time."""
+    assert norm.running_var is not None
+    return linear.weight * (norm.weight / (norm.running_var + norm.eps).sqrt())[:, None]
+
+
+def _spectral_norm(matrix: Tensor) -> float:
+    return float(torch.linalg.matrix_norm(matrix.detach().double(), ord=2))

@@ -1,0 +1,108 @@
+import numpy as np
+import ot
+import pytest
+import torch
+from scipy.stats import energy_distance, wasserstein_distance
+
+from lcdrl.estimator.compiled import exp2
+from lcdrl.estimator.scores import energy_score, root_energy_score, root_energy_score_tensor
+from lcdrl.estimator.transport import (
+    Sinkhorn,
+    scheduled,
+    sinkhorn_cost,
+    sinkhorn_cost_tensor,
+    sinkhorn_plan,
+    sorted_cost,
+)
+
+
+def clouds(n, k, dim):
+    generator = torch.Generator().manual_seed(0)
+    atoms = torch.randn(5, n, dim, generator=generator)
+    return atoms.requires_grad_(), torch.randn(5, k, dim, generator=generator)
+
+
+def with_gradient(cost, atoms, *arguments):
+    values = cost(atoms, *arguments)
+    return values, torch.autograd.grad(values @ torch.arange(1.0, 6), atoms)[0]
+
+
+@pytest.mark.parametrize("gamma", [None, 0.0, 0.3, 1.0])
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (7, 13, 2), (32, 5, 3), (45, 45, 3)])
+def test_fused_loop_matches_the_tensor_path(sizes, gamma):
+    atoms, targets = clouds(*sizes)
+    fused, whole = (
+        with_gradient(cost, atoms, targets, Sinkhorn(gamma=gamma))
+        for cost in (sinkhorn_cost, sinkhorn_cost_tensor)
+    )
+    torch.testing.assert_close(fused, whole, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cost", [sinkhorn_cost, sinkhorn_cost_tensor])
+def test_converged_dense_cost_matches_pot(cost):
+    atoms, targets = clouds(9, 14, 2)
+    matrices = torch.cdist(targets, atoms.detach(), p=1).double().numpy()
+    expected = [ot.sinkhorn2([], [], m, 0.1 * m.max(1).min()) for m in matrices]
+    np.testing.assert_allclose(
+        cost(atoms, targets, Sinkhorn(0.1, 300, None)).detach(), expected, 1e-4
+    )
+
+
+def test_sparse_plan_keeps_the_largest_entries_of_pots_plan():
+    cost = torch.rand(1, 6, 4, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    dense = ot.sinkhorn([], [], cost[0].numpy(), 0.2 * float(cost.amax(2).amin()))
+    expected = 0.3 / 6 * (dense == dense.max(1, keepdims=True)) + 0.7 / 4 * (dense == dense.max(0))
+    np.testing.assert_allclose(sinkhorn_plan(cost, Sinkhorn(0.2, 200, 0.3))[0], expected)
+
+
+@pytest.mark.parametrize("cost", [sinkhorn_cost, sinkhorn_cost_tensor])
+@pytest.mark.parametrize("settings", [Sinkhorn(), Sinkhorn(1e-12, 200), Sinkhorn(1e-12, 200, None)])
+@pytest.mark.parametrize("case", ["identical", "far atom", "far target"])
+def test_hard_cases_stay_finite(cost, settings, case):
+    atoms, targets = (t.detach() for t in clouds(20, 11, 2))
+    if case == "identical":
+        atoms, targets = 0 * atoms, 0 * targets
+    else:
+        (atoms if case == "far atom" else targets)[:, 0] = 1e12
+    for result in with_gradient(cost, atoms.requires_grad_(), targets, settings):
+        assert result.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n", "k"), [(8, 8), (5, 12), (9, 4)])
+def test_sorting_matches_scipy(n, k, dtype):
+    atoms, targets = (t.detach().to(dtype) for t in clouds(n, k, 1))
+    expected = [wasserstein_distance(a[:, 0], t[:, 0]) for a, t in zip(atoms, targets, strict=True)]
+    np.testing.assert_allclose(sorted_cost(atoms, targets), expected, rtol=1e-5)
+
+
+def test_schedule_is_the_papers():
+    found = [scheduled(step, 500, Sinkhorn()) for step in (99, 100, 499, 500)]
+    assert found == [
+        Sinkhorn(1, 5, None),
+        Sinkhorn(0.1, 5, None),
+        Sinkhorn(0.1, 5, None),
+        Sinkhorn(0.05, 10, 0.5),
+    ]
+
+
+def test_fast_exponential():
+    x = np.linspace(-64, 0, 1001, dtype=np.float32)
+    np.testing.assert_allclose([exp2(value) for value in x], np.exp2(x), rtol=5e-6)
+
+
+def test_energy_score_matches_scipy():
+    atoms, outcomes = (t.detach() for t in clouds(10, 1, 1))
+    expected = [
+        energy_distance(a[:, 0], y[0]) ** 2 / 2 for a, y in zip(atoms, outcomes, strict=True)
+    ]
+    np.testing.assert_allclose(energy_score(atoms, outcomes[:, 0]), expected, rtol=1e-5)
+
+
+def test_fused_root_energy_matches_autograd():
+    atoms, outcomes = clouds(19, 1, 3)
+    fused, whole = (
+        with_gradient(score, atoms, outcomes[:, 0], 0.1)
+        for score in (root_energy_score, root_energy_score_tensor)
+    )
+    torch.testing.assert_close(fused, whole)
