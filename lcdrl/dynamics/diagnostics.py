@@ -1,0 +1,164 @@
+"""How far a model can be trusted, judged on real transitions alone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.model import Model, ModelView
+from lcdrl.dynamics.transitions import Transitions
+from lcdrl.estimator.scores import energy_score
+
+MAX_ROWS = 5000
+ROLLOUT_STEPS, ROLLOUT_PATHS = 50, 64
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `diagnose` found. Scores are in standard deviations of a step's change.
+
+    Attributes:
+        error: Mean absolute error of the mean next observation.
+        energy_score: Of the next observation's atoms. Lower is better.
+        blind_energy_score: The same for a model that draws changes from the data at random.
+        ranks: Each real outcome's rank among its atoms, in [0, 1], with ties broken at random:
+            uniform if the model is calibrated. Shape (steps, columns); any reward comes last.
+        novel_share: Share of the steps whose novelty is above 1.
+        real_path: Flat observations along one stretch of the data, shape (steps + 1, obs_dim).
+        model_paths: The model's under the same actions, shape (paths, steps + 1, obs_dim).
+    """
+
+    error: float
+    energy_score: float
+    blind_energy_score: float
+    ranks: np.ndarray
+    novel_share: float
+    real_path: np.ndarray
+    model_paths: np.ndarray
+
+    def coverage(self, level: float) -> np.ndarray:
+        """The share of real outcomes below the predicted `level` quantile, shape (columns,)."""
+        return (self.ranks < level).mean(0)
+
+    def only(self, columns: int) -> "Diagnosis":
+        """Keep the first columns of the observation, and any reward."""
+        dropped = np.arange(columns, self.real_path.shape[1])
+        arrays = ("ranks", "real_path", "model_paths")
+        kept: dict[str, Any] = {n: np.delete(getattr(self, n), dropped, axis=-1) for n in arrays}
+        return replace(self, **kept)
+
+    def verdict(self, names: list[str] | None = None) -> str:
+        """The findings in a few sentences. `names` label the columns of `ranks`."""
+        steps, columns = self.ranks.shape
+        names = names or [f"column {index}" for index in range(columns)]
+        gain = 1 - self.energy_score / max(self.blind_energy_score, 1e-12)
+        lines = [
+            f"On {steps} held-out steps the energy score is {self.energy_score:.3g}, against "
+            f"{self.blind_energy_score:.3g} for a model that ignores the state and the action."
+        ]
+        if gain < 0.05:
+            lines.append("They explain little: add columns, or past steps with `history`.")
+        margin = 0.03 + 2 * (0.09 / steps) ** 0.5
+        for name, five, ten in zip(names, self.coverage(0.05), self.coverage(0.1), strict=False):
+            tail = (
+                "too thin" if ten > 0.1 + margin else "too wide" if ten < 0.1 - margin else "sound"
+            )
+            lines.append(
+                f"The lower tail of {name} is {tail}: {five:.0%} of outcomes fell below its 5% "
+                f"quantile, and {ten:.0%} below its 10% quantile."
+            )
+        if self.novel_share > 0.25:
+            lines.append(
+                f"{self.novel_share:.0%} of these steps lie outside the data: collect more."
+            )
+        return "\n".join(lines)
+
+
+@torch.no_grad()
+def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
+    """Judge a model on transitions that it was not fitted to (at most 5,000 of them)."""
+    view, rng = ModelView(model), np.random.default_rng(seed)
+    rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
+    observations, actions, successors = _steps(view, data[rows])
+    out = view.atoms(observations, actions)
+    atoms, outcomes = out.next_observations, successors
+    if data.rewards is not None:
+        atoms = torch.cat([atoms, out.rewards[..., None]], 2)
+        outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
+    changes, gain = _changes(view, observations, successors), _gain(view, data)
+    blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), 64)))]
+    error, energy = one_step_scores(model, data, rows)
+    real_path, model_paths = _rollouts(view, data, rng)
+    return Diagnosis(
+        error=error,
+        energy_score=energy,
+        blind_energy_score=float(energy_score(blind * gain, changes * gain).mean()),
+        ranks=randomised_ranks(atoms, outcomes, rng),
+        novel_share=float((view.novelty(observations, actions) > 1).float().mean()),
+        real_path=real_path.numpy(),
+        model_paths=model_paths.numpy(),
+    )
+
+
+@torch.no_grad()
+def one_step_scores(model: Model, data: Transitions, rows: np.ndarray) -> tuple[float, float]:
+    """The mean error and energy score on some rows, in standard deviations of all rows' change."""
+    view = ModelView(model)
+    observations, actions, successors = _steps(view, data[rows])
+    atoms = view.atoms(observations, actions).next_observations
+    gain = _gain(view, data)
+    predicted = _changes(view, observations[:, None], atoms) * gain
+    real = _changes(view, observations, successors) * gain
+    return float((predicted.mean(1) - real).abs().mean()), float(
+        energy_score(predicted, real).mean()
+    )
+
+
+def randomised_ranks(atoms: Tensor, outcomes: Tensor, rng: np.random.Generator) -> np.ndarray:
+    """F(y-) + U · (F(y) - F(y-)) in each column, for atoms (B, N, columns) and y (B, columns).
+
+    Values within rounding error of each other are tied. An outcome between two atoms is placed
+    at random between their levels, since each atom stands for the middle of its share.
+    """
+    tolerance = 1e-5 * outcomes.std(0, correction=0) + 1e-7 * outcomes.abs()
+    gaps, n = atoms - outcomes[:, None], atoms.shape[1]
+    below = (gaps < -tolerance[:, None]).sum(1).numpy()
+    tied = (gaps.abs() <= tolerance[:, None]).sum(1).numpy()
+    u = rng.random(below.shape)
+    return np.clip(below + np.where(tied > 0, u * tied, u - 0.5), 0, n) / n
+
+
+def _steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
+    return (
+        view.observations.flatten(data.observations),
+        view.actions.flatten(data.actions),
+        view.observations.flatten(data.next_observations),
+    )
+
+
+def _changes(view: ModelView, before: Tensor, after: Tensor) -> Tensor:
+    return view.observations.features(after) - view.observations.features(before)
+
+
+def _gain(view: ModelView, data: Transitions) -> Tensor:
+    observations, _, successors = _steps(view, data[:: len(data) // 50_000 + 1])
+    spread = _changes(view, observations, successors).std(0, correction=0)
+    return torch.where(spread > 0, 1 / spread, 0)
+
+
+def _rollouts(
+    view: ModelView, data: Transitions, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Replay the start of the last of the longest unbroken stretches, open-loop."""
+    edges = np.append(np.flatnonzero(data.episode_starts()), len(data))
+    lengths = np.diff(edges).clip(max=ROLLOUT_STEPS)
+    start = edges[np.flatnonzero(lengths == lengths.max())[-1]]
+    observations, actions, successors = _steps(view, data[start : start + lengths.max()])
+    path = [observations[:1].expand(ROLLOUT_PATHS, -1)]
+    for action in actions:
+        levels = torch.from_numpy(rng.random(ROLLOUT_PATHS))
+        out = view.outcome(path[-1], action.expand(ROLLOUT_PATHS, -1), levels)
+        path.append(out.next_observations[:, 0])
+    return torch.cat([observations[:1], successors]), torch.stack(path, 1)

@@ -1,0 +1,254 @@
+"""Gymnasium spaces as rows of numbers.
+
+A value has three forms. The *native* one is Gymnasium's. The *flat* one is a row with one column
+for each number in it; a discrete part keeps its integer value. *Features* are the continuous
+columns followed by each discrete column one-hot, as networks need them.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from torch import Tensor
+
+from lcdrl.checks import as_tensor, require_finite
+from lcdrl.storage import State
+
+MAX_FEATURES = 1024
+ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+class Codec:
+    """Converts between the forms of one space's values.
+
+    Attributes:
+        dim: Columns in the flat form.
+        n_features: Columns in the features.
+        low, high: Bounds of the flat columns, shape (dim,).
+        discrete: Which flat columns are categories, shape (dim,).
+        dtype: float64 if any part of the space needs it, otherwise float32.
+    """
+
+    def __init__(self, space: Space, name: str = "observations") -> None:
+        self.space, self.name = space, name
+        self._leaves = list(_leaves(space, name))
+        self._widths = [int(np.prod(leaf.shape)) for leaf in self._leaves]
+        self.dim = sum(self._widths)
+        self._check_size(self.dim)
+        low, high = np.concatenate([_bounds(leaf) for leaf in self._leaves], axis=1)
+        kinds = [not isinstance(leaf, spaces.Box) for leaf in self._leaves]
+        whole = [leaf.dtype.kind != "f" for leaf in self._leaves]
+        self.low, self.high = torch.from_numpy(low), torch.from_numpy(high)
+        self.discrete = torch.from_numpy(np.repeat(kinds, self._widths))
+        self.whole = torch.from_numpy(np.repeat(whole, self._widths))
+        self._continuous = (~self.discrete).nonzero()[:, 0]
+        self._categories = self.discrete.nonzero()[:, 0].tolist()
+        self.sizes = [int(high[column] - low[column]) + 1 for column in self._categories]
+        self.n_continuous = len(self._continuous)
+        self.n_features = self.n_continuous + sum(self.sizes)
+        self._check_size(self.n_features)
+        double = any(leaf.dtype == np.float64 for leaf in self._leaves)
+        self.dtype = torch.float64 if double else torch.float32
+        self._rounds = any(whole)
+
+    def _check_size(self, size: int) -> None:
+        if not 0 < size <= MAX_FEATURES:
+            raise ValueError(
+                f"The {self.name} have {size} numbers or categories, and the limit is 1 to "
+                f"{MAX_FEATURES}. Keep the ones that matter, with a wrapper."
+            )
+
+    @property
+    def bounded(self) -> bool:
+        """Whether every column has finite bounds."""
+        return bool((self.high - self.low < 1e30).all())
+
+    def is_single(self, value: Any) -> bool:
+        """Whether this is one native value, and not a batch."""
+        first = next(self._parts(self.space, value)) if self._is_nested(value) else value
+        if self._is_nested(value) or isinstance(self.space, ARRAY_SPACES):
+            return tuple(np.shape(first)) == self._leaves[0].shape
+        return np.ndim(first) == 1
+
+    def flatten(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
+        """One native value, a batch of them or flat rows, as finite flat rows (batch, dim)."""
+        if self._is_nested(values):
+            parts = zip(self._parts(self.space, values), self._leaves, self._widths, strict=True)
+            blocks = [self._rows(part, leaf.shape, width).double() for part, leaf, width in parts]
+            flat = torch.cat(blocks, 1)
+        else:
+            flat = self._rows(values, self.space.shape or (), self.dim)
+        flat = flat.to(dtype or self.dtype)
+        require_finite(self.name, flat)
+        if self._categories:
+            chosen, low, high = (t[..., self.discrete].cpu() for t in (flat, self.low, self.high))
+            if (wrong := (chosen < low) | (chosen > high) | (chosen != chosen.round())).any():
+                raise ValueError(
+                    f"{self.name} has the value {chosen[wrong][0].item():g} in row "
+                    f"{wrong.nonzero()[0, 0].item()}. Give values from {self.space}."
+                )
+        return flat
+
+    def _is_nested(self, values: Any) -> bool:
+        if isinstance(self.space, spaces.Tuple):
+            return isinstance(values, tuple)
+        return isinstance(self.space, spaces.Dict) and isinstance(values, Mapping)
+
+    def _parts(self, space: Space, values: Any) -> Iterator[Any]:
+        if isinstance(space, ARRAY_SPACES):
+            yield values
+            return
+        for key, part in _children(space):
+            try:
+                yield from self._parts(part, values[key])
+            except (KeyError, IndexError):
+                raise ValueError(f"{self.name} lack the part {key!r} of {space}.") from None
+
+    def _rows(self, values: Any, shape: tuple[int, ...], width: int) -> Tensor:
+        rows = as_tensor(self.name, values)
+        one = rows.shape in (shape, (width,)) and rows.numel() == width
+        if not (one or rows.shape[1:] in (shape, (width,)) or (width == 1 and rows.ndim <= 1)):
+            raise ValueError(
+                f"{self.name} must have shape {shape}, or {('batch', *shape)} for several; "
+                f"got {tuple(rows.shape)}."
+            )
+        return rows.reshape(-1, width)
+
+    def unflatten(self, flat: Tensor, single: bool = False) -> Any:
+        """Flat rows (batch, dim) as a new native batch, or their first row as one native value."""
+        blocks = iter(np.split(flat.detach().cpu().numpy(), np.cumsum(self._widths)[:-1], axis=1))
+
+        def build(space: Space) -> Any:
+            if isinstance(space, spaces.Dict):
+                return {key: build(part) for key, part in space.items()}
+            if isinstance(space, spaces.Tuple):
+                return tuple(map(build, space))
+            batch = next(blocks).reshape(len(flat), *space.shape or ()).astype(space.dtype)
+            return batch[0] if single else batch
+
+        return build(self.space)
+
+    def clip(self, flat: Tensor) -> Tensor:
+        """The nearest flat values (..., dim) in the space. Gradients pass through rounding."""
+        flat = flat.clamp(self.low.to(flat), self.high.to(flat))
+        if self._rounds:
+            rounded = flat.detach().round() + (flat - flat.detach())
+            flat = rounded.where(self.whole.to(flat.device), flat)
+        return flat
+
+    def features(self, flat: Tensor) -> Tensor:
+        """(..., dim) to (..., n_features)."""
+        if not self._categories:
+            return flat
+        blocks = [flat[..., self._continuous]]
+        for column, size in zip(self._categories, self.sizes, strict=True):
+            values = torch.arange(size, device=flat.device) + int(self.low[column])
+            blocks.append((flat[..., column, None] == values).to(flat.dtype))
+        return torch.cat(blocks, -1)
+
+    def from_features(self, features: Tensor) -> Tensor:
+        """(..., n_features) to the nearest flat values in the space, (..., dim)."""
+        if not self._categories:
+            return self.clip(features)
+        continuous, *scores = features.split([self.n_continuous, *self.sizes], -1)
+        flat = features.new_empty(*features.shape[:-1], self.dim)
+        flat[..., self._continuous] = continuous
+        for column, score in zip(self._categories, scores, strict=True):
+            flat[..., column] = score.argmax(-1) + int(self.low[column])
+        return self.clip(flat)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Tensor:
+        """Flat values (n, dim): uniform, or standard normal along unbounded columns."""
+        low, high, whole = self.low.numpy(), self.high.numpy(), self.whole.numpy()
+        finite = high - low < 1e30
+        start, span = np.where(finite, low - whole / 2, 0), np.where(finite, high - low + whole, 0)
+        uniform = start + span * rng.random((n, self.dim))
+        values = np.where(finite, uniform, rng.normal(size=(n, self.dim)) + np.clip(0, low, high))
+        return self.clip(torch.from_numpy(values)).to(self.dtype)
+
+
+def _children(space: Any) -> list[tuple[Any, Space]]:
+    return list(space.items() if isinstance(space, spaces.Dict) else enumerate(space))
+
+
+def _leaves(space: Space, name: str) -> Iterator[Any]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for _, part in _children(space):
+            yield from _leaves(part, name)
+        return
+    if not isinstance(space, ARRAY_SPACES):
+        raise ValueError(
+            f"The {name} use the unsupported space {space}. Wrap the environment to use Box, "
+            "Discrete, MultiDiscrete or MultiBinary, or a Dict or Tuple of those."
+        )
+    rank, size = len(space.shape or ()), np.prod(space.shape or ())
+    if (rank >= 2 and space.dtype == np.uint8 and size >= 64) or (rank >= 3 and size >= 192):
+        raise ValueError(
+            f"The {name} of shape {space.shape} look like images. Nearest neighbours say little "
+            "among pixels: give a state vector, or encode the images to a few numbers first."
+        )
+    yield space
+
+
+def _bounds(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, spaces.Box):
+        low, high = leaf.low, leaf.high
+    elif isinstance(leaf, spaces.MultiBinary):
+        low, high = np.zeros(leaf.shape), np.ones(leaf.shape)
+    else:
+        low = leaf.start
+        high = low + (leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec) - 1
+    return np.stack([np.ravel(low), np.ravel(high)]).astype(np.float64)
+
+
+def space_to_state(space: Any) -> State:
+    """Describe a space in terms that `storage.save` takes."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        kind = "Dict" if isinstance(space, spaces.Dict) else "Tuple"
+        return {"kind": kind, "parts": [[k, space_to_state(s)] for k, s in _children(space)]}
+    kind = next(cls.__name__ for cls in ARRAY_SPACES if isinstance(space, cls))
+    bounds = _bounds(space).tolist()
+    return {"kind": kind, "shape": space.shape, "dtype": space.dtype.name, "bounds": bounds}
+
+
+def space_from_state(state: State) -> Space:
+    """The inverse of `space_to_state`."""
+    kind = state["kind"]
+    if kind in ("Dict", "Tuple"):
+        parts = [(key, space_from_state(part)) for key, part in state["parts"]]
+        return spaces.Dict(parts) if kind == "Dict" else spaces.Tuple(s for _, s in parts)
+    shape, dtype = tuple(state["shape"]), np.dtype(state["dtype"]).type
+    low, high = (np.reshape(bound, shape).astype(dtype) for bound in state["bounds"])
+    if kind == "Box":
+        return spaces.Box(low, high, dtype=dtype)
+    if kind == "Discrete":
+        other_type = {} if dtype is np.int64 else {"dtype": dtype}
+        return spaces.Discrete(int(high) - int(low) + 1, start=int(low), **other_type)
+    if kind == "MultiDiscrete":
+        return spaces.MultiDiscrete(high - low + 1, dtype=dtype, start=low)
+    return spaces.MultiBinary(shape[0] if len(shape) == 1 else shape)
+
+
+def infer_space(name: str, values: Any, is_action: bool) -> Space:
+    """A space for a batch of native values.
+
+    Integer vectors are Discrete. Other observations are unbounded, and other actions are bounded
+    by the values seen.
+    """
+    if isinstance(values, Mapping):
+        return spaces.Dict([(k, infer_space(name, v, is_action)) for k, v in values.items()])
+    batch = as_tensor(name, values).detach().cpu()
+    if batch.ndim == 0 or batch.numel() == 0:
+        raise ValueError(f"{name} is empty. Give at least one transition, one in each row.")
+    if batch.ndim == 1 and not batch.is_floating_point():
+        return spaces.Discrete(int(batch.max()) - int(batch.min()) + 1, start=int(batch.min()))
+    dtype = np.float64 if batch.dtype == torch.float64 else np.float32
+    shape = tuple(batch.shape[1:]) or (1,)
+    Codec(spaces.Box(0, 1, shape, batch.numpy().dtype.type), name)  # refuses images
+    if not is_action:
+        return spaces.Box(-np.inf, np.inf, shape, dtype)
+    require_finite(name, batch.reshape(len(batch), -1))
+    array = batch.numpy().reshape(-1, *shape).astype(dtype)
+    return spaces.Box(array.min(0), array.max(0), dtype=dtype)

@@ -1,0 +1,16 @@
+"""The Gymnasium ids under `lcdrl/`. Entry points are names, so no later layer is imported."""
+
+import gymnasium
+
+TIME_LIMITS = {"GustyPendulum": 200, "WetChicken": 200, "Inventory": 10, "Trading": 10}
+
+
+def register() -> None:
+    """Register the learned environment and the stochastic tasks."""
+    gymnasium.register(
+        "lcdrl/Learned-v0",
+        entry_point="lcdrl.envs:LearnedEnv",
+        vector_entry_point="lcdrl.envs:LearnedVectorEnv",
+    )
+    for name, limit in TIME_LIMITS.items():
+        gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.tasks:{name}", max_episode_steps=limit)
