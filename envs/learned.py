@@ -1,0 +1,91 @@
+"""A model as a Gymnasium environment, single or vectorised."""
+
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from lcdrl.checks import count
+from lcdrl.dynamics import Model
+from lcdrl.envs.episodes import MAX_NOVELTY, Episodes
+from lcdrl.seeding import draw_seed
+from lcdrl.storage import PathLike
+
+Info = dict[str, Any]
+
+
+class LearnedEnv(gym.Env):
+    """A `gymnasium.Env` whose steps are drawn from a model.
+
+    Args:
+        model: Any `Model`, or the path of a saved `TransitionKernel`.
+        max_episode_steps: The time limit; the model's own, or else 1,000, if None.
+        max_novelty: Truncate after a step whose novelty is above this; never if None.
+        start_anywhere: Begin at any state of the data, not only where its episodes began.
+    """
+
+    def __init__(
+        self,
+        model: Model | PathLike,
+        *,
+        max_episode_steps: int | None = None,
+        max_novelty: float | None = MAX_NOVELTY,
+        start_anywhere: bool = False,
+        render_mode: None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise ValueError("A learned environment cannot render. Leave render_mode as None.")
+        self._episodes = Episodes(model, 1, max_episode_steps, max_novelty, start_anywhere)
+        self.observation_space = deepcopy(self._episodes.states.space)
+        self.action_space = deepcopy(self._episodes.actions.space)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        super().reset(seed=seed)
+        self._episodes.simulator.seed(draw_seed(self.np_random))
+        return self._episodes.states.unflatten(self._episodes.restart(), single=True), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        steps, terminated, truncated = self._episodes.step(action)
+        observation = self._episodes.states.unflatten(steps.next_observations, single=True)
+        return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), {}
+
+
+class LearnedVectorEnv(VectorEnv):
+    """`num_envs` copies of `LearnedEnv` that step in one call, with next-step autoreset."""
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Model | PathLike,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = None,
+        max_novelty: float | None = MAX_NOVELTY,
+        start_anywhere: bool = False,
+    ) -> None:
+        self.num_envs = count("num_envs", num_envs)
+        self._episodes = Episodes(model, num_envs, max_episode_steps, max_novelty, start_anywhere)
+        self.single_observation_space = deepcopy(self._episodes.states.space)
+        self.single_action_space = deepcopy(self._episodes.actions.space)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        super().reset(seed=seed)
+        self._episodes.simulator.seed(draw_seed(self.np_random))
+        which = (options or {}).get("reset_mask")
+        self._ended[slice(None) if which is None else which] = False
+        return self._episodes.states.unflatten(self._episodes.restart(which)), {}
+
+    def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Info]:
+        steps, terminated, truncated = self._episodes.step(actions)
+        observations = self._episodes.states.unflatten(self._episodes.restart(self._ended))
+        running = ~self._ended
+        self._ended = (terminated | truncated) & running
+        rewards = np.where(running, steps.rewards.double().numpy(), 0.0)
+        return observations, rewards, terminated & running, truncated & running, {}
