@@ -1,0 +1,36 @@
+"""Agents that learn a model from few real steps, and plan inside it."""
+
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from lcdrl import storage
+from lcdrl.agents.base import Agent
+from lcdrl.agents.dp import DPConfig, RiskAverseDP
+from lcdrl.agents.dyna import Dyna, DynaConfig
+from lcdrl.agents.evaluation import evaluate
+from lcdrl.agents.policy_gradient import PolicyGradient, PolicyGradientConfig
+from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
+
+__all__ = [
+    "DPConfig",
+    "Dyna",
+    "DynaConfig",
+    "MixedDictReplayBuffer",
+    "MixedReplayBuffer",
+    "ModelRollouts",
+    "PolicyGradient",
+    "PolicyGradientConfig",
+    "RiskAverseDP",
+    "evaluate",
+    "load_agent",
+]
+
+
+def load_agent(path: storage.PathLike, env: str | gym.Env | None = None, **settings: Any) -> Agent:
+    """Load whichever agent a file holds, as its class's `load` would."""
+    kinds: tuple[type[Agent], ...] = (PolicyGradient, Dyna, RiskAverseDP)
+    return storage.load(
+        path, {k.__name__: partial(k.from_state, env=env, **settings) for k in kinds}
+    )

@@ -1,0 +1,228 @@
+"""The agent that plans by dynamic programming."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl import risk as measures
+from lcdrl import storage
+from lcdrl.agents.base import EXPLORING_SHARE, Agent, Metrics
+from lcdrl.agents.dp.config import DPConfig, Objective
+from lcdrl.agents.dp.grid import Grid
+from lcdrl.agents.dp.plan import Plan
+from lcdrl.agents.dp.planner import candidate_actions, check_memory, solve, uses_grid
+from lcdrl.agents.dp.table import Table
+from lcdrl.dynamics import TransitionKernel
+from lcdrl.dynamics.collection import Behaviour
+from lcdrl.dynamics.model import ModelView
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.risk import CVaR, Mean, RiskFunction
+
+RANDOM_ACTIONS = 0.05
+
+
+class RiskAverseDP(Agent):
+    """Value iteration under a risk measure. The other arguments are those of `Agent`.
+
+    Args:
+        risk: A measure from `lcdrl.risk`, its name ("cvar:0.2") or your own function; the mean
+            if None. It is applied at every step (nested), unless `static`.
+        gamma: The discount: 0.99 if None, or 1 with a horizon.
+        horizon: Steps that count, from the start of an episode; all if None.
+        static: Maximise the CVaR of the whole return. The policy then depends on the rewards so
+            far, so it acts through `controller`, not `predict`.
+    """
+
+    def __init__(
+        self,
+        env: str | gym.Env | None = None,
+        config: DPConfig | None = None,
+        *,
+        risk: RiskFunction | str | None = None,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        static: bool = False,
+        model: TransitionKernel | None = None,
+        seed: int | None = None,
+        tensorboard_log: storage.PathLike | None = None,
+    ) -> None:
+        if not isinstance(config, DPConfig | None):
+            raise TypeError(f"config must be a DPConfig, got {type(config).__name__}.")
+        self.config = config or DPConfig()
+        self.objective = Objective(
+            risk=measures.parse(risk)
+            if isinstance(risk, str)
+            else Mean()
+            if risk is None
+            else risk,
+            gamma=(0.99 if horizon is None else 1.0) if gamma is None else gamma,
+            horizon=horizon,
+            static=static,
+        )
+        self._plan: Plan | None = None
+        self._latest: Plan | None = None
+        self._optimist: Plan | None = None
+        super().__init__(env, model, seed, tensorboard_log)
+
+    @property
+    def bellman_residual(self) -> float:
+        """How far the last backup moved the values. It is 0 for a finite horizon."""
+        return self._solved.residual
+
+    @property
+    def _solved(self) -> Plan:
+        if self._plan is None:
+            raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
+        return self._plan
+
+    @torch.no_grad()
+    def value(self, observations: Any) -> Tensor:
+        """The planned risk of the return from each observation, at step 0. Shape (batch,)."""
+        plan, risk = self._solved, self.objective.risk
+        values = plan.value(self._spaces[0].flatten(observations))
+        if plan.budgets is not None and isinstance(risk, CVaR):
+            return (plan.budgets + values / risk.alpha).amax(1)
+        return values[:, 0]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
+        if self.objective.static:
+            raise RuntimeError(
+                "A static CVaR policy needs each step's reward. Use act = agent.controller(), then "
+                "act(observation, None) as an episode begins and act(observation, reward) after."
+            )
+        if self.objective.horizon is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        states, actions = self._spaces
+        flat = states.flatten(observation)
+        steps = np.zeros(len(flat), int) + (0 if state is None else state)
+        steps = steps if episode_start is None else np.where(episode_start, 0, steps)
+        chosen = torch.empty(len(flat), actions.dim, dtype=actions.dtype)
+        for step in np.unique(steps):
+            chosen[steps == step] = self._solved.act(flat[steps == step], step)
+        return actions.unflatten(chosen, states.is_single(observation)), steps + 1
+
+    def controller(self, deterministic: bool = True) -> Behaviour:
+        """A function `act(observation, reward)` that carries the step and the budget.
+
+        Pass None as the reward when an episode begins, and after that each step's reward. A
+        batch serves episodes that begin together.
+        """
+        return self._following(self._solved, 0.0 if deterministic else RANDOM_ACTIONS)
+
+    def _following(self, plan: Plan, random_share: float) -> Behaviour:
+        (states, actions), gamma = self._spaces, self.objective.gamma
+        step = 0
+        budget: Any = plan.first_budget
+
+        def act(observation: Any, reward: Any) -> Any:
+            nonlocal step, budget
+            step = 0 if reward is None else step + 1
+            if plan.budgets is not None:
+                budget = plan.first_budget if reward is None else (budget - reward) / gamma
+            chosen = plan.act(states.flatten(observation), step, budget)
+            if random_share and self.rng.random() < random_share:
+                chosen = actions.draw(len(chosen), self.rng)
+            return actions.unflatten(chosen, states.is_single(observation))
+
+        return act
+
+    def _explorer(self) -> Behaviour:
+        assert self.data is not None
+        data, view = self.data, ModelView(self.model)
+        # While every episode has run out of time, the task's goal may not have been seen at all.
+        unseen_goal = not data.terminated.any() and self._spent < 0.8
+        if self._spent >= EXPLORING_SHARE and not unseen_goal:
+            return self.controller(deterministic=False)
+        curious = Objective(risk=Mean(), gamma=min(0.98, 1 - 1 / self.objective.span))
+        self._optimist = solve(
+            view, curious, self.config, Table.optimistic, self._optimist, self.rng
+        )
+        return self._following(self._optimist, RANDOM_ACTIONS)
+
+    def _build(self, states: Codec, actions: Codec) -> None:
+        candidates = candidate_actions(states, actions, self.objective, self.config)
+        if uses_grid(states, self.config):  # what is surely too large is refused before any step
+            unit = torch.ones(states.dim, dtype=torch.float64)
+            size = Grid.over(states, 0 * unit, unit, self.config.grid_points or 9).size
+            corners = 2**states.n_continuous
+            check_memory(size, len(candidates), 1, states.dim, corners, self.objective, self.config)
+
+    def _improve(self, view: ModelView, online: bool) -> Metrics:
+        objective, config = self.objective, self.config
+        # With no real steps to correct it, leaving the data must cost more than a detour gains.
+        weight = config.caution * (1 if online else max(1, objective.span / 4))
+        cautious = partial(Table.cautious, weight=weight)
+        if objective.static or uses_grid(view.observations, config):
+            self._plan = solve(view, objective, config, cautious, None, self.rng)
+        else:
+            self._plan = self._fitted_passes(view, cautious, online)
+        if not self._solved.converged:
+            warnings.warn(
+                f"Value iteration has not converged: the Bellman residual is "
+                f"{self.bellman_residual:.3g}. Raise DPConfig.iterations, or lower gamma.",
+                stacklevel=3,
+            )
+        start_value = float(self.value(view.starts()[:4096]).mean())
+        metrics = {
+            "train/bellman_residual": self.bellman_residual,
+            "model/start_value": start_value,
+        }
+        if objective.horizon is None and not objective.static and online:
+            metrics["model/imagined_return"] = self._imagined_return(view)
+        return metrics
+
+    def _fitted_passes(
+        self, view: ModelView, reshape: Callable[[Table], Table], online: bool
+    ) -> Plan:
+        """Solve repeatedly, each time at states that the last policy reaches.
+
+        A network's policy can get worse from one pass to the next. Where the mean return can
+        judge that, the best policy is kept, the last round's included.
+        """
+        objective = self.objective
+        plans = [self._plan] if online and self._plan else []
+        latest = self._latest if online else None
+        for _ in range(6 if not online else 1 if self._spent < EXPLORING_SHARE else 2):
+            plans.append(latest := solve(view, objective, self.config, reshape, latest, self.rng))
+        self._latest = latest
+        if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
+            return plans[-1]
+        return max(reversed(plans), key=lambda plan: self._imagined_return(view, plan.act))
+
+    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
+        return self._solved.act(observations)
+
+    def settings(self) -> storage.State:
+        named = {"risk": measures.describe(self.objective.risk), "config": asdict(self.config)}
+        return vars(self.objective) | named
+
+    @classmethod
+    def _arguments(cls, saved: storage.State, replaced: storage.State) -> storage.State:
+        return saved | {
+            "risk": saved["risk"] or _unsaved_risk,
+            "config": DPConfig(**saved["config"]),
+        }
+
+    def _policy_state(self) -> storage.State:
+        return {"plan": self._plan and self._plan.to_state()}
+
+    def _restore_policy(self, state: storage.State) -> None:
+        self._plan = state["plan"] and Plan.from_state(state["plan"], self._spaces[0])
+
+
+def _unsaved_risk(*_: Tensor) -> Tensor:
+    raise ValueError("This agent's risk was your own code. To plan again, pass risk= to load.")

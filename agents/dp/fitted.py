@@ -1,0 +1,128 @@
+"""Functions as networks that are fitted at sampled states."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lcdrl.agents.dp.table import Table
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.estimator.networks import Standardiser, mlp
+from lcdrl.estimator.training import Descent
+from lcdrl.seeding import borrowed_global_state
+
+WIDTH, DEPTH, BATCH = 64, 3, 256
+STEPS_PER_BACKUP = 18  # fewer, larger steps leave errors that the backups amplify
+
+
+class NetworkFunction(nn.Module):
+    """From flat observations (..., obs_dim) to (..., channels)."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, states: Codec, channels: int, seed: int = 0) -> None:
+        super().__init__()
+        self.states, self.units = states, Standardiser(states.n_features)
+        with borrowed_global_state(seed):
+            self.body = mlp(states.n_features, channels, WIDTH, DEPTH)
+        self.register_buffer("centre", torch.zeros(channels))
+        self.register_buffer("scale", torch.ones(()))
+
+    def inputs(self, observations: Tensor) -> Tensor:
+        """Standardised features."""
+        return self.units(self.states.features(observations))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return self.centre + self.scale * self.body(self.inputs(observations))
+
+    @torch.no_grad()
+    def follow(self, values: Tensor) -> None:
+        """Take the units of `values` (S, channels), and leave the function as it was."""
+        centre, last = values.mean(0), self.body[-1]
+        assert isinstance(last, nn.Linear)
+        # The scale shrinks slowly, or the last layer's weights would leap.
+        scale = (values - centre).square().mean().sqrt().clamp(min=0.5 * self.scale).clamp(min=1e-6)
+        last.weight *= self.scale / scale
+        last.bias.copy_((self.scale * last.bias + self.centre - centre) / scale)
+        self.centre.copy_(centre)
+        self.scale.copy_(scale)
+
+    def to_state(self) -> dict[str, Any]:
+        """In terms that `storage.save` takes."""
+        return {"weights": self.state_dict()}
+
+
+class FittedSolver:
+    """Holds values in a network, which takes a few steps of regression after each backup.
+
+    Args:
+        previous: An earlier value function and policy to begin from.
+    """
+
+    exact = False
+
+    def __init__(
+        self,
+        codec: Codec,
+        states: Tensor,
+        table: Table,
+        channels: int,
+        previous: tuple[Any, Any] | None,
+        seed: int,
+    ) -> None:
+        self._successors, self._generator = table.successors, torch.Generator().manual_seed(seed)
+        sizes = (channels, channels * table.rewards.shape[1])
+        networks = copy.deepcopy(previous) or [NetworkFunction(codec, n, seed) for n in sizes]
+        for network in networks:
+            network.units.refit(codec.features(states), *([network.body[0]] if previous else []))
+        self._value, self._policy = networks
+        if previous is None:
+            self._value.scale.zero_()
+        self._x = self._value.inputs(states)
+        self._descent = Descent(self._value.parameters(), 1e-3)
+
+    def _train(self, descent: Descent, loss: Callable[[Tensor], Tensor], steps: int) -> None:
+        with torch.enable_grad():
+            for _ in range(steps):
+                descent.step(loss(torch.randint(len(self._x), (BATCH,), generator=self._generator)))
+
+    def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
+        """From values (S, C), a function that gives those after the table's outcomes at an index."""
+        network = self._value
+        network.follow(values)
+        targets = (values - network.centre) / network.scale
+        descent = Descent(network.parameters(), 5e-3, 150) if thorough else self._descent
+        self._train(
+            descent,
+            lambda rows: F.mse_loss(network.body(self._x[rows]), targets[rows]),
+            descent.steps or STEPS_PER_BACKUP,
+        )
+        # Without the clamp, the backup's maximum would feed on the network's overshoots.
+        low, high = values.amin(0), values.amax(0)
+        return lambda index: network(self._successors[index]).clamp(low, high)
+
+    def value(self, values: Tensor) -> NetworkFunction:
+        """The function with these values (S, C)."""
+        self.extend(values, thorough=True)
+        return copy.deepcopy(self._value)
+
+    def policy(self, action_values: Tensor, thorough: bool = True) -> NetworkFunction:
+        """Scores whose argmax is the best action, from action values (S, A, C).
+
+        Advantages are tiny beside the values, so the network learns which action is best.
+        """
+        regrets = action_values.amax(1, keepdim=True) - action_values
+        labels = (
+            -regrets / (0.1 * regrets.amax(1).median() + 1e-7 * regrets.max() + 1e-20)
+        ).softmax(1)
+        body, steps = self._policy.body, 500 if thorough else 100
+
+        def loss(rows: Tensor) -> Tensor:
+            return F.cross_entropy(body(self._x[rows]).view(BATCH, *labels.shape[1:]), labels[rows])
+
+        self._train(Descent(body.parameters(), 1e-2, steps), loss, steps)
+        return copy.deepcopy(self._policy)

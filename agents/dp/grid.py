@@ -1,0 +1,122 @@
+"""Functions on a rectangular grid, interpolated multilinearly."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lcdrl.agents.dp.table import Table
+from lcdrl.dynamics.spaces import Codec
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points from `low` to `high`, both of shape (dim,), with `shape` along each."""
+
+    low: Tensor
+    high: Tensor
+    shape: list[int]
+
+    @classmethod
+    def over(cls, codec: Codec, low: Tensor, high: Tensor, points: int | tuple[int, ...]) -> "Grid":
+        """Cover a box with `points` along its continuous columns, and every category of the rest."""
+        continuous = (~codec.discrete).nonzero()[:, 0].tolist()
+        counts = [points] * len(continuous) if isinstance(points, int) else list(points)
+        if len(counts) != len(continuous):
+            raise ValueError(
+                f"Give one number of points, or one for each of the {len(continuous)} continuous "
+                f"dimensions of the {codec.name}; got {points}."
+            )
+        low, high = codec.low.where(codec.discrete, low), codec.high.where(codec.discrete, high)
+        shape = [int(size) + 1 for size in (high - low).tolist()]
+        for column, size in zip(continuous, counts, strict=True):
+            few = codec.whole[column] or high[column] == low[column]
+            shape[column] = min(size, shape[column]) if few else size
+        return cls(low, high, shape)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    def points(self) -> Tensor:
+        """Shape (size, dim), with the last column changing fastest."""
+        axes = [
+            torch.linspace(low, high, n, dtype=torch.float64)
+            for low, high, n in zip(self.low.tolist(), self.high.tolist(), self.shape, strict=True)
+        ]
+        return torch.cartesian_prod(*axes).reshape(self.size, -1)
+
+    def locate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Indices and weights (..., corners) of the grid points around each point (..., dim).
+
+        A point outside the grid takes the nearest one inside.
+        """
+        indices = torch.zeros(*points.shape[:-1], 1, dtype=torch.int32)
+        weights = torch.ones(indices.shape)
+        for column, n in enumerate(self.shape):
+            if n == 1:
+                continue
+            low, high = float(self.low[column]), float(self.high[column])
+            position = ((points[..., column, None] - low) * ((n - 1) / (high - low))).clamp(
+                0, n - 1
+            )
+            if position.equal(position.round()):  # categories need no second corner
+                indices = indices * n + position.int()
+                continue
+            cell = position.int().clamp(max=n - 2)
+            share, indices = (position - cell).float(), indices * n + cell
+            indices = torch.cat([indices, indices + 1], -1)
+            weights = torch.cat([weights * (1 - share), weights * share], -1)
+        return indices, weights
+
+
+def interpolate(values: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+    """Values (size, C) at the located points, shape (..., C)."""
+    flat = F.embedding_bag(
+        indices.flatten(0, -2), values, per_sample_weights=weights.flatten(0, -2), mode="sum"
+    )
+    return flat.unflatten(0, indices.shape[:-1])
+
+
+@dataclass(frozen=True)
+class GridFunction:
+    """From flat observations (batch, obs_dim) to (batch, channels)."""
+
+    grid: Grid
+    values: Tensor
+
+    def __call__(self, observations: Tensor) -> Tensor:
+        return interpolate(self.values, *self.grid.locate(observations))
+
+    def to_state(self) -> dict[str, Any]:
+        """In terms that `storage.save` takes."""
+        return {"grid": vars(self.grid), "values": self.values}
+
+
+class GridSolver:
+    """Holds values at a grid's points. Interpolation weights are computed once."""
+
+    exact = True
+
+    def __init__(self, grid: Grid, table: Table) -> None:
+        self.grid = grid
+        self._indices, self._weights = grid.locate(table.successors)
+
+    def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
+        """From values (S, C), a function that gives those after the table's outcomes at an index."""
+        return lambda index: interpolate(values, self._indices[index], self._weights[index])
+
+    def value(self, values: Tensor) -> GridFunction:
+        """The function with these values (S, C)."""
+        return GridFunction(self.grid, values)
+
+    def policy(self, action_values: Tensor, thorough: bool = True) -> GridFunction:
+        """Scores whose argmax is the best action, from action values (S, A, C)."""
+        return GridFunction(
+            self.grid, (action_values - action_values.amax(1, keepdim=True)).flatten(1)
+        )

@@ -1,0 +1,80 @@
+"""Value iteration, for either backup and either solver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lcdrl.agents.dp import backups
+from lcdrl.agents.dp.config import DPConfig, Objective
+from lcdrl.agents.dp.fitted import FittedSolver
+from lcdrl.agents.dp.grid import GridSolver
+from lcdrl.agents.dp.plan import Function, Plan
+from lcdrl.agents.dp.table import Table
+
+POLICY_SWEEPS = 25
+Backup = Callable[[Table, Tensor], Tensor]
+
+
+@torch.no_grad()
+def iterate(
+    solver: GridSolver | FittedSolver,
+    table: Table,
+    actions: Tensor,
+    objective: Objective,
+    config: DPConfig,
+    budgets: Tensor | None = None,
+    guess: Tensor | None = None,
+) -> Plan:
+    """Solve the table. `guess` (S, C) is where an infinite horizon's iteration begins."""
+    n_states = len(table.rewards)
+    if budgets is None:
+        backup: Backup = partial(backups.nested, gamma=objective.gamma, risk=objective.risk)
+        values = torch.zeros(n_states, 1)
+    else:
+        backup = partial(backups.static, gamma=objective.gamma, budgets=budgets)
+        # Not zero: with no termination, W = 0 is a false fixed point.
+        values = backups.final_utility(budgets).repeat(n_states, 1)
+
+    if objective.horizon is not None:
+        policies: list[Function] = []
+        for step in range(objective.horizon):
+            action_values = _sweep(
+                table, solver.extend(values, thorough=True), backup, values.shape[1]
+            )
+            values = action_values.amax(1)
+            policies.append(solver.policy(action_values, thorough=step == 0))
+        return Plan(actions, policies[::-1], solver.value(values), 0.0, True, budgets)
+
+    values = values if guess is None else guess
+    tolerance = config.tolerance or (1e-6 if solver.exact else 0.03)
+    for left in reversed(range(config.iterations or (2000 if solver.exact else 60))):
+        action_values = _sweep(
+            table, solver.extend(values, thorough=left < 2), backup, values.shape[1]
+        )
+        updated, best = action_values.max(1)
+        change, values = (updated - values).abs(), updated
+        residual = float(change.max() if solver.exact else change.mean())
+        converged = residual <= tolerance * float(values.abs().max())
+        if solver.exact and converged:
+            break
+        if solver.exact and budgets is None and left:
+            # Backups of the best action alone are far cheaper, and do most of the work.
+            index = torch.arange(n_states)[:, None], best
+            chosen = table[index]
+            for _ in range(POLICY_SWEEPS):
+                values = backup(chosen, solver.extend(values)(index))[:, 0]
+    return Plan(
+        actions, [solver.policy(action_values)], solver.value(values), residual, converged, budgets
+    )
+
+
+def _sweep(
+    table: Table, next_values: Callable[[Any], Tensor], backup: Backup, channels: int
+) -> Tensor:
+    """Back up every state, in blocks small enough for the cache. Shape (S, A, C)."""
+    size = max(1, min(2**20 // channels, 2**15) // table.rewards[0].numel())
+    blocks = (slice(start, start + size) for start in range(0, len(table.rewards), size))
+    return torch.cat([backup(table[block], next_values(block)) for block in blocks])

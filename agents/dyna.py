@@ -1,0 +1,282 @@
+"""Any Stable-Baselines3 algorithm, trained inside the learned model."""
+
+import copy
+import warnings
+from dataclasses import asdict, dataclass
+from numbers import Real
+from types import SimpleNamespace
+from typing import Any, Self
+
+import gymnasium as gym
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
+from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from torch import Tensor
+
+from lcdrl import storage
+from lcdrl.agents import algorithms
+from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
+from lcdrl.checks import Settings
+from lcdrl.dynamics import Model, TransitionKernel
+from lcdrl.dynamics.model import ModelView
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
+from lcdrl.seeding import borrowed_global_state, draw_seed
+
+CHECKS_PER_ROUND = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynaConfig(Settings):
+    """Settings for `Dyna`. Where None, they depend on the kind of algorithm.
+
+    Attributes:
+        model_steps: Model steps after each round of real ones; `plan` takes five times as many.
+            16,000 off-policy and 32,000 on-policy.
+        horizon: Length of the rollouts, which begin at real states. Off-policy, 10 for
+            continuous actions and 100 for discrete ones; on-policy, 200.
+        n_envs: Rollouts that step together.
+        real_share: Share of each off-policy batch that is real.
+    """
+
+    model_steps: int | None = None
+    horizon: int | None = None
+    n_envs: int = 32
+    real_share: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._positive("model_steps", "horizon", "n_envs")
+        self._within(0, 1, "real_share")
+
+
+class Dyna(Agent):
+    """Trains an SB3 agent on rollouts of the model, between rounds of real steps.
+
+    Off-policy agents replay the real steps too. The SB3 agent's own clock, which its callbacks
+    and schedules read, counts model steps. Each round ends on the weights that did best in the
+    model.
+
+    Args:
+        algorithm: An SB3 class such as `SAC`, or its name.
+        policy: As in SB3; "MlpPolicy" or "MultiInputPolicy", by the spaces, if None.
+        callback: SB3 callbacks. One that returns False ends `learn`.
+        hyperparameters: Passed to the algorithm, over the defaults in `algorithms.defaults`.
+    """
+
+    def __init__(
+        self,
+        algorithm: str | type[BaseAlgorithm],
+        env: str | gym.Env | None = None,
+        config: DynaConfig | None = None,
+        *,
+        policy: Any = None,
+        callback: Any = None,
+        model: TransitionKernel | None = None,
+        seed: int | None = None,
+        tensorboard_log: storage.PathLike | None = None,
+        **hyperparameters: Any,
+    ) -> None:
+        if not isinstance(config, DynaConfig | None):
+            raise TypeError(f"config must be a DynaConfig, got {type(config).__name__}.")
+        self.algorithm, self.config = algorithms.resolve(algorithm), config or DynaConfig()
+        self.hyperparameters, self.callback = hyperparameters, callback
+        self._policy, self._halted = policy, False
+        self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
+        if self._off_policy:
+            algorithms.refuse_unmixable(hyperparameters)
+        super().__init__(env, model, seed, tensorboard_log)
+
+    @property
+    def sb3(self) -> BaseAlgorithm:
+        """The SB3 agent. Its own `save` writes a file that loads without lcdrl, by unpickling."""
+        _ = self._spaces
+        return self._sb3
+
+    def learn(self, steps: int, callback: Any = None, **options: Any) -> Self:
+        """As `Agent.learn`. A `callback` replaces the constructor's."""
+        self.callback = self.callback if callback is None else callback
+        self._halted = False
+        return super().learn(steps, **options)
+
+    def plan(self, model: Model, callback: Any = None) -> Self:
+        """As `Agent.plan`. A `callback` replaces the constructor's."""
+        self.callback = self.callback if callback is None else callback
+        return super().plan(model)
+
+    def _build(self, states: Codec, actions: Codec) -> None:
+        self._to_sb3 = SB3Codec(states), SB3Codec(actions)
+        shell: Any = SimpleNamespace(
+            observation_space=states.space, action_space=actions.space, atoms=None
+        )
+        env = LearnedVecEnv(shell, self.config.n_envs)  # gives SB3 the spaces, and is never stepped
+        nested = isinstance(env.observation_space, gym.spaces.Dict)
+        settings = algorithms.defaults(self.algorithm, env.action_space, env.num_envs)
+        settings |= {"device": "cpu"} | copy.deepcopy(self.hyperparameters)
+        policy = self._policy or ("MultiInputPolicy" if nested else "MlpPolicy")
+        try:
+            with borrowed_global_state(draw_seed(self.rng)):
+                self._sb3 = self.algorithm(policy, env, **settings)
+        except AssertionError as error:  # how SB3 refuses spaces and settings
+            raise ValueError(
+                f"{self.algorithm.__name__} cannot be used here: {error}. Use SAC for Box actions, "
+                "DQN for Discrete ones, or PPO for any."
+            ) from None
+        if isinstance(self._sb3, OffPolicyAlgorithm):
+            # Setting the buffer, and not its class, keeps lcdrl out of the file that SB3 saves.
+            self._sb3.replay_buffer = (MixedDictReplayBuffer if nested else MixedReplayBuffer)(
+                self._sb3.buffer_size,
+                env.observation_space,
+                env.action_space,
+                self._sb3.device,
+                env.num_envs,
+                extra_share=self.config.real_share,
+                extra_size=100_000,
+            )
+        self._scalars = _LatestScalars()
+        self._sb3.set_logger(Logger(None, [self._scalars]))
+
+    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
+        states, actions = self._to_sb3
+        if deterministic:
+            return actions.from_sb3(
+                self._sb3.policy.predict(states.to_sb3(observations), deterministic=True)[0]
+            )
+        with borrowed_global_state(draw_seed(self.rng)):
+            chosen = actions.from_sb3(self._sb3.policy.predict(states.to_sb3(observations))[0])
+        return explore(self._sb3, chosen, self._spaces[1], self.rng)
+
+    def _improve(self, view: ModelView, online: bool) -> Metrics:
+        config, agent = self.config, self._sb3
+        horizon = min(
+            config.horizon
+            or (
+                10
+                if self._off_policy and view.actions.n_continuous
+                else 100
+                if self._off_policy
+                else 200
+            ),
+            view.time_limit,
+        )
+        steps = config.model_steps or (16_000 if self._off_policy else 32_000)
+        seed = draw_seed(self.rng)
+        # Truncation would let the agent count on rewards beyond the data, and drift out there.
+        # Termination prevents that, but where steps cost it would be a way out.
+        survival_pays = bool(self._random_rewards(view).min() >= 0)
+        agent.set_env(
+            LearnedVecEnv(
+                view.model,
+                config.n_envs,
+                max_episode_steps=horizon,
+                start_anywhere=True,
+                novelty_terminates=survival_pays,
+                seed=seed,
+            )
+        )
+        if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
+            buffer.extra.reset()
+            if self.data is not None and self.data.rewards is not None:
+                buffer.extend(self.data)
+        total = steps * (1 if online else 5)
+        keeper = _BestInModel(self, view, max(1, steps // CHECKS_PER_ROUND))
+        goal = agent.num_timesteps + total
+        with borrowed_global_state(draw_seed(self.rng)):
+            callbacks = CallbackList([keeper, *_as_list(self.callback)])
+            agent.learn(total, callbacks, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
+        self._halted = agent.num_timesteps < goal
+        agent.logger.dump()
+        return self._scalars.latest | {
+            "model/imagined_return": keeper.best_return,
+            "model/steps": agent.num_timesteps,
+        }
+
+    def _stopped(self) -> bool:
+        return self._halted
+
+    def settings(self) -> storage.State:
+        stored, unsaved = {}, []
+        for name, value in {
+            "algorithm": self.algorithm,
+            "policy": self._policy,
+            **self.hyperparameters,
+        }.items():
+            try:
+                stored[name] = algorithms.encode(value)
+            except TypeError:
+                unsaved.append(name)
+        return {"config": asdict(self.config), "stored": stored, "unsaved": unsaved}
+
+    @classmethod
+    def _arguments(cls, saved: storage.State, replaced: storage.State) -> storage.State:
+        if missing := set(saved["unsaved"]) - replaced.keys():
+            message = f"{sorted(missing)} held your own code, which is not saved. Pass it to load."
+            if missing & {"algorithm", "policy", "policy_kwargs"}:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=2)
+        return algorithms.decode(saved["stored"]) | {"config": DynaConfig(**saved["config"])}
+
+    def _policy_state(self) -> storage.State:
+        temperature = getattr(self._sb3, "log_ent_coef", None)
+        return {
+            "policy": self._sb3.policy.state_dict(),
+            "log_ent_coef": temperature,
+            "model_steps": self._sb3.num_timesteps,
+        }
+
+    def _restore_policy(self, state: storage.State) -> None:
+        self._sb3.policy.load_state_dict(state["policy"])
+        self._sb3.num_timesteps = state["model_steps"]
+        temperature = getattr(self._sb3, "log_ent_coef", None)
+        if temperature is not None and state["log_ent_coef"] is not None:
+            temperature.data.copy_(state["log_ent_coef"])
+
+
+class _BestInModel(BaseCallback):
+    """Measures the policy in the model now and then, and ends training on the best one."""
+
+    def __init__(self, agent: Dyna, view: ModelView, interval: int) -> None:
+        super().__init__()
+        self._agent, self._view, self._interval = agent, view, interval
+        self._due, self.best_return = interval, -torch.inf
+
+    def _on_training_start(self) -> None:
+        if self._agent.planned:
+            self._check()
+
+    def _on_step(self) -> bool:
+        if self.n_calls * self.model.n_envs > self._due:
+            self._due += self._interval
+            self._check()
+        return True
+
+    def _check(self) -> None:
+        if (imagined := self._agent._imagined_return(self._view)) >= self.best_return:
+            self.best_return, self._best = imagined, copy.deepcopy(self.model.policy.state_dict())
+
+    def _on_training_end(self) -> None:
+        self._check()
+        self.model.policy.load_state_dict(self._best)
+
+
+class _LatestScalars(KVWriter):
+    """Keeps SB3's latest scalars, to be logged over real steps."""
+
+    def __init__(self) -> None:
+        self.latest: Metrics = {}
+
+    def write(self, key_values: dict[str, Any], key_excluded: Any, step: int = 0) -> None:
+        for name, value in key_values.items():
+            if isinstance(value, Real) and not name.startswith(("time/", "rollout/ep_")):
+                self.latest[name] = float(value)
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+def _as_list(callback: Any) -> list[BaseCallback]:
+    callbacks = callback if isinstance(callback, list) else [] if callback is None else [callback]
+    return [c if isinstance(c, BaseCallback) else ConvertCallback(c) for c in callbacks]

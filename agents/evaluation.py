@@ -1,0 +1,35 @@
+"""Returns of a policy in a real environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lcdrl.checks import count
+from lcdrl.dynamics.collection import as_behaviour, make_env
+
+MAX_EPISODE_STEPS = 10_000
+
+
+def evaluate(
+    agent: Any, env: str | gym.Env, episodes: int = 20, *, seed: int = 10_000
+) -> np.ndarray:
+    """The return of each deterministic episode, reset with seeds `seed`, `seed + 1` and so on.
+
+    `agent` is an lcdrl agent, anything with SB3's `predict`, or a function of the observation.
+    An environment with no time limit is cut off after 10,000 steps.
+    """
+    returns, real = np.zeros(count("episodes", episodes)), make_env(env)
+    limit = getattr(real.spec, "max_episode_steps", None) or MAX_EPISODE_STEPS
+    act = as_behaviour(agent, deterministic=True)
+    for episode in range(episodes):
+        observation, reward = real.reset(seed=int(seed) + episode)[0], None
+        for _ in range(limit):
+            observation, paid, terminated, truncated, _ = real.step(act(observation, reward))
+            reward = float(np.asarray(paid).item())
+            returns[episode] += reward
+            if terminated or truncated:
+                break
+    if isinstance(env, str):
+        real.close()
+    return returns
