@@ -1,0 +1,157 @@
+"""The models that a user might pick instead, behind the same protocol.
+
+Both predict the standardised change of state and the reward, never terminate, and share the
+kernel's optimiser, weight averaging and early stopping on held-out stretches.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy.stats import qmc
+from torch import Tensor, nn
+
+from lcdrl import Outcomes, TransitionKernel, Transitions
+from lcdrl.dynamics.anchors import share_atoms
+from lcdrl.dynamics.descent import Rows, minimise
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.support import held_out_rows
+from lcdrl.estimator.networks import Standardiser, mlp
+from lcdrl.seeding import borrowed_global_state
+
+N_ATOMS, COMPONENTS = 64, 5
+
+
+class GaussianMixtureModel(ABC):
+    """A network that gives five diagonal Gaussians, and atoms at their quantiles."""
+
+    def __init__(self, seed: int, steps: int, rate: float, width: int) -> None:
+        self.seed, self.steps, self.rate, self.width = seed, steps, rate, width
+
+    @abstractmethod
+    def _build(self, n_in: int, n_out: int) -> nn.Module:
+        """From (batch, n_in) to (batch, COMPONENTS, n_out)."""
+
+    @abstractmethod
+    def _log_weights(self, logits: Tensor) -> Tensor:
+        """Of the components, shape (batch, COMPONENTS)."""
+
+    @abstractmethod
+    def _loss(self, log_weights: Tensor, log_densities: Tensor) -> Tensor:
+        """From two tensors of shape (batch, COMPONENTS)."""
+
+    def fit(self, data: Transitions) -> Self:
+        """Maximise the likelihood."""
+        self.observation_space, self.action_space = data.observation_space, data.action_space
+        self._states, self._actions = Codec(data.observation_space), Codec(data.action_space)
+        observations, actions, successors = data.flat()
+        self.visited_observations = observations
+        self.start_observations = observations[data.episode_starts()]
+        rewards = torch.tensor(np.zeros(len(data)) if data.rewards is None else data.rewards)
+        inputs = torch.cat([observations, self._actions.features(actions)], 1)
+        targets = torch.cat([successors - observations, rewards[:, None]], 1)
+        self._inputs = Standardiser(inputs.shape[1]).fit(inputs)
+        self._targets = Standardiser(targets.shape[1]).fit(targets)
+        x, y, varies = self._inputs(inputs), self._targets(targets), self._targets.scale > 0
+        with borrowed_global_state(self.seed):
+            self._network = self._build(x.shape[1], 1 + 2 * y.shape[1])
+
+        def loss(rows: Tensor) -> Tensor:
+            log_weights, means, log_spreads = self._components(x[rows])
+            errors = (y[rows, None] - means) * (-log_spreads).exp()
+            return self._loss(log_weights, -((errors.square() / 2 + log_spreads) * varies).sum(2))
+
+        held = torch.from_numpy(held_out_rows(len(data), 0.1))
+        rows = Rows(
+            (~held).nonzero()[:, 0], held.nonzero()[:, 0], torch.Generator().manual_seed(self.seed)
+        )
+        minimise(self._network.parameters(), loss, rows, self.steps, self.rate, patience=15)
+        self._network.requires_grad_(False)
+        points = qmc.Sobol(y.shape[1], scramble=False).random(N_ATOMS) + 0.5 / N_ATOMS
+        self._normals = torch.special.ndtri(torch.from_numpy(points)).float()
+        return self
+
+    def _components(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        out = self._network(x)
+        means, raw = out[..., 1:].chunk(2, -1)
+        log_spreads = -6 + F.softplus(6 + 1 - F.softplus(1 - raw))  # softly within [-6, 1]
+        return self._log_weights(out[..., 0]), means, log_spreads
+
+    def atoms(self, observations: Any, actions: Any) -> Outcomes:
+        """Each component's share of the atoms, at consecutive Sobol points of its Gaussian."""
+        observations = self._states.flatten(observations)
+        features = self._actions.features(self._actions.flatten(actions))
+        log_weights, means, log_spreads = self._components(
+            self._inputs(torch.cat([observations, features], 1))
+        )
+        slots = torch.arange(N_ATOMS).expand(len(means), -1)
+        chosen = share_atoms(log_weights.exp(), slots, N_ATOMS)[0][..., None]
+        standard = (
+            means.take_along_dim(chosen, 1)
+            + log_spreads.take_along_dim(chosen, 1).exp() * self._normals
+        )
+        targets = self._targets.inverse(standard, observations.dtype)
+        successors = self._states.clip(observations[:, None] + targets[..., :-1])
+        return Outcomes(successors, targets[..., -1], torch.zeros_like(targets[..., -1]))
+
+
+class GaussianEnsemble(GaussianMixtureModel):
+    """Five Gaussian networks that are trained apart and weigh the same, as in PETS."""
+
+    def __init__(self, seed: int, steps: int = 2000, rate: float = 3e-3, width: int = 200) -> None:
+        super().__init__(seed, steps, rate, width)
+
+    def _build(self, n_in: int, n_out: int) -> nn.Module:
+        return _ParallelNetworks([n_in, self.width, self.width, self.width, n_out])
+
+    def _log_weights(self, logits: Tensor) -> Tensor:
+        return torch.full_like(logits, -math.log(COMPONENTS))
+
+    def _loss(self, log_weights: Tensor, log_densities: Tensor) -> Tensor:
+        return -log_densities.mean()
+
+
+class MixtureDensityNetwork(GaussianMixtureModel):
+    """One network for all five Gaussians and their weights."""
+
+    def __init__(self, seed: int, steps: int = 4000, rate: float = 3e-3, width: int = 128) -> None:
+        super().__init__(seed, steps, rate, width)
+
+    def _build(self, n_in: int, n_out: int) -> nn.Module:
+        body = mlp(n_in, COMPONENTS * n_out, self.width, 3)
+        return nn.Sequential(body, nn.Unflatten(1, (COMPONENTS, n_out)))
+
+    def _log_weights(self, logits: Tensor) -> Tensor:
+        return logits.log_softmax(1)
+
+    def _loss(self, log_weights: Tensor, log_densities: Tensor) -> Tensor:
+        return -(log_weights + log_densities).logsumexp(1).mean()
+
+
+class _ParallelNetworks(nn.Module):
+    """COMPONENTS networks of the same sizes, in one batched product a layer."""
+
+    def __init__(self, sizes: list[int]) -> None:
+        super().__init__()
+        shapes = list(pairwise(sizes))
+        self.weights = nn.ParameterList(
+            torch.randn(COMPONENTS, a, b) / (2 * a**0.5) for a, b in shapes
+        )
+        self.biases = nn.ParameterList(torch.zeros(COMPONENTS, 1, b) for _, b in shapes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = x.expand(COMPONENTS, -1, -1)
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            z = torch.baddbmm(bias, F.silu(z) if layer else z, weight)
+        return z.transpose(0, 1)
+
+
+MODELS: dict[str, Any] = {
+    "lcdrl": TransitionKernel,
+    "Gaussian ensemble": GaussianEnsemble,
+    "Mixture network": MixtureDensityNetwork,
+}

@@ -1,0 +1,130 @@
+"""`lcdrl benchmark`."""
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from lcdrl.checks import count
+from lcdrl.dynamics.collection import make_env
+from lcdrl.experiments import catalogue, model_free, report, workers
+from lcdrl.experiments.jobs import Job, Result, run_job
+from lcdrl.experiments.output import write_json
+from lcdrl.storage import FORMAT_VERSION
+
+# Real steps and the return that counts as solved. No agent sees these.
+CLASSIC_CONTROL = {
+    "Pendulum-v1": (1000, -150.0),
+    "CartPole-v1": (1000, 475.0),
+    "MountainCar-v0": (2000, -110.0),
+    "MountainCarContinuous-v0": (3000, 90.0),
+    "Acrobot-v1": (5000, -100.0),
+}
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """Run tasks × agents × seeds. The same command again resumes, and others add to the folder."""
+
+    env: tuple[str, ...] = tuple(CLASSIC_CONTROL)
+    """Gymnasium ids."""
+    agent: tuple[str, ...] = ("auto",)
+    """Agents as in train, or plain SB3: sb3-sac, sb3-sac-10 (ten updates a step), sb3-ppo, sb3-dqn."""
+    seeds: int = 5
+    """How many seeds."""
+    first_seed: int = 0
+    """The first of them."""
+    steps: int | None = None
+    """Real steps in each run; by default from 1,000 to 5,000, by the task."""
+    episodes: int = 20
+    """Evaluation episodes at each point of a curve."""
+    threshold: float | None = None
+    """The return that counts as solved; the task's own by default."""
+    stop_when_solved: bool = False
+    """End each run when it first reaches the threshold."""
+    env_kwargs: tuple[str, ...] = ()
+    """Settings for the environments, such as g=8."""
+    ray: str | None = None
+    """'local' for a private Ray on this machine, or a cluster's address."""
+    cpus: int | None = None
+    """Cores to use on this machine; all by default."""
+    threads: int = 1
+    """Cores for each run."""
+    out: Path = Path("sweep")
+    """The folder for the results."""
+
+    def run(self) -> int:
+        """Run what is missing, and report on everything in the folder."""
+        available = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+        cpus = count("cpus", available if self.cpus is None else self.cpus)
+        if count("threads", self.threads) > cpus and self.ray in (None, "local"):
+            raise ValueError(f"Set --threads to at most the {cpus} cores in use.")
+        jobs = {job.name: job for job in self._jobs()}
+        finished = self._finished()
+        todo = [job for name, job in jobs.items() if name not in finished]
+        print(f"{len(jobs) - len(todo)} of {len(jobs)} runs are already finished.", flush=True)
+        if self.ray is None or not todo:
+            outcomes = workers.run_locally(run_job, todo, max(1, cpus // self.threads))
+        else:
+            outcomes = workers.run_on_ray(run_job, todo, self.ray, cpus)
+        failures = []
+        for job, outcome in tqdm(outcomes, "Runs", len(todo), unit="run", disable=None):
+            if isinstance(outcome, BaseException):
+                failures.append((job, f"{type(outcome).__name__}: {outcome}"))
+                tqdm.write(f"Failed: {job.name}: {failures[-1][1]}", sys.stderr)
+                continue
+            outcome["threshold"] = self._threshold(job.env)
+            write_json(self.out / "runs" / f"{job.name}.json", outcome)
+        report.write(self.out, self._finished(), failures, self.threshold)
+        if failures:
+            print(
+                f"{len(failures)} runs failed. The same command tries them again.", file=sys.stderr
+            )
+        return 1 if failures else 0
+
+    def _threshold(self, env: str) -> float | None:
+        if self.threshold is not None:
+            return self.threshold
+        if env in CLASSIC_CONTROL:
+            return CLASSIC_CONTROL[env][1]
+        spec = make_env(env, **catalogue.parse_settings(self.env_kwargs)).spec
+        return spec.reward_threshold if spec else None
+
+    def _jobs(self) -> list[Job]:
+        settings, first = (
+            catalogue.parse_settings(self.env_kwargs),
+            count("first-seed", self.first_seed, 0),
+        )
+        seeds, episodes = (
+            range(first, first + count("seeds", self.seeds)),
+            count("episodes", self.episodes),
+        )
+        jobs = []
+        for env in self.env:
+            real = make_env(env, **settings)
+            default = CLASSIC_CONTROL.get(env, (1000,))[0]
+            steps = count("steps", default if self.steps is None else self.steps, minimum=2)
+            stop_at = self._threshold(env) if self.stop_when_solved else None
+            for name in map(str.lower, self.agent):
+                agent = name if name in model_free.RIVALS else catalogue.choose_agent(name, real)
+                jobs += [
+                    Job(env, settings, agent, seed, steps, episodes, self.threads, stop_at)
+                    for seed in seeds
+                ]
+        return jobs
+
+    def _finished(self) -> dict[str, Result]:
+        results = {}
+        for path in sorted(self.out.glob("runs/*.json")):
+            try:
+                result = json.loads(path.read_text(encoding="utf-8"))
+                newer = result["version"] > FORMAT_VERSION
+            except (json.JSONDecodeError, KeyError, TypeError):
+                raise ValueError(f"{path} is not a result. Remove it to run it again.") from None
+            if newer:
+                raise ValueError(f"{path} was written by a newer lcdrl. Upgrade lcdrl.")
+            results[path.stem] = result
+        return results

@@ -1,0 +1,56 @@
+"""Agents and environment settings, by the names that commands take."""
+
+import json
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import gymnasium as gym
+
+from lcdrl.agents import Dyna, PolicyGradient, RiskAverseDP, algorithms
+from lcdrl.agents.base import Agent
+from lcdrl.agents.dp.config import DPConfig
+from lcdrl.agents.dp.planner import uses_grid
+from lcdrl.dynamics.spaces import Codec
+
+AGENTS = ("auto", "pg", "dp", *algorithms.NAMES)
+
+
+def choose_agent(name: str, env: gym.Env) -> str:
+    """Resolve "auto": dynamic programming for Discrete actions or a small grid, else gradients."""
+    if name not in AGENTS:
+        raise ValueError(f"Unknown agent {name!r}. Choose from {', '.join(AGENTS)}.")
+    if name != "auto":
+        return name
+    actions = Codec(env.action_space, "actions")
+    small = uses_grid(Codec(env.observation_space), DPConfig()) and actions.dim <= 2
+    return "dp" if small or isinstance(env.action_space, gym.spaces.Discrete) else "pg"
+
+
+def make_agent(name: str, env: gym.Env, **settings: Any) -> Agent:
+    """Build the agent with a resolved name."""
+    if name == "pg":
+        return PolicyGradient(env, **settings)
+    return RiskAverseDP(env, **settings) if name == "dp" else Dyna(name, env, **settings)
+
+
+def parse_settings(pairs: Sequence[str]) -> dict[str, Any]:
+    """Read words like g=8. A value is JSON if it can be, and otherwise text."""
+    settings = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not (name.isidentifier() and equals):
+            raise ValueError(f"Write each environment setting as name=value, got {pair!r}.")
+        try:
+            settings[name] = json.loads(text.lower() if text in ("True", "False") else text)
+        except json.JSONDecodeError:
+            settings[name] = text
+    return settings
+
+
+def versions() -> dict[str, str]:
+    """Of the packages on which a result depends."""
+    return {
+        name: version(name)
+        for name in ("lcdrl", "torch", "numpy", "gymnasium", "stable-baselines3")
+    }

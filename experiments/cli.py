@@ -1,0 +1,43 @@
+"""The `lcdrl` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import tyro
+
+from lcdrl.experiments.benchmark import Benchmark
+from lcdrl.experiments.fit import Fit
+from lcdrl.experiments.measure import Measure
+from lcdrl.experiments.paper import Paper
+from lcdrl.experiments.train import Evaluate, Train
+
+COMMANDS: dict[str, Any] = {
+    "train": Train,
+    "evaluate": Evaluate,
+    "fit": Fit,
+    "paper": Paper,
+    "benchmark": Benchmark,
+    "measure": Measure,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        command = tyro.extras.subcommand_cli_from_dict(
+            COMMANDS,
+            prog="lcdrl",
+            description="Model-based reinforcement learning on learned transition distributions.",
+            args=arguments,
+            config=(tyro.conf.FlagCreatePairsOff,),
+        )
+        return command.run() or 0
+    except (ValueError, OSError, ImportError, FloatingPointError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130

@@ -1,0 +1,88 @@
+"""One run of a benchmark. It needs no disk, so it can run on any machine."""
+
+import hashlib
+import json
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+
+from lcdrl.agents import Dyna, algorithms, evaluate
+from lcdrl.dynamics.collection import make_env
+from lcdrl.experiments import catalogue, model_free
+from lcdrl.experiments.output import slug
+from lcdrl.experiments.resources import peak_megabytes
+from lcdrl.storage import FORMAT_VERSION
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that decides a result. With `stop_at`, a run ends on reaching that return."""
+
+    env: str
+    env_kwargs: dict[str, Any]
+    agent: str
+    seed: int
+    steps: int
+    episodes: int
+    threads: int
+    stop_at: float | None
+
+    @property
+    def name(self) -> str:
+        """A file name that no other job has."""
+        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()
+        return f"{slug(self.env)}_{self.agent}_{self.seed}_{digest[:8]}"
+
+    def build(self) -> Any:
+        """The untrained agent."""
+        env = make_env(self.env, **self.env_kwargs)
+        if self.agent in model_free.RIVALS:
+            return model_free.make_rival(self.agent, env, self.seed)
+        return catalogue.make_agent(self.agent, env, seed=self.seed)
+
+
+def run_job(job: Job) -> Result:
+    """Train and measure. Seconds leave out the time that evaluation takes."""
+    torch.set_num_threads(job.threads)
+    agent, judged = job.build(), make_env(job.env, **job.env_kwargs)
+    curve: list[dict[str, float]] = []
+    clock = time.perf_counter()
+
+    def check(real_steps: int, scalars: dict[str, float] | None = None) -> bool:
+        nonlocal clock
+        seconds = time.perf_counter() - clock
+        score = float(evaluate(agent, judged, job.episodes).mean())
+        curve.append(
+            {
+                **(scalars or {}),
+                "real_steps": real_steps,
+                "seconds": seconds,
+                "eval/mean_reward": score,
+            }
+        )
+        clock = time.perf_counter() - seconds
+        return job.stop_at is None or score < job.stop_at
+
+    if job.agent in model_free.RIVALS:
+        settings = model_free.RIVALS[job.agent]
+        model_free.learn(agent, job.steps, check)
+    else:
+        settings = agent.settings() | {"kernel": asdict(agent.model.config)}
+        if isinstance(agent, Dyna):
+            chosen = algorithms.defaults(
+                agent.algorithm, agent.sb3.action_space, agent.config.n_envs
+            )
+            settings["hyperparameters"] = json.loads(json.dumps(chosen, default=str))
+        agent.learn(job.steps, on_round=lambda agent: check(agent.real_steps, agent.history[-1]))
+    return {
+        "version": FORMAT_VERSION,
+        "job": asdict(job),
+        "settings": settings,
+        "versions": catalogue.versions(),
+        "peak_megabytes": peak_megabytes(),
+        "curve": curve,
+    }

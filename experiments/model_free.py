@@ -1,0 +1,61 @@
+"""Plain Stable-Baselines3 agents, as rivals in the benchmark."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+
+from lcdrl.agents import algorithms
+
+_SAC = {"learning_rate": 1e-3, "learning_starts": 100}
+# Higher rates and more updates than SB3's defaults, which are meant for far more steps.
+RIVALS: dict[str, dict[str, Any]] = {
+    "sb3-sac": _SAC,
+    "sb3-sac-10": _SAC | {"gradient_steps": 10},
+    "sb3-ppo": {
+        "learning_rate": 1e-3,
+        "n_steps": 256,
+        "n_epochs": 20,
+        "batch_size": 256,
+        "gamma": 0.98,
+        "gae_lambda": 0.8,
+    },
+    "sb3-dqn": {
+        "learning_rate": 2e-3,
+        "batch_size": 128,
+        "learning_starts": 200,
+        "train_freq": 1,
+        "target_update_interval": 50,
+        "gamma": 0.98,
+        "exploration_fraction": 0.2,
+        "policy_kwargs": {"net_arch": [64, 64]},
+    },
+}
+
+
+def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
+    """Build a rival. SB3 seeds the global generators."""
+    algorithm: Any = algorithms.resolve(name.split("-")[1])
+    try:
+        return algorithm("MlpPolicy", env, seed=seed, device="cpu", **RIVALS[name])
+    except AssertionError as error:
+        raise ValueError(f"{name} cannot be used here: {error}. Choose another agent.") from None
+
+
+def learn(agent: BaseAlgorithm, steps: int, check: Callable[[int], bool]) -> None:
+    """Take `steps` real steps, passing the count to `check` now and then. False stops early."""
+    agent.learn(steps, _Checkpoints(steps, check))
+
+
+class _Checkpoints(BaseCallback):
+    def __init__(self, steps: int, check: Callable[[int], bool]) -> None:
+        super().__init__()
+        self._steps, self._check, self._due = steps, check, 200
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps < min(self._due, self._steps):
+            return True
+        self._due += max(200, 100 * (self._due // 500))
+        return self._check(self.num_timesteps) and self.num_timesteps < self._steps

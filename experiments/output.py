@@ -1,0 +1,97 @@
+"""Folders, tables and figures that commands write."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lcdrl.storage import atomic
+
+Row = dict[str, Any]
+
+
+def slug(text: str) -> str:
+    """Text that is safe as one part of a file name."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "-", text).strip("-")[:60] or "unnamed"
+
+
+def label(text: str) -> str:
+    """Text that Matplotlib shows as it is, and not as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def claim(folder: Path, patterns: Iterable[str], overwrite: bool) -> list[Path]:
+    """Refuse a folder that holds earlier results, unless told to overwrite. Return those files."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file. Give --out a folder.")
+    found = [path for pattern in patterns for path in folder.glob(pattern)]
+    if found and not overwrite:
+        raise FileExistsError(f"{found[0]} exists. Choose another --out, or pass --overwrite.")
+    return found
+
+
+def write_json(path: Path, contents: Any) -> None:
+    """Write JSON, atomically."""
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(contents, indent=2, default=str), encoding="utf-8")
+
+
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    """Write rows, atomically. Text that a spreadsheet would run as a formula gets a leading '."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and re.match(r"[\s=+\-@]", value) else value
+
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, _columns(rows))
+        writer.writeheader()
+        writer.writerows({key: inert(value) for key, value in row.items()} for row in rows)
+
+
+def write_table(stem: Path, rows: Sequence[Row]) -> None:
+    """Write `<stem>.csv` and `<stem>.md`, and print the table."""
+    columns = _columns(rows)
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(r.get(c, "")) for c in columns] for r in rows),
+    ]
+    text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    write_csv(stem.with_suffix(".csv"), rows)
+    stem.with_suffix(".md").write_text(text, encoding="utf-8")
+    print(text, flush=True)
+
+
+def cell(value: Any) -> str:
+    """A value, or a list of them, as a table shows it."""
+    if isinstance(value, list):
+        return ", ".join(map(cell, value))
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.{4 if abs(value) >= 10 else 3}g}"
+    return str(value).replace("|", r"\|")
+
+
+def _columns(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.0) -> tuple[Figure, Any]:
+    """A figure, with no global state, and its axes of shape (rows, columns)."""
+    figure = Figure(figsize=(width * columns, height * rows), dpi=110, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def wrapped_panels(n: int, columns: int = 3) -> tuple[Figure, Any]:
+    """A figure with n axes, `columns` to a row."""
+    figure, axes = panels(int(np.ceil(n / columns)), min(n, columns))
+    for spare in axes.flat[n:]:
+        spare.remove()
+    return figure, axes.flat[:n]

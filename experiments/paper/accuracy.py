@@ -1,0 +1,64 @@
+"""Error, time and memory of the default settings on the paper's three models."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
+from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.paper.baseline_step import baseline_step_seconds
+from lcdrl.experiments.paper.models import Model1, Model2, Model3
+from lcdrl.experiments.resources import isolated, peak_megabytes, timed
+
+
+def study(out: Path, quick: bool, seed: int) -> list[Row]:
+    """Five draws of Models 1 and 2, and one of Model 3 at each of two sizes."""
+    config, rows = KernelConfig(steps=50) if quick else KernelConfig(), []
+    figure, (axes,) = panels(1, 2)
+    baseline = baseline_step_seconds(*torch.rand(2, 10**4, 1), k=100, batch=100)
+    for axis, model in zip(axes, (Model1(), Model2()), strict=True):
+        errors, times = [], []
+        for draw in range(seed, seed + (1 if quick else 5)):
+            x, y = model.draw(10**4, np.random.default_rng(draw))
+            kernel, seconds = timed(ConditionalKernel(config, seed=draw).fit, x, y)
+            along = model.errors(kernel)
+            axis.semilogy(np.linspace(0, 1, len(along)), along, linewidth=1)
+            errors.append(float(along.mean()))
+            times.append(seconds)
+        axis.set(title=f"{model.name}: W₁ error of each draw", xlabel="x")
+        seconds = float(np.median(times))
+        rows.append(
+            {
+                "model": model.name,
+                "points": 10**4,
+                "error": errors,
+                "seconds": seconds,
+                "baseline steps": seconds / baseline,
+            }
+        )
+    figure.savefig(out / "defaults.png")
+    if quick:
+        return [*rows, _model3(config, 5000, seed)]
+    baseline = baseline_step_seconds(*torch.rand(2, 10**6, 3), k=300, batch=256)
+    large = [isolated(_model3, config, points, seed) for points in (10**6, 10**7)]
+    return rows + [row | {"baseline steps": row["seconds"] / baseline} for row in large]
+
+
+def _model3(config: KernelConfig, points: int, seed: int) -> Row:
+    rng, before = np.random.default_rng(seed), peak_megabytes()
+    model = Model3(rng)
+    x, y = model.draw(points, rng)
+    kernel, seconds = timed(ConditionalKernel(config, seed=seed).fit, x, y)
+    peak, queries = peak_megabytes(), min(2000, points // 50)
+    error = model.errors(kernel, queries).mean()
+    raw = model.errors(NeighbourKernel(300, norm=1, seed=seed).fit(x, y), queries).mean()
+    return {
+        "model": "Model 3",
+        "points": points,
+        "error": error,
+        "share of raw k=300": error / raw,
+        "seconds": seconds,
+        "peak MB": peak,
+        "added MB": peak - before,
+    }

@@ -1,0 +1,107 @@
+"""Pictures of one run: its learning, its model and its policy."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lcdrl.agents import RiskAverseDP
+from lcdrl.agents.base import Metrics
+from lcdrl.dynamics.diagnostics import Diagnosis
+from lcdrl.dynamics.model import ModelView
+from lcdrl.experiments.output import label, panels, wrapped_panels
+from lcdrl.risk import CVaR
+
+MOST_COLUMNS = 9
+CURVES = {
+    "eval/mean_reward": "evaluation",
+    "rollout/ep_rew_mean": "while collecting (running mean)",
+    "model/imagined_return": "imagined",
+}
+
+
+def learning_curve(path: Path, history: list[Metrics], title: str) -> None:
+    """Returns and the model's held-out error, over real steps."""
+    figure, ((returns, errors),) = panels(1, 2, width=5, height=3.4)
+    series = [
+        *((returns, *curve) for curve in CURVES.items()),
+        (errors, "kernel/held_out_error", ""),
+    ]
+    for axis, key, name in series:
+        if points := [(entry["real_steps"], entry[key]) for entry in history if key in entry]:
+            axis.plot(*zip(*points, strict=True), "o-", markersize=4, label=name)
+    returns.set(xlabel="real steps", ylabel="return", title=label(title))
+    errors.set(xlabel="real steps", ylabel="standard deviations of a step", title="Held-out error")
+    errors.set_ylim(bottom=0)
+    if returns.lines:
+        returns.legend(frameon=False)
+    figure.savefig(path)
+
+
+def trajectories(path: Path, diagnosis: Diagnosis, names: list[str]) -> None:
+    """A real stretch beside the model's, under the same actions."""
+    figure, axes = wrapped_panels(min(diagnosis.real_path.shape[1], MOST_COLUMNS))
+    low, middle, high = np.quantile(diagnosis.model_paths, [0.05, 0.5, 0.95], axis=0)
+    steps = np.arange(len(middle))
+    for column, axis in enumerate(axes):
+        axis.fill_between(
+            steps, low[:, column], high[:, column], alpha=0.25, label="model, 5% to 95%"
+        )
+        axis.plot(middle[:, column], label="model, median")
+        axis.plot(diagnosis.real_path[:, column], "k.", label="real")
+        axis.set(xlabel="steps ahead", title=label(names[column]))
+    axes[0].legend(frameon=False)
+    figure.savefig(path)
+
+
+def calibration(path: Path, diagnosis: Diagnosis, names: list[str]) -> None:
+    """The share of real outcomes below each predicted quantile."""
+    figure, ((axis,),) = panels(1, 1, 5, 4.5)
+    levels = np.linspace(0, 1, 51)
+    shares = np.stack([diagnosis.coverage(level) for level in levels])[:, :MOST_COLUMNS]
+    axis.plot([0, 1], [0, 1], "k:")
+    lines = axis.plot(levels, shares)
+    axis.legend(lines, list(map(label, names[: len(lines)])), frameon=False)
+    axis.set(
+        xlabel="predicted quantile", ylabel="share of real outcomes below it", title="Calibration"
+    )
+    figure.savefig(path)
+
+
+def return_distribution(path: Path, returns: np.ndarray, alpha: float) -> None:
+    """A histogram with its mean and CVaR."""
+    figure, ((axis,),) = panels(1, 1, 5.5, 3.5)
+    axis.hist(returns, bins=int(np.clip(len(returns) // 4, 10, 50)), color="0.75")
+    mean, tail = returns.mean(), float(CVaR(alpha)(returns))
+    axis.axvline(mean, color="C0", label=f"mean {mean:.1f}")
+    axis.axvline(tail, color="C3", linestyle="--", label=f"CVaR({alpha:g}) {tail:.1f}")
+    axis.set(xlabel="real return", ylabel="episodes")
+    axis.legend(frameon=False)
+    figure.savefig(path)
+
+
+def value_and_policy(folder: Path, agent: RiskAverseDP) -> None:
+    """Draw both at step 0, over the first two columns, with the others at their median."""
+    view = ModelView(agent.model)
+    visited = view.visited().double()
+    shown = min(2, visited.shape[1])
+    edges = [torch.linspace(c.min(), c.max(), 80, dtype=torch.float64) for c in visited.T[:shown]]
+    states = visited.median(0).values.repeat(80**shown, 1)
+    states[:, :shown] = torch.cartesian_prod(*edges).reshape(-1, shown)
+    states = view.observations.clip(states)
+    native = view.observations.unflatten(states)
+    actions = view.actions.flatten(agent.controller()(native, None))[:, :3]
+    pictures = {
+        "value": {"value": agent.value(states)},
+        "policy": {f"action {i}": a for i, a in enumerate(actions.T)},
+    }
+    for name, maps in pictures.items():
+        figure, (axes,) = panels(1, len(maps), 5, 3.8)
+        for axis, (title, values) in zip(axes, maps.items(), strict=True):
+            if shown == 1:
+                axis.plot(edges[0], values)
+            else:
+                figure.colorbar(axis.pcolormesh(*edges, values.view(80, 80).T))
+                axis.set_ylabel("observation 1")
+            axis.set(xlabel="observation 0", title=title)
+        figure.savefig(folder / f"{name}.png")

@@ -1,0 +1,219 @@
+"""`lcdrl train` and `lcdrl evaluate`."""
+
+import json
+import time
+from dataclasses import asdict, dataclass, field, replace
+from itertools import count as integers
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tyro.conf import Positional
+
+from lcdrl import DynamicsConfig, TransitionKernel, storage
+from lcdrl.agents import (
+    DPConfig,
+    DynaConfig,
+    PolicyGradientConfig,
+    RiskAverseDP,
+    evaluate,
+    load_agent,
+)
+from lcdrl.agents.base import Agent
+from lcdrl.checks import count
+from lcdrl.dynamics import collect, diagnose
+from lcdrl.dynamics.collection import make_env
+from lcdrl.experiments import catalogue, plots
+from lcdrl.experiments.output import claim, slug, write_json
+from lcdrl.risk import CVaR
+
+PICTURES = ("learning_curve", "trajectories", "value", "policy", "returns")
+RUN_FILES = (
+    "agent.lcdrl",
+    "model.lcdrl",
+    "config.json",
+    "tensorboard/*/events.out.tfevents.*",
+    *(f"{name}.png" for name in PICTURES),
+)
+
+
+@dataclass(frozen=True)
+class Train:
+    """Learn a model of an environment from few real steps, and a policy through it."""
+
+    env: Positional[str]
+    """A Gymnasium id. 'module:Name-v0' imports your module first."""
+    steps: int = 1000
+    """Real steps to learn from."""
+    seed: int = 0
+    """Fixes the result."""
+    out: Path | None = None
+    """The run's folder; a new one under runs/ by default."""
+    agent: str = "auto"
+    """pg, dp, or an SB3 name: ppo, a2c, dqn, sac, td3, ddpg, tqc. 'auto' goes by the spaces."""
+    risk: str | None = None
+    """For dp: a risk measure, such as cvar:0.2."""
+    static: bool = False
+    """For dp: the CVaR of the whole return, not of each step."""
+    horizon: int | None = None
+    """For dp: a finite horizon."""
+    gamma: float | None = None
+    """The discount."""
+    env_kwargs: tuple[str, ...] = ()
+    """Settings for the environment, such as g=8."""
+    eval_episodes: int = 5
+    """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
+    overwrite: bool = False
+    """Replace a run that is already in the folder."""
+    kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
+    pg: PolicyGradientConfig = field(default_factory=PolicyGradientConfig)
+    dp: DPConfig = field(default_factory=DPConfig)
+    dyna: DynaConfig = field(default_factory=DynaConfig)
+
+    def run(self) -> int:
+        """Train, saving after every round, and report."""
+        count("steps", self.steps, minimum=2), count("eval-episodes", self.eval_episodes, minimum=0)
+        settings = catalogue.parse_settings(self.env_kwargs)
+        env = make_env(self.env, **settings)
+        name = catalogue.choose_agent(
+            "dp" if self.agent == "auto" and self._for_dp else self.agent.lower(), env
+        )
+        folders = (Path("runs", f"{slug(self.env)}-{number}") for number in integers(1))
+        out = self.out or next(folder for folder in folders if not folder.exists())
+        agent = catalogue.make_agent(
+            name,
+            env,
+            model=TransitionKernel(self.kernel, seed=self.seed),
+            seed=self.seed,
+            tensorboard_log=out / "tensorboard",
+            **self._agent_settings(name),
+        )
+        for earlier in claim(out, RUN_FILES, self.overwrite):
+            earlier.unlink()
+        described = {"agent": name, "env_kwargs": settings, "versions": catalogue.versions()}
+        write_json(
+            out / "config.json", {"version": storage.FORMAT_VERSION} | asdict(self) | described
+        )
+
+        judged = make_env(self.env, **settings) if self.eval_episodes else None
+        began = time.perf_counter()
+        try:
+            _save(agent, out)
+            agent.learn(
+                self.steps,
+                eval_env=judged,
+                eval_episodes=self.eval_episodes or 1,
+                on_round=lambda agent: _save(agent, out),
+                progress=True,
+            )
+        except KeyboardInterrupt:
+            print(f"Interrupted after {agent.real_steps} real steps, which {out} keeps.")
+            return 130
+        finally:
+            _save(agent, out)
+        print(
+            f"{type(agent).__name__} learned {self.env} from {agent.real_steps} real steps in {time.perf_counter() - began:.0f} s."
+        )
+        self._report(agent, judged, out)
+        return 0
+
+    @property
+    def _for_dp(self) -> bool:
+        return self.risk is not None or self.static or self.horizon is not None
+
+    def _agent_settings(self, name: str) -> dict[str, Any]:
+        kind = name if name in ("pg", "dp") else "dyna"
+        for other in {"pg", "dp", "dyna"} - {kind}:
+            config = getattr(self, other)
+            if config != type(config)() or (other == "dp" and self._for_dp):
+                flags = (
+                    "--risk, --static, --horizon and --dp.*" if other == "dp" else f"--{other}.*"
+                )
+                raise ValueError(f"{flags} do not apply to the agent {name}. Change --agent.")
+        discount = {} if self.gamma is None else {"gamma": self.gamma}
+        if kind == "pg":
+            return {"config": replace(self.pg, **discount)}  # type: ignore[arg-type]
+        if kind == "dp":
+            return {
+                "config": self.dp,
+                "risk": self.risk,
+                "static": self.static,
+                "horizon": self.horizon,
+                **discount,
+            }
+        return {"config": self.dyna, **discount}
+
+    def _report(self, agent: Agent, judged: Any, out: Path) -> None:
+        assert agent.data is not None
+        plots.learning_curve(out / "learning_curve.png", agent.history, self.env)
+        if isinstance(agent, RiskAverseDP):
+            plots.value_and_policy(out, agent)
+            print(f"  Bellman residual  {agent.bellman_residual:.3g}")
+        steps = agent.data
+        if judged is not None:
+            returns = evaluate(agent, judged)
+            print(
+                f"  Return            {returns.mean():.1f} ± {returns.std():.1f} over 20 evaluation episodes"
+            )
+            steps = collect(judged, 100, policy=agent, seed=self.seed + 1)
+        diagnosis = diagnose(agent.model, steps)
+        names = [f"observation {index}" for index in range(diagnosis.real_path.shape[1])]
+        plots.trajectories(out / "trajectories.png", diagnosis, names)
+        if error := agent.model.metrics.get("held_out_error"):
+            print(f"  Held-out error    {error:.3g} standard deviations of a step")
+        print(
+            f"  Saved in          {out}\nNext: lcdrl evaluate {out}, or tensorboard --logdir {out}"
+        )
+
+
+def _save(agent: Agent, out: Path) -> None:
+    agent.save(out / "agent.lcdrl")
+    if agent.model.metrics:
+        agent.model.save(out / "model.lcdrl")
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """Run a trained agent in its real environment, and show the distribution of its returns."""
+
+    folder: Positional[Path]
+    """The folder that `lcdrl train` wrote."""
+    episodes: int = 20
+    """Deterministic episodes to run."""
+    seed: int = 10_000
+    """Resets the first episode; later ones count up from it."""
+    alpha: float | None = None
+    """The worst share, for the CVaR; the agent's own, or 0.2, by default."""
+    env: str | None = None
+    """Another environment than the run's."""
+
+    def run(self) -> None:
+        """Print the figures, and draw returns.png."""
+        if not (path := self.folder / "config.json").is_file():
+            raise FileNotFoundError(f"{self.folder} holds no run. Give the --out of lcdrl train.")
+        try:
+            config = json.loads(path.read_text(encoding="utf-8"))
+            name, settings = config["env"], config["env_kwargs"]
+        except (json.JSONDecodeError, KeyError, TypeError):
+            raise ValueError(
+                f"{path} was not written by lcdrl train. Give a run's folder."
+            ) from None
+        if ":" in name and self.env is None:  # a copied run must not choose what is imported
+            raise ValueError(f"This run imports a module. If you trust it, pass --env {name}.")
+        env = make_env(self.env or name, **(settings if self.env in (None, name) else {}))
+        agent = load_agent(self.folder / "agent.lcdrl", env)
+        if isinstance(agent, RiskAverseDP) and not agent.planned:
+            raise ValueError("This run stopped before its first plan. Train it again.")
+        own = (
+            getattr(agent.objective.risk, "alpha", 0.2) if isinstance(agent, RiskAverseDP) else 0.2
+        )
+        tail = CVaR(own if self.alpha is None else self.alpha)
+        returns = evaluate(agent, env, self.episodes, seed=count("seed", self.seed, minimum=0))
+        plots.return_distribution(self.folder / "returns.png", returns, tail.alpha)
+        quartiles = ", ".join(f"{q:.1f}" for q in np.quantile(returns, [0, 0.25, 0.5, 0.75, 1]))
+        print(
+            f"Mean return {returns.mean():.1f} ± {returns.std():.1f} over {len(returns)} episodes of {self.env or name}\n"
+            f"CVaR({tail.alpha:g}) {float(tail(returns)):.1f}\n"
+            f"Lowest, quartiles and highest: {quartiles}\n"
+            f"Histogram: {self.folder / 'returns.png'}"
+        )

@@ -1,0 +1,106 @@
+import csv
+import json
+import os
+import shutil
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from lcdrl.experiments import workers
+from lcdrl.experiments.cli import main
+from lcdrl.experiments.jobs import Job, run_job
+
+JOB = Job("FrozenLake-v1", {}, "dp", seed=0, steps=40, episodes=2, threads=1, stop_at=None)
+
+
+def rows(folder):
+    return list(csv.DictReader((folder / "results.csv").read_text(encoding="utf-8").splitlines()))
+
+
+def sweep(folder, *arguments):
+    task = ["--env", "lcdrl/Inventory-v0", "--steps", "40", "--episodes", "3", "--seeds", "1"]
+    return main(["benchmark", *task, "--out", str(folder), *arguments])
+
+
+def test_a_failure_stops_nothing_and_a_rerun_redoes_nothing(tmp_path, capsys):
+    assert sweep(tmp_path, "--agent", "sb3-dqn", "sb3-sac", "dp") == 1
+    statuses = {row["agent"]: row["status"] for row in rows(tmp_path)}
+    assert statuses == {"sb3-dqn": "failed", "sb3-sac": "ok", "dp": "ok"}
+    assert "cannot be used here" in capsys.readouterr().err
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*")}
+
+    assert sweep(tmp_path, "--agent", "sb3-sac", "dp") == 0
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*")} == written
+    assert [(row["steps"], "torch" in json.loads(row["versions"])) for row in rows(tmp_path)] == [
+        ("40", True)
+    ] * 2
+    events = EventAccumulator(str(next(tmp_path.glob("tensorboard/*dp*")))).Reload()
+    assert events.Scalars("eval/mean_reward")[0].step == 40
+    assert events.PluginTagToContent("hparams")
+
+
+def test_results_of_version_1_resume(tmp_path, capsys):
+    shutil.copytree(Path(__file__).parents[1] / "formats" / "1" / "runs", tmp_path / "runs")
+    assert sweep(tmp_path, "--agent", "dp", "--seeds", "2") == 0
+    assert "2 of 2 runs are already finished" in capsys.readouterr().out
+    assert (tmp_path / "learning_curves.png").exists()
+
+
+def test_a_killed_local_worker_is_retried(tmp_path):
+    # `exec` is a function that a new process can find, and the job here is its code.
+    marker = str(tmp_path / "killed")
+    code = f"import os\nif not os.path.exists({marker!r}):\n open({marker!r}, 'w'); os._exit(9)"
+    assert list(workers.run_locally(exec, [code], 1)) == [(code, None)]
+    assert (tmp_path / "killed").exists()
+
+
+@pytest.fixture
+def cluster():
+    with workers.private_ray():
+        from ray.cluster_utils import Cluster
+
+        node = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "object_store_memory": 2**27}
+        cluster = Cluster(initialize_head=True, head_node_args=node | {"include_dashboard": False})
+        cluster.add_node(**node)
+        yield cluster
+        cluster.shutdown()
+
+
+@pytest.mark.ray
+def test_two_nodes_share_the_work_and_retry_a_killed_worker(cluster, tmp_path):
+    def work(job):
+        import ray
+        import torch
+
+        if job.seed == 0 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return run_job(job) | {
+            "node": ray.get_runtime_context().get_node_id(),
+            "threads": torch.get_num_threads(),
+        }
+
+    jobs = [replace(JOB, seed=seed) for seed in range(3)] + [replace(JOB, agent="sb3-sac", seed=9)]
+    outcomes = {
+        job.seed: outcome for job, outcome in workers.run_on_ray(work, jobs, cluster.address, 2)
+    }
+    assert "cannot be used here" in str(outcomes.pop(9))
+    assert (tmp_path / "killed").exists()
+    assert len({outcome["node"] for outcome in outcomes.values()}) == 2
+    assert [outcome["threads"] for outcome in outcomes.values()] == [1, 1, 1]
+
+
+@pytest.mark.ray
+def test_private_ray_gives_what_local_processes_give_and_stops(tmp_path):
+    curves = []
+    for name, arguments in {"ray": ["--ray", "local"], "plain": []}.items():
+        assert sweep(tmp_path / name, "--agent", "dp", *arguments) == 0
+        (point,) = json.loads(next(tmp_path.glob(f"{name}/runs/*")).read_text())["curve"]
+        curves.append(point | {"seconds": 0})
+    assert curves[0] == curves[1]
+    import ray
+
+    assert not ray.is_initialized()
