@@ -1,4 +1,4 @@
-"""Stable-Baselines3 algorithms by name, their defaults inside a model, and their settings as JSON."""
+"""Stable-Baselines3 algorithms by name, with their defaults in a model and settings as JSON."""
 
 import importlib
 import inspect

@@ -120,9 +120,16 @@ class Agent(ABC):
         steps, eval_episodes = count("steps", steps), count("eval_episodes", eval_episodes)
         if self._collector is None:
             raise ValueError("learn needs an environment. Pass env, or call plan(model).")
+        env, log = self._collector.env, self.data
+        if log is not None and (
+            log.rewards is None
+            or (log.observation_space, log.action_space)
+            != (env.observation_space, env.action_space)
+        ):
+            raise ValueError(f"Give agent.data rewards and the environment's spaces; it is {log}.")
         if eval_env is not None:
             judged = make_env(eval_env)
-            if judged.unwrapped is self._collector.env.unwrapped:
+            if judged.unwrapped is env.unwrapped:
                 raise ValueError("Give eval_env an environment of its own, or an id.")
             self._bind(judged.observation_space, judged.action_space)
         first, goal, self._spent = self.real_steps, self.real_steps + steps, 0.0
@@ -194,7 +201,9 @@ class Agent(ABC):
         states, actions = self._spaces
         with torch.no_grad():
             chosen = self._act(states.flatten(observation), deterministic)
-        return actions.unflatten(actions.clip(chosen), states.is_single(observation)), None
+        return actions.unflatten(
+            actions.clip(chosen.to(actions.dtype)), states.is_single(observation)
+        ), None
 
     def controller(self, deterministic: bool = True) -> Behaviour:
         """A function `act(observation, reward)` that carries whatever the policy must remember.
@@ -231,8 +240,8 @@ class Agent(ABC):
     def from_state(cls, state: storage.State, env: str | gym.Env | None, **settings: Any) -> Self:
         """Build an agent from the contents of its file."""
         kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"])
-        saved = cls._arguments(state["settings"], settings)
-        agent = cls(**saved | {"env": None, "model": kernel, "seed": state["seed"]} | settings)
+        shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
+        agent = cls(**cls._arguments(state["settings"], settings) | shared | settings)
         if state["spaces"]:
             agent._bind(*map(space_from_state, state["spaces"]))
             agent._restore_policy(state["policy"])

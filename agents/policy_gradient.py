@@ -155,7 +155,7 @@ class PolicyGradient(Agent):
             )
         survival = 1 - steps.terminated.float()
         reached = torch.cat([torch.ones_like(survival[:1]), survival[:-1].detach()]).cumprod(0)
-        # Scaling by the horizon 1 / (1 - γ) keeps the critic's outputs small, so Adam gets there fast.
+        # Scaling by the horizon 1 / (1 - γ) keeps the critic's outputs within Adam's quick reach.
         size = 0.2 / (1 - config.gamma)
         next_values = size * networks.target(networks.inputs(steps.next_observations))[..., 0]
         returns = lambda_returns(
@@ -172,7 +172,8 @@ class PolicyGradient(Agent):
         actor.step(losses[0])
         critic.step(losses[1])
         with torch.no_grad():
-            torch._foreach_lerp_(list(networks.target.parameters()), critic.parameters, 0.2)
+            for slow, fast in zip(networks.target.parameters(), critic.parameters, strict=True):
+                slow.lerp_(fast, 0.2)
         return steps, torch.stack(losses).detach()
 
     def settings(self) -> storage.State:

@@ -30,7 +30,7 @@ class StochasticTask(gym.Env, ABC):
 
     @abstractmethod
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Next states (..., obs_dim) and rewards (...), for noise (...) that is uniform on (0, 1)."""
+        """Next states (..., obs_dim) and rewards (...), for noise (...) uniform on (0, 1)."""
 
     @abstractmethod
     def draw_start(self, rng: np.random.Generator) -> list[float]:

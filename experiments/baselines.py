@@ -102,7 +102,7 @@ class GaussianMixtureModel(ABC):
 class GaussianEnsemble(GaussianMixtureModel):
     """Five Gaussian networks that are trained apart and weigh the same, as in PETS."""
 
-    def __init__(self, seed: int, steps: int = 2000, rate: float = 3e-3, width: int = 200) -> None:
+    def __init__(self, seed: int, steps: int = 2000, rate: float = 1e-2, width: int = 128) -> None:
         super().__init__(seed, steps, rate, width)
 
     def _build(self, n_in: int, n_out: int) -> nn.Module:
@@ -118,7 +118,7 @@ class GaussianEnsemble(GaussianMixtureModel):
 class MixtureDensityNetwork(GaussianMixtureModel):
     """One network for all five Gaussians and their weights."""
 
-    def __init__(self, seed: int, steps: int = 4000, rate: float = 3e-3, width: int = 128) -> None:
+    def __init__(self, seed: int, steps: int = 4000, rate: float = 1e-2, width: int = 64) -> None:
         super().__init__(seed, steps, rate, width)
 
     def _build(self, n_in: int, n_out: int) -> nn.Module:

@@ -32,7 +32,7 @@ class Benchmark:
     env: tuple[str, ...] = tuple(CLASSIC_CONTROL)
     """Gymnasium ids."""
     agent: tuple[str, ...] = ("auto",)
-    """Agents as in train, or plain SB3: sb3-sac, sb3-sac-10 (ten updates a step), sb3-ppo, sb3-dqn."""
+    """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates)."""
     seeds: int = 5
     """How many seeds."""
     first_seed: int = 0

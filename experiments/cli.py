@@ -23,18 +23,22 @@ COMMANDS: dict[str, Any] = {
 }
 
 
+def parse(arguments: Sequence[str] | None = None) -> Any:
+    """The command that these arguments ask for."""
+    return tyro.extras.subcommand_cli_from_dict(
+        COMMANDS,
+        prog="lcdrl",
+        description="Model-based reinforcement learning on learned transition distributions.",
+        args=arguments,
+        config=(tyro.conf.FlagCreatePairsOff,),
+    )
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        command = tyro.extras.subcommand_cli_from_dict(
-            COMMANDS,
-            prog="lcdrl",
-            description="Model-based reinforcement learning on learned transition distributions.",
-            args=arguments,
-            config=(tyro.conf.FlagCreatePairsOff,),
-        )
-        return command.run() or 0
+        return parse(arguments).run() or 0
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -46,11 +46,13 @@ class Measure:
 
 def kernels(seeds: range, out: Path) -> list[Row]:
     """Kernel error, the lower tail and the time to fit, for each task and model."""
-    draws = []
+    draws: list[Row] = []
     for task, problem in PROBLEMS.items():
         for seed in seeds:
             data = problem.draw(seed)
             for name, make in MODELS.items():
+                if name != "lcdrl" and task in ("Inventory", "Trading"):
+                    continue  # `measure risk` compares the models there, by what their plans earn
                 model, seconds = timed(make(seed=seed).fit, data)
                 scores = problem.judge(model, data, seed)
                 draws.append(

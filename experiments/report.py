@@ -73,7 +73,7 @@ def _summary(task: str, agent: str, steps: int, runs: list[Result]) -> Row:
 
 
 def _curves(path: Path, groups: dict[tuple[str, str, int], list[Result]]) -> None:
-    """The mean over seeds, with a 95% bootstrap interval. A run that stopped keeps its last value."""
+    """The mean over seeds, with a 95% bootstrap interval. A stopped run keeps its last value."""
     tasks, agents = (list(dict.fromkeys(key[part] for key in groups)) for part in (0, 1))
     figure, axes = wrapped_panels(len(tasks))
     for (task, agent, _), runs in groups.items():
@@ -112,7 +112,7 @@ def _tensorboard(folder: Path, result: Result) -> None:
 
 
 def _flattened(settings: Row, prefix: str = "") -> Row:
-    flat = {}
+    flat: Row = {}
     for name, value in settings.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{name}.")

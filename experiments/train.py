@@ -111,9 +111,8 @@ class Train:
             return 130
         finally:
             _save(agent, out)
-        print(
-            f"{type(agent).__name__} learned {self.env} from {agent.real_steps} real steps in {time.perf_counter() - began:.0f} s."
-        )
+        spent = f"{agent.real_steps} real steps in {time.perf_counter() - began:.0f} s"
+        print(f"{type(agent).__name__} learned {self.env} from {spent}.")
         self._report(agent, judged, out)
         return 0
 
@@ -152,9 +151,7 @@ class Train:
         steps = agent.data
         if judged is not None:
             returns = evaluate(agent, judged)
-            print(
-                f"  Return            {returns.mean():.1f} ± {returns.std():.1f} over 20 evaluation episodes"
-            )
+            print(f"  Return            {returns.mean():.1f} ± {returns.std():.1f} (20 episodes)")
             steps = collect(judged, 100, policy=agent, seed=self.seed + 1)
         diagnosis = diagnose(agent.model, steps)
         names = [f"observation {index}" for index in range(diagnosis.real_path.shape[1])]
@@ -212,7 +209,7 @@ class Evaluate:
         plots.return_distribution(self.folder / "returns.png", returns, tail.alpha)
         quartiles = ", ".join(f"{q:.1f}" for q in np.quantile(returns, [0, 0.25, 0.5, 0.75, 1]))
         print(
-            f"Mean return {returns.mean():.1f} ± {returns.std():.1f} over {len(returns)} episodes of {self.env or name}\n"
+            f"Mean return {returns.mean():.1f} ± {returns.std():.1f} over {len(returns)} episodes\n"
             f"CVaR({tail.alpha:g}) {float(tail(returns)):.1f}\n"
             f"Lowest, quartiles and highest: {quartiles}\n"
             f"Histogram: {self.folder / 'returns.png'}"

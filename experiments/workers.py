@@ -59,8 +59,10 @@ def run_on_ray(work: Work, jobs: Sequence[Job], address: str, cpus: int) -> Fini
     with private_ray() if address == "local" else nullcontext():
         import ray
 
-        private = {"num_cpus": cpus, "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
-        ray.init(address, **(private if address == "local" else {}))
+        if address == "local":
+            ray.init(address, num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1")
+        else:
+            ray.init(address)
     try:
         remote = ray.remote(max_calls=1, max_retries=RETRIES)(work)
         pending = {remote.options(num_cpus=job.threads).remote(job): job for job in jobs}

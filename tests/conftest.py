@@ -87,7 +87,7 @@ def cartpole():
 
 @pytest.fixture(scope="session")
 def corridor(quick_kernel):
-    return quick_kernel(400).fit(collect("Corridor-v0", 400, seed=0))
+    return quick_kernel(1000).fit(collect("Corridor-v0", 400, seed=0))
 
 
 @pytest.fixture

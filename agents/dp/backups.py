@@ -79,11 +79,11 @@ def _shifted_mean(
 
 
 def budget_grid(rewards: Tensor, span: float, typical_return: float, points: int) -> Tensor:
-    """Ascending budgets that cover every possible return, and are densest from 0 to a typical one."""
+    """Ascending budgets that cover every return, and are densest from 0 to a typical one."""
     low, high = span * min(float(rewards.min()), 0), span * max(float(rewards.max()), 0)
     if high - low <= points - 3 and rewards.equal(rewards.round()):  # integers lose nothing
         return torch.arange(math.floor(low) - 1, math.ceil(high) + 2).float()
     centre = typical_return / 2
-    width = max(abs(centre), float(rewards.std(correction=0)), 1e-3 * (high - low))
+    width = max(abs(centre), float(rewards.std(correction=0)) / 4, 1e-3 * (high - low))
     ends = (math.asinh((bound - centre) / width) for bound in (low, high))
     return centre + width * torch.linspace(next(ends), next(ends), points).sinh()

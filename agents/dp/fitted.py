@@ -40,14 +40,14 @@ class NetworkFunction(nn.Module):
         return self.centre + self.scale * self.body(self.inputs(observations))
 
     @torch.no_grad()
-    def follow(self, values: Tensor) -> None:
-        """Take the units of `values` (S, channels), and leave the function as it was."""
+    def follow(self, inputs: Tensor, values: Tensor) -> None:
+        """Take the units of `values` (S, channels), and shift to match their mean at `inputs`."""
         centre, last = values.mean(0), self.body[-1]
         assert isinstance(last, nn.Linear)
         # The scale shrinks slowly, or the last layer's weights would leap.
         scale = (values - centre).square().mean().sqrt().clamp(min=0.5 * self.scale).clamp(min=1e-6)
         last.weight *= self.scale / scale
-        last.bias.copy_((self.scale * last.bias + self.centre - centre) / scale)
+        last.bias.sub_(self.body(inputs).mean(0))
         self.centre.copy_(centre)
         self.scale.copy_(scale)
 
@@ -76,7 +76,7 @@ class FittedSolver:
     ) -> None:
         self._successors, self._generator = table.successors, torch.Generator().manual_seed(seed)
         sizes = (channels, channels * table.rewards.shape[1])
-        networks = copy.deepcopy(previous) or [NetworkFunction(codec, n, seed) for n in sizes]
+        networks: Any = copy.deepcopy(previous) or [NetworkFunction(codec, n, seed) for n in sizes]
         for network in networks:
             network.units.refit(codec.features(states), *([network.body[0]] if previous else []))
         self._value, self._policy = networks
@@ -91,9 +91,9 @@ class FittedSolver:
                 descent.step(loss(torch.randint(len(self._x), (BATCH,), generator=self._generator)))
 
     def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
-        """From values (S, C), a function that gives those after the table's outcomes at an index."""
+        """From values (S, C), a function that gives the next values at an index of the table."""
         network = self._value
-        network.follow(values)
+        network.follow(self._x, values)
         targets = (values - network.centre) / network.scale
         descent = Descent(network.parameters(), 5e-3, 150) if thorough else self._descent
         self._train(

@@ -23,7 +23,7 @@ class Grid:
 
     @classmethod
     def over(cls, codec: Codec, low: Tensor, high: Tensor, points: int | tuple[int, ...]) -> "Grid":
-        """Cover a box with `points` along its continuous columns, and every category of the rest."""
+        """Cover a box with `points` along continuous columns, and every category of the rest."""
         continuous = (~codec.discrete).nonzero()[:, 0].tolist()
         counts = [points] * len(continuous) if isinstance(points, int) else list(points)
         if len(counts) != len(continuous):
@@ -108,7 +108,7 @@ class GridSolver:
         self._indices, self._weights = grid.locate(table.successors)
 
     def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
-        """From values (S, C), a function that gives those after the table's outcomes at an index."""
+        """From values (S, C), a function that gives the next values at an index of the table."""
         return lambda index: interpolate(values, self._indices[index], self._weights[index])
 
     def value(self, values: Tensor) -> GridFunction:

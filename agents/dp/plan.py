@@ -68,4 +68,5 @@ class Plan:
             return network
 
         policies = list(map(function, state["policies"]))
-        return cls(**state | {"policies": policies, "value": function(state["value"])})
+        functions: dict[str, Any] = {"policies": policies, "value": function(state["value"])}
+        return cls(**state | functions)

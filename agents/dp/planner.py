@@ -66,8 +66,8 @@ def check_memory(
     per_pair = atoms * (8 * dim + 16 * corners + 24) + 4 * channels * (3 + (objective.horizon or 1))
     if (needed := states * actions * per_pair / 2**30) > config.max_memory:
         raise ValueError(
-            f"{states:,} states with {actions} actions need about {needed:,.1f} GiB, and max_memory "
-            f"is {config.max_memory:g}. Use fewer points or solver='fitted', or raise max_memory."
+            f"{states:,} states with {actions} actions need about {needed:,.1f} GiB. Use fewer "
+            f"points or solver='fitted', or raise max_memory from {config.max_memory:g}."
         )
 
 
@@ -85,7 +85,9 @@ def state_grid(view: ModelView, actions: Tensor, objective: Objective, config: D
     with torch.no_grad():
         atoms = outcomes(view, view.visited()[:1], actions[:1]).rewards.shape[1]
     dims = max(1, int(((high > low) & ~codec.discrete).sum()))
-    wanted = (16_384 if atoms == 1 else 441 if objective.static else 676) / math.prod(codec.sizes)
+    # Interpolation blurs the dynamics, so the grid is as fine as a budget of outcomes allows.
+    outcome_budget = 300_000 if objective.static else 2_100_000
+    wanted = min(16_384, outcome_budget / (atoms * len(actions))) / math.prod(codec.sizes)
     default = int(np.clip(round(wanted ** (1 / dims)), 9, 41 if objective.static else 201))
     grid = Grid.over(codec, low, high, config.grid_points or default)
     check_memory(grid.size, len(actions), atoms, codec.dim, 2**dims, objective, config)
@@ -95,7 +97,7 @@ def state_grid(view: ModelView, actions: Tensor, objective: Objective, config: D
 def sample_states(
     view: ModelView, n: int, previous: Plan | None, rng: np.random.Generator
 ) -> Tensor:
-    """States of the data, some of them shaken, and those that the last policy reaches from there."""
+    """States of the data, some of them shaken, and those that the last policy reaches."""
     codec, simulator = view.observations, Simulator(view.model, seed=draw_seed(rng), denoise=True)
     states = simulator.reset(n, anywhere=True)
     noise = torch.randn(states.shape, generator=simulator.generator) * states.std(0, correction=0)

@@ -28,7 +28,7 @@ class Paper:
     study: Positional[
         Literal["models12", "model3", "rates", "rbsp", "ablations", "speed", "defaults", "all"]
     ]
-    """`defaults` measures the error, time and memory of lcdrl's own settings on the three models."""
+    """`defaults` measures the error, time and memory of lcdrl's own settings."""
     size: Literal["quick", "full"] = "full"
     """A quick study takes seconds, and only shows the shape of the result."""
     seed: int = 0

@@ -16,7 +16,7 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Five draws of Models 1 and 2, and one of Model 3 at each of two sizes."""
     config, rows = KernelConfig(steps=50) if quick else KernelConfig(), []
     figure, (axes,) = panels(1, 2)
-    baseline = baseline_step_seconds(*torch.rand(2, 10**4, 1), k=100, batch=100)
+    baseline = baseline_step_seconds(torch.rand(10**4, 1), torch.rand(10**4, 1), k=100, batch=100)
     for axis, model in zip(axes, (Model1(), Model2()), strict=True):
         errors, times = [], []
         for draw in range(seed, seed + (1 if quick else 5)):
@@ -40,7 +40,7 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
     figure.savefig(out / "defaults.png")
     if quick:
         return [*rows, _model3(config, 5000, seed)]
-    baseline = baseline_step_seconds(*torch.rand(2, 10**6, 3), k=300, batch=256)
+    baseline = baseline_step_seconds(torch.rand(10**6, 3), torch.rand(10**6, 3), k=300, batch=256)
     large = [isolated(_model3, config, points, seed) for points in (10**6, 10**7)]
     return rows + [row | {"baseline steps": row["seconds"] / baseline} for row in large]
 

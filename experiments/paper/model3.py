@@ -1,4 +1,4 @@
-"""Model 3. The networks have lcdrl's default sizes, which take a minute where the paper's take many."""
+"""Model 3, with lcdrl's default networks: they take a minute, where the paper's take twenty."""
 
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,8 @@ def _draw_projections(
         for name in ("LipNet", "StdNet", "raw k=300"):
             values = project(kernels[name], QUERY, direction)[0]
             cdfs.ecdf(values, linewidth=1, label=name)
-        grid = np.linspace(*cdfs.get_xlim(), 300)
+        left, right = cdfs.get_xlim()
+        grid = np.linspace(left, right, 300)
         cdfs.plot(
             grid,
             model.projected_cdf(QUERY, direction, grid[None])[0],

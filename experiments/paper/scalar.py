@@ -102,7 +102,7 @@ def _draw_errors(
 
 
 def ablations(out: Path, quick: bool, seed: int) -> list[Row]:
-    """One change at a time to the paper's LipNet, on Model 1, with 2,000 steps in place of 5,000."""
+    """One change at a time to the paper's LipNet, on Model 1, for 2,000 steps."""
     model, rows = Model1(), []
     x, y = model.draw(10_000, np.random.default_rng(seed))
     figure, axes = wrapped_panels(len(ABLATIONS))

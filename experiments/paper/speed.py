@@ -65,7 +65,7 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
 
 
 def _step_seconds(kernel: ConditionalKernel, x: Tensor, y: Tensor, repeats: int) -> float:
-    """Of a whole step: search, network, loss and Adam, with its share of redrawing the partition."""
+    """Of a whole step: search, network, loss, Adam, and its share of a new partition."""
     steps = kernel.fit_steps(x, y)
     return (
         median_seconds(lambda: list(islice(steps, STEPS_PER_PARTITION)), repeats)

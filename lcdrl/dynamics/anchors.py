@@ -34,7 +34,7 @@ def regimes_of(successors: Tensor, anchors: Tensor) -> Tensor:
 
 
 def fixed_rewards(rewards: Tensor, regimes: Tensor, n_anchors: int) -> Tensor:
-    """What each anchor pays if several jumps to it all paid the same, else NaN. Shape (anchors,)."""
+    """What each anchor pays if many jumps to it all paid that, else NaN. Shape (anchors,)."""
     fixed = rewards.new_full((n_anchors,), torch.nan)
     for index in range(n_anchors):
         paid = rewards[regimes == index + 1]

@@ -61,8 +61,8 @@ class Collector:
             ).clone()
             self._rewards = []
         observation = self._observation
-        reward = self._rewards[-1] if self._rewards else None
-        chosen = behaviour(self.states.unflatten(observation, single=True), reward)
+        last_reward = self._rewards[-1] if self._rewards else None
+        chosen = behaviour(self.states.unflatten(observation, single=True), last_reward)
         action = self.actions.clip(self.actions.flatten(chosen).detach())
         native, reward, terminated, truncated, _ = self.env.step(
             self.actions.unflatten(action, single=True)

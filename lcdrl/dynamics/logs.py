@@ -108,7 +108,8 @@ def _pair_rows(path: Path, lines: np.ndarray, fields: Fields, last: np.ndarray) 
         steps["rewards"][ends] += paid
         warnings.warn(
             f"{path}: terminated rows have no successor, so each is taken as its episode's final "
-            "state, and its reward is added to the step before. Name next_observations to avoid this.",
+            "state, and its reward is added to the step before. "
+            "Name next_observations to avoid this.",
             stacklevel=4,
         )
     return steps

@@ -135,4 +135,6 @@ class ModelView:
                 f"with B = {len(like)}, got {shapes}."
             )
         log_weights = getattr(out, "log_weights", None)
-        return Outcomes(*fields[:3], log_weights=None if log_weights is None else log_weights.cpu())
+        return Outcomes(
+            fields[0], fields[1], fields[2], None if log_weights is None else log_weights.cpu()
+        )

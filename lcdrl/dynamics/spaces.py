@@ -219,7 +219,8 @@ def space_from_state(state: State) -> Space:
     if kind in ("Dict", "Tuple"):
         parts = [(key, space_from_state(part)) for key, part in state["parts"]]
         return spaces.Dict(parts) if kind == "Dict" else spaces.Tuple(s for _, s in parts)
-    shape, dtype = tuple(state["shape"]), np.dtype(state["dtype"]).type
+    shape = tuple(state["shape"])
+    dtype: Any = np.dtype(state["dtype"]).type
     low, high = (np.reshape(bound, shape).astype(dtype) for bound in state["bounds"])
     if kind == "Box":
         return spaces.Box(low, high, dtype=dtype)

@@ -155,14 +155,17 @@ class Transitions:
     @classmethod
     def from_state(cls, state: storage.State) -> Self:
         """The inverse of `to_state`."""
-        described = {k: space_from_state(v) for k, v in state.items() if k.endswith("_space")}
+        described: storage.State = {
+            k: space_from_state(v) for k, v in state.items() if k.endswith("_space")
+        }
         return cls(**state | described)
 
     def to_npz(self, path: storage.PathLike) -> None:
         """Write one array for each field, and the spaces as JSON, atomically."""
         description = json.dumps({"version": storage.FORMAT_VERSION, **self._description()})
         with storage.atomic(path) as scratch, scratch.open("wb") as file:
-            np.savez(file, lcdrl=np.array(description), **self._arrays())
+            arrays: storage.State = {"lcdrl": np.array(description), **self._arrays()}
+            np.savez(file, **arrays)
 
     @classmethod
     def from_npz(cls, path: storage.PathLike) -> Self:

@@ -6,11 +6,12 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from numba.extending import intrinsic
+from numba import extending
 
 OPTIONS: dict[str, Any] = {"cache": True, "fastmath": True, "error_model": "numpy"}
 serial: Callable[[Callable[..., Any]], Any] = numba.njit(**OPTIONS)
 threaded: Callable[[Callable[..., Any]], Any] = numba.njit(parallel=True, **OPTIONS)
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 def share_threads() -> int:

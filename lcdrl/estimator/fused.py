@@ -12,7 +12,8 @@ from lcdrl.estimator.compiled import exp2, from_bits, serial, threaded, to_bits
 
 LANES = 32
 LOG2_FLOOR = -64.0  # no Gibbs weight is smaller, which keeps the scalings finite in float32
-f32, i32, Array = np.float32, np.int32, np.ndarray
+f32, i32 = np.float32, np.int32
+Array = np.ndarray
 
 
 @serial
@@ -95,7 +96,7 @@ def _dense_pull(
                 mass, gap = gibbs[i, j] * v[j] * weight, columns[d, j] - y
                 total += mass * abs(gap)
                 pull[d, j] += mass * (f32(gap > 0) - f32(gap < 0))
-            loss += total
+            loss += float(total)
     return loss
 
 

@@ -130,7 +130,7 @@ class ConditionalKernel(AtomicKernel):
     def load(cls, path: storage.PathLike, *, device: str | torch.device = "cpu") -> Self:
         """Read what `save` wrote. Nothing is unpickled."""
 
-        def build(state: storage.State) -> Self:
+        def build(state: storage.State) -> Any:
             kernel = cls(KernelConfig(**state["config"]), seed=state["seed"], device=device)
             kernel.fitted_config = KernelConfig(**state["fitted_config"])
             weights, kernel.losses = state["weights"], state["losses"]

@@ -1,12 +1,13 @@
-"""Networks from inputs (batch, x_dim) to atoms (batch, n_atoms, y_dim), and their building blocks."""
+"""Networks from inputs (batch, x_dim) to atoms (batch, n_atoms, y_dim), and their parts."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-ACTIVATIONS = {"elu": F.elu, "relu": F.relu}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": F.elu, "relu": F.relu}
 
 
 def mlp(n_in: int, n_out: int, width: int, depth: int) -> nn.Sequential:
@@ -46,13 +47,13 @@ class Standardiser(nn.Module):
 
     @torch.no_grad()
     def refit(self, values: Tensor, *readers: nn.Module) -> None:
-        """Fit again, and change the linear layers that read the result so that their outputs stay."""
+        """Fit again, and change the linear layers that read the result to keep their outputs."""
         old_centre, old_gain = self.centre.clone(), self.gain
         self.fit(values)
         for layer in readers:
             assert isinstance(layer, nn.Linear)
-            layer.bias += layer.weight @ ((self.centre - old_centre) * old_gain).float()
-            layer.weight *= (self.scale * old_gain).float()
+            layer.bias.add_(layer.weight @ ((self.centre - old_centre) * old_gain).float())
+            layer.weight.mul_((self.scale * old_gain).float())
 
     @property
     def gain(self) -> Tensor:

@@ -131,7 +131,7 @@ def test_static_matches_every_policy_enumerated(function_model, seed):
     )
     agent.plan(function_model(spaces.Discrete(2), spaces.Discrete(2), step))
     assert agent.value(0).item() == pytest.approx(
-        CVaR(0.3)(np.stack(returns(0, 3))).max(), abs=0.01
+        CVaR(0.3)(np.stack(returns(0, 3))).max().item(), abs=0.01
     )
 
 

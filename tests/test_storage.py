@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lcdrl import ConditionalKernel, TransitionKernel, Transitions, storage
+from lcdrl.agents import load_agent
+
+VERSION_1 = Path(__file__).parent / "formats" / "1"
+TREES = st.recursive(
+    st.none() | st.integers() | st.floats(allow_nan=False) | st.text(),
+    lambda parts: st.lists(parts) | st.dictionaries(st.text("abc"), parts),
+    max_leaves=8,
+)
+
+
+@given(TREES, st.lists(st.floats(allow_nan=False), max_size=5))
+def test_round_trip(tmp_path_factory, tree, numbers):
+    path, array = tmp_path_factory.mktemp("file") / "file", np.array(numbers)
+    storage.save(path, "Kind", {"tree": tree, "array": array[::-1], "tensor": torch.tensor(array)})
+    state = storage.load(path, {"Kind": dict})
+    assert (state["tree"], state["array"].tolist(), state["tensor"].tolist()) == (
+        tree,
+        numbers[::-1],
+        numbers,
+    )
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    def write_half():
+        with storage.atomic(tmp_path / "file") as scratch:
+            scratch.write_text("ne")
+            raise KeyboardInterrupt
+
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        write_half()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (lambda: (VERSION_1 / "model.lcdrl").read_bytes()[:-9], "truncated"),
+        (lambda: b"", "truncated"),
+        (lambda: safetensors.torch.save({"a": torch.ones(1)}), "not an lcdrl file"),
+        (lambda: safetensors.torch.save({}, {"format": "lcdrl", "version": "99"}), "Upgrade"),
+        (lambda: (VERSION_1 / "pg.lcdrl").read_bytes(), "PolicyGradient.load"),
+    ],
+)
+def test_bad_files(tmp_path, contents, message):
+    (tmp_path / "file").write_bytes(contents())
+    with pytest.raises(ValueError, match=message):
+        TransitionKernel.load(tmp_path / "file")
+
+
+def test_files_of_version_1_give_what_they_gave():
+    expected, data = (
+        np.load(VERSION_1 / "expected.npz"),
+        Transitions.from_npz(VERSION_1 / "data.npz"),
+    )
+    out = TransitionKernel.load(VERSION_1 / "model.lcdrl").atoms(
+        data.observations[:5], data.actions[:5]
+    )
+    np.testing.assert_allclose(out.next_observations, expected["model"], atol=1e-4)
+    atoms = ConditionalKernel.load(VERSION_1 / "kernel.lcdrl").atoms(data.observations[:5])
+    np.testing.assert_allclose(atoms, expected["kernel"], atol=1e-4)
+    for name in ("pg", "dyna", "dp", "fitted"):
+        actions = load_agent(VERSION_1 / f"{name}.lcdrl").predict(
+            data.observations[:5], deterministic=True
+        )[0]
+        np.testing.assert_allclose(actions, expected[name], atol=1e-4)
