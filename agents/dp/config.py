@@ -19,7 +19,7 @@ class DPConfig(Settings):
         states: At which the network is fitted.
         iterations: Most Bellman backups: 2,000 on a grid, and 60 a pass for the network.
         tolerance: Bellman residual that counts as converged, as a share of the values' size:
-            1e-6 at the worst grid point, and 0.03 on average for the network.
+            1e-5 at the worst grid point, and 0.03 on average for the network.
         caution: Weight of the penalty on steps that are far from the data; 0 for none.
         max_memory: In GiB. A larger problem is refused.
     """

@@ -5,12 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy.sparse import csr_array
 from torch import Tensor
 
+from lcdrl.agents.dp.backups import nested
+from lcdrl.agents.dp.config import Objective
 from lcdrl.agents.dp.table import Table
 from lcdrl.dynamics.spaces import Codec
+from lcdrl.risk import Mean
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,30 @@ class GridSolver:
     def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
         """From values (S, C), a function that gives the next values at an index of the table."""
         return lambda index: interpolate(values, self._indices[index], self._weights[index])
+
+    def follow(self, table: Table, best: Tensor, values: Tensor, objective: Objective) -> Tensor:
+        """Repeat the nested backup of one action (S,) for each state.
+
+        That is far cheaper than backing up all of them, and does most of the work.
+        """
+        index = torch.arange(len(best))[:, None], best[:, None]
+        chosen, indices, weights = table[index], self._indices[index], self._weights[index]
+        if objective.risk != Mean():
+            for _ in range(25):
+                next_values = interpolate(values, indices, weights)
+                values = nested(chosen, next_values, objective.gamma, objective.risk)[:, 0]
+            return values
+        # The mean is linear, so the atoms merge into one sparse transition matrix.
+        chances = 1 / chosen.rewards.shape[2] if chosen.weights is None else chosen.weights
+        entries = (objective.gamma * chances * (1 - chosen.terminated))[..., None] * weights
+        row_starts = np.arange(len(best) + 1) * entries[0].numel()
+        parts = (entries.numpy().ravel(), indices.numpy().ravel(), row_starts)
+        matrix = csr_array(parts, shape=(len(best), len(best)))
+        matrix.sum_duplicates()
+        rewards, result = (chances * chosen.rewards).sum(2).numpy(), values.numpy()
+        for _ in range(100):
+            result = rewards + matrix @ result
+        return torch.from_numpy(result)
 
     def value(self, values: Tensor) -> GridFunction:
         """The function with these values (S, C)."""

@@ -14,7 +14,6 @@ from lcdrl.agents.dp.grid import GridSolver
 from lcdrl.agents.dp.plan import Function, Plan
 from lcdrl.agents.dp.table import Table
 
-POLICY_SWEEPS = 25
 Backup = Callable[[Table, Tensor], Tensor]
 
 
@@ -49,7 +48,7 @@ def iterate(
         return Plan(actions, policies[::-1], solver.value(values), 0.0, True, budgets)
 
     values = values if guess is None else guess
-    tolerance = config.tolerance or (1e-6 if solver.exact else 0.03)
+    tolerance = config.tolerance or (1e-5 if solver.exact else 0.03)
     for left in reversed(range(config.iterations or (2000 if solver.exact else 60))):
         action_values = _sweep(
             table, solver.extend(values, thorough=left < 2), backup, values.shape[1]
@@ -60,12 +59,8 @@ def iterate(
         converged = residual <= tolerance * float(values.abs().max())
         if solver.exact and converged:
             break
-        if solver.exact and budgets is None and left:
-            # Backups of the best action alone are far cheaper, and do most of the work.
-            index = torch.arange(n_states)[:, None], best
-            chosen = table[index]
-            for _ in range(POLICY_SWEEPS):
-                values = backup(chosen, solver.extend(values)(index))[:, 0]
+        if isinstance(solver, GridSolver) and budgets is None and left:
+            values = solver.follow(table, best[:, 0], values, objective)
     return Plan(
         actions, [solver.policy(action_values)], solver.value(values), residual, converged, budgets
     )

@@ -72,25 +72,29 @@ def tabulate(
 
     With `most_atoms`, each state keeps an even stride through its atoms.
     """
-    blocks = []
-    for block in states.split(max(1, 2048 // len(actions))):
+    fields: list[Tensor] = []
+    size = max(1, (4096 if view.deterministic else 256) // len(actions))
+    for start in range(0, len(states), size):
+        block = states[start : start + size]
         pairs = block.repeat_interleave(len(actions), 0), actions.repeat(len(block), 1)
         out = outcomes(view, *pairs)
         if most_atoms and (n := out.rewards.shape[1]) > most_atoms:
-            offsets = (torch.arange(len(block)) * 0.6180339887 % 1).repeat_interleave(len(actions))
+            offsets = (torch.arange(len(block)) + start) * 0.6180339887 % 1
+            levels = (torch.arange(most_atoms) + offsets[:, None]) / most_atoms
             out = out.select(
-                ((torch.arange(most_atoms) + offsets[:, None]) * n / most_atoms)
-                .long()
-                .clamp(max=n - 1)
+                (n * levels).long().clamp(max=n - 1).repeat_interleave(len(actions), 0)
             )
-        fields = (
+        parts = (
             out.next_observations,
             out.rewards.float(),
             out.terminated.float(),
             view.novelty(*pairs),
         )
-        blocks.append([field.unflatten(0, (len(block), len(actions))) for field in fields])
-    successors, rewards, ends, novelty = map(torch.cat, zip(*blocks, strict=True))
+        # Kept blocks would fragment the heap, so they are copied into place.
+        fields = fields or [p.new_empty(len(states), len(actions), *p.shape[1:]) for p in parts]
+        for field, part in zip(fields, parts, strict=True):
+            field[start : start + size] = part.unflatten(0, (len(block), len(actions)))
+    successors, rewards, ends, novelty = fields
     if not (rewards.isfinite().all() and successors.isfinite().all()):
         raise ValueError("The model gave non-finite outcomes. Make it finite over its spaces.")
     if ((ends == 0) | (ends == 1)).all():

@@ -24,6 +24,7 @@ from lcdrl.estimator.training import transport_steps
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
+NOISY_DECAY = 0.3  # of the weights, where the data is noisy
 SOFTENING = 0.2  # of the finishing score, in units of the typical residual
 WIDTHS = (1.0, 1.01, 1.02, 1.035, 1.05, 1.075, 1.1, 1.15, 1.2, 1.3, 1.5, 2.0, 3.0)
 SEARCH_POINTS = 20_000
@@ -93,7 +94,13 @@ class Fit:
             rewards = rewards - self._fit_ending(self.network.ending)
         self._set_targets(torch.cat([self.changes.to(self.device), rewards[:, None]], 1))
         self._regime_steps = self._fit_regimes(self.rows, self._steps(0.4), 1e-2)
-        self._fit_location(self.rows, self._steps(1), 2e-2 / (2 if self.warm else 1))
+        location, rate = self.network.step.location, 1e-2 if self.warm else 2e-2
+        beginning = copy.deepcopy(location.state_dict())
+        self._fit_location(self.rows, self._steps(1), rate)
+        if (self._typical_residual() * self.network.step.unit > 3 * NOISE_FLOOR).any():
+            # The freedom that exact dynamics need would follow the noise, and extrapolate wildly.
+            location.load_state_dict(beginning)
+            self._fit_location(self.rows, self._steps(0.6), rate, NOISY_DECAY)
         loss = self._fit_atoms()
         self._score_steps = (
             0 if self.deterministic else self._fit_score(self.rows, self._steps(0.45), 3e-3)
@@ -211,7 +218,7 @@ class Fit:
             classifier.parameters(), loss, rows, steps, rate, batch=256, weight_decay=0.1
         )
 
-    def _fit_location(self, rows: Rows, steps: int, rate: float) -> None:
+    def _fit_location(self, rows: Rows, steps: int, rate: float, decay: float = 0.03) -> None:
         location = self.network.step.location
 
         def loss(batch: Tensor) -> Tensor:
@@ -219,7 +226,14 @@ class Fit:
             errors = (location(self.given[batch]) - self.rest[batch]) * self.free[batch]
             return (errors.square().mean(0) + 1e-10).sqrt().sum()
 
-        minimise(location.parameters(), loss, rows, steps, rate, patience=12, weight_decay=0.03)
+        minimise(location.parameters(), loss, rows, steps, rate, patience=12, weight_decay=decay)
+
+    @torch.no_grad()
+    def _typical_residual(self) -> Tensor:
+        """The mean size of what the location leaves over in each column, on training rows."""
+        rows = self.rows.train[:: len(self.rows.train) // SEARCH_POINTS + 1]
+        left = (self.rest[rows] - self.network.step.location(self.given[rows])) * self.free[rows]
+        return left.abs().sum(0) / self.free[rows].sum(0).clamp(min=1)
 
     def _fit_atoms(self) -> float:
         """Train LipNet as in the paper, on what the location leaves over."""
@@ -228,7 +242,7 @@ class Fit:
         x, free = self.given[rows], self.free[rows]
         with torch.no_grad():
             residuals = (self.rest[rows] - step.location(x)) * free
-            typical = residuals.abs().sum(0) / free.sum(0).clamp(min=1)
+            typical = self._typical_residual()
             step.spread.copy_(typical.clamp(min=1e-6))
             self.deterministic &= bool((typical * step.unit < NOISE_FLOOR).all())
             if self.network.regime is not None:
@@ -263,6 +277,7 @@ class Fit:
             rate,
             after_step=step.lipnet.after_step,
             patience=20,
+            weight_decay=NOISY_DECAY,
         )
 
     @torch.no_grad()

@@ -102,9 +102,9 @@ def _rows(path: Path, layout: Layout) -> Iterator[tuple[int, list[str]]]:
         try:
             for row in reader:
                 line, text = layout.header_line + reader.line_num, "".join(row).strip(" \t\xa0\x1a")
-                if not text or (
-                    text[0] == "#" and not row[0].upper().startswith(("#N", "#D", "#V", "#R"))
-                ):
+                # A full row that begins #3 or #N/A is data.
+                comment = text.startswith("#") and (len(row) < layout.width or text[1:2] == " ")
+                if not text or comment:
                     continue
                 if any(cell.strip() for cell in row[layout.width :]):
                     raise ValueError(

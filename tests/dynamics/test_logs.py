@@ -44,7 +44,7 @@ def test_files_as_people_save_them(tmp_path_factory, rows, encoding, marks, abov
 
 
 def test_no_transition_crosses_episodes(read):
-    data = read("run,x,u\na,1,0\na,2,1\na,3,\nb,7,1\nb,8,0", episode="run")
+    data = read("run,x,u\n#1,1,0\n#note\n#1,2,1\n#1,3,\nb,7,1\nb,8,0", episode="run")
     assert np.hstack([data.observations, data.next_observations]).tolist() == [
         [1, 2],
         [2, 3],
