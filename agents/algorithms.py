@@ -5,12 +5,14 @@ import inspect
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import Space, spaces
 from stable_baselines3 import TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
 
 from lcdrl.checks import plain
 
@@ -94,6 +96,18 @@ def defaults(algorithm: type[BaseAlgorithm], actions: Space, n_envs: int) -> dic
     open_ended = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
     common = ("learning_rate", "gamma", "buffer_size", "learning_starts", "gradient_steps")
     return {k: v for k, v in chosen.items() if k in accepted or (open_ended and k in common)}
+
+
+def centre_actions(agent: BaseAlgorithm) -> None:
+    """Begin an on-policy agent's Gaussian in the middle of a Box. SB3 begins it at 0."""
+    space, policy = agent.action_space, agent.policy
+    if (
+        isinstance(policy, ActorCriticPolicy)
+        and isinstance(space, spaces.Box)
+        and not policy.squash_output
+    ):
+        middle = torch.as_tensor((space.low + space.high).ravel() / 2)
+        policy.get_parameter("action_net.bias").data.copy_(middle)
 
 
 def encode(value: Any) -> Any:

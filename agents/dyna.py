@@ -125,6 +125,7 @@ class Dyna(Agent):
                 f"{self.algorithm.__name__} cannot be used here: {error}. Use SAC for Box actions, "
                 "DQN for Discrete ones, or PPO for any."
             ) from None
+        algorithms.centre_actions(self._sb3)
         if isinstance(self._sb3, OffPolicyAlgorithm):
             # Setting the buffer, and not its class, keeps lcdrl out of the file that SB3 saves.
             self._sb3.replay_buffer = (MixedDictReplayBuffer if nested else MixedReplayBuffer)(

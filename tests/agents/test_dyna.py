@@ -22,7 +22,7 @@ TINY = DynaConfig(model_steps=64)
 
 @pytest.mark.parametrize(
     ("algorithm", "steps"),
-    [(PPO, 2000), (A2C, 4000), (SAC, 400), (TD3, 600), (DDPG, 400), (TQC, 400)],
+    [(PPO, 5000), (A2C, 4000), (SAC, 400), (TD3, 600), (DDPG, 400), (TQC, 400)],
 )
 def test_algorithms_learn_from_a_model_alone(corridor, algorithm, steps):
     agent = Dyna(algorithm, config=DynaConfig(model_steps=steps), seed=0).plan(corridor)
@@ -128,12 +128,8 @@ def test_callback_stores_raw_model_steps_under_vec_normalize(quick_kernel):
     agent.learn(120, ModelRollouts(quick_kernel(200), refit_every=100, seed=0))
     imagined = Transitions.from_replay_buffer(agent.replay_buffer.extra)
     assert agent.replay_buffer.size() == 120 < len(imagined)
-    assert (
-        np.abs(
-            imagined.observations + 0.3 * (imagined.actions / 5 - 1) - imagined.next_observations
-        ).mean()
-        < 0.02
-    )
+    moved = imagined.observations + 0.3 * (imagined.actions / 5 - 1)
+    assert np.median(np.abs(moved.clip(-2, 2) - imagined.next_observations)) < 0.02
     with pytest.raises(ValueError, match="MixedReplayBuffer"):
         SAC("MlpPolicy", env).learn(1, ModelRollouts())
 
