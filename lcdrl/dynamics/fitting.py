@@ -105,8 +105,9 @@ class Fit:
         self._score_steps = (
             0 if self.deterministic else self._fit_score(self.rows, self._steps(0.45), 3e-3)
         )
-        self._widths = self._choose_widths()
-        self._widen(self._widths)
+        if not self.deterministic:
+            self._widths = self._choose_widths()
+            self._widen(self._widths)
         self._sort_atoms()
         return loss
 
@@ -116,6 +117,9 @@ class Fit:
         self._fit_regimes(rows, self._regime_steps // 4, 1e-3)
         if self.deterministic:
             self._fit_location(rows, self._steps(0.4), 3e-3)
+            # With no noise, any spread is error, and a few kinks would inflate the mean residual.
+            typical = self._residual_sizes().nanmedian(0).values.nan_to_num()
+            self.network.step.spread.copy_(typical.clamp(min=1e-6))
         else:
             self._widen(1 / self._widths)  # the score would only undo it
             self._fit_score(rows, self._score_steps // 3, 1e-3)
@@ -229,11 +233,14 @@ class Fit:
         minimise(location.parameters(), loss, rows, steps, rate, patience=12, weight_decay=decay)
 
     @torch.no_grad()
-    def _typical_residual(self) -> Tensor:
-        """The mean size of what the location leaves over in each column, on training rows."""
+    def _residual_sizes(self) -> Tensor:
+        """What the location leaves over on training rows, and NaN where nothing is learned."""
         rows = self.rows.train[:: len(self.rows.train) // SEARCH_POINTS + 1]
-        left = (self.rest[rows] - self.network.step.location(self.given[rows])) * self.free[rows]
-        return left.abs().sum(0) / self.free[rows].sum(0).clamp(min=1)
+        left = self.rest[rows] - self.network.step.location(self.given[rows])
+        return left.abs().masked_fill(self.free[rows] == 0, torch.nan)
+
+    def _typical_residual(self) -> Tensor:
+        return self._residual_sizes().nanmean(0).nan_to_num()
 
     def _fit_atoms(self) -> float:
         """Train LipNet as in the paper, on what the location leaves over."""
