@@ -72,7 +72,7 @@ def test_var_survives_rounding():
     assert VaR(0.07)(np.arange(1, 101)) == 7
 
 
-@pytest.mark.parametrize("measure", MEASURES, ids=repr)
+@pytest.mark.parametrize("measure", MEASURES, ids=lambda m: type(m).__name__)
 @given(x=OUTCOMES, y=OUTCOMES)
 def test_axioms(measure, x, y):
     def rho(values):
@@ -88,7 +88,7 @@ def test_axioms(measure, x, y):
         assert rho(2.5 * x) == pytest.approx(2.5 * rho(x), abs=1e-5)
 
 
-@pytest.mark.parametrize("measure", MEASURES, ids=repr)
+@pytest.mark.parametrize("measure", MEASURES, ids=lambda m: type(m).__name__)
 @given(x=OUTCOMES)
 def test_weights_are_repeats(measure, x):
     counts = [2, 0, 1, 3, 0, 1]
@@ -100,7 +100,7 @@ def test_order_of_the_tail_measures(x):
     assert x.min() - 1e-6 <= EVaR(0.4)(x) <= CVaR(0.4)(x) + 1e-6 <= VaR(0.4)(x) + 2e-6
 
 
-@pytest.mark.parametrize("measure", MEASURES, ids=repr)
+@pytest.mark.parametrize("measure", MEASURES, ids=lambda m: type(m).__name__)
 def test_batched_gradients(measure):
     x = torch.randn(2, 3, 7, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     assert torch.autograd.gradcheck(measure, x.requires_grad_(), atol=1e-4, fast_mode=True)
