@@ -26,6 +26,7 @@ class SB3Codec:
 
     def __init__(self, codec: Codec) -> None:
         self.offset = torch.where(codec.discrete, codec.low, 0).to(codec.dtype)
+        self._discrete = codec.discrete
         self.space = _sb3_space(codec.space, allow_dict=codec.name != "actions")
         self._codec = Codec(self.space, codec.name)
 
@@ -35,7 +36,9 @@ class SB3Codec:
 
     def from_sb3(self, values: Any) -> Tensor:
         """SB3's batch as flat rows (batch, dim)."""
-        return self._codec.flatten(values).to(self.offset.dtype) + self.offset
+        flat = self._codec.flatten(values).to(self.offset.dtype) + self.offset
+        # In a vector of mixed parts, SB3 treats the categories as continuous.
+        return flat.round().where(self._discrete, flat)
 
 
 def _sb3_space(space: Space, allow_dict: bool) -> Space:

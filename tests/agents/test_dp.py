@@ -47,7 +47,8 @@ def test_newsvendor(function_model, alpha, static):
         return x, 8 * q[..., 0].minimum(100 * levels(1000)) - 4 * q[..., 0], 1
 
     model = function_model(spaces.Discrete(1), spaces.Box(0, 100), step)
-    agent = RiskAverseDP(risk=CVaR(alpha), horizon=1, static=static).plan(model)
+    config = DPConfig(budget_points=1001)  # the value has a kink at the best budget
+    agent = RiskAverseDP(config=config, risk=CVaR(alpha), horizon=1, static=static).plan(model)
     assert agent.controller()(0, None)[0] == pytest.approx(50 * alpha, abs=1.3)
     assert agent.value(0).item() == pytest.approx(100 * alpha, rel=0.01)
 
