@@ -58,19 +58,18 @@ def test_bad_files(tmp_path, contents, message):
         TransitionKernel.load(tmp_path / "file")
 
 
-def test_files_of_version_1_give_what_they_gave():
-    expected, data = (
-        np.load(VERSION_1 / "expected.npz"),
-        Transitions.from_npz(VERSION_1 / "data.npz"),
-    )
-    out = TransitionKernel.load(VERSION_1 / "model.lcdrl").atoms(
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_files_of_each_version_give_what_they_gave(version):
+    folder = VERSION_1.with_name(str(version))
+    expected, data = np.load(folder / "expected.npz"), Transitions.from_npz(folder / "data.npz")
+    out = TransitionKernel.load(folder / "model.lcdrl").atoms(
         data.observations[:5], data.actions[:5]
     )
     np.testing.assert_allclose(out.next_observations, expected["model"], atol=1e-4)
-    atoms = ConditionalKernel.load(VERSION_1 / "kernel.lcdrl").atoms(data.observations[:5])
+    atoms = ConditionalKernel.load(folder / "kernel.lcdrl").atoms(data.observations[:5])
     np.testing.assert_allclose(atoms, expected["kernel"], atol=1e-4)
     for name in ("pg", "dyna", "dp", "fitted"):
-        actions = load_agent(VERSION_1 / f"{name}.lcdrl").predict(
+        actions = load_agent(folder / f"{name}.lcdrl").predict(
             data.observations[:5], deterministic=True
         )[0]
         np.testing.assert_allclose(actions, expected[name], atol=1e-4)

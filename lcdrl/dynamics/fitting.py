@@ -19,7 +19,7 @@ from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.kernel import marginal_atoms
 from lcdrl.estimator.neighbours import batches, build_tree, nearest
 from lcdrl.estimator.networks import Standardiser
-from lcdrl.estimator.scores import root_energy_score
+from lcdrl.estimator.scores import soft_energy_score
 from lcdrl.estimator.training import transport_steps
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 
@@ -262,16 +262,22 @@ class Fit:
         gain = neighbour_gain(x.cpu(), categorical).float().numpy()
         found = batches(x.cpu().numpy() * gain, min(config.k, len(x)), 64, "exact", False, self.rng)
         steps = self._steps(0.03 if self.deterministic else 0.09)
-        settings = KernelConfig(steps=steps, learning_rate=3e-3, transport="sinkhorn", epsilon=0.05)
+        settings = KernelConfig(
+            steps=steps,
+            learning_rate=3e-3,
+            transport="sinkhorn",
+            epsilon=0.05,
+            warmup=steps // 10,
+            finish=0,
+        )
         queries = ((query / gain, indices) for query, indices in found)
         return list(transport_steps(step.lipnet, targets, queries, settings))[-1]
 
     def _score(self, batch: Tensor) -> Tensor:
         step = self.network.step
         atoms, weights = step.rest(self.given[batch]), self.free[batch] / step.spread
-        return root_energy_score(
-            atoms * weights[:, None], self.rest[batch] * weights, SOFTENING
-        ).mean()
+        outcomes = (self.rest[batch] * weights)[:, None]
+        return soft_energy_score(atoms * weights[:, None], outcomes, SOFTENING, root=True).mean()
 
     def _fit_score(self, rows: Rows, steps: int, rate: float) -> int:
         """Finish on a proper score of single outcomes, which has none of the neighbours' blur."""

@@ -19,6 +19,7 @@ class KernelConfig(Settings):
         activation: Of every hidden layer. ReLU follows jumps better, and ELU finds modes better.
         lipschitz: The factor L on LipNet's output. It is not a bound on the slope.
         tau: Momentum τ of LipNet's power iteration.
+        segments: Pieces of the learned `Warp` of each input column; 0 for no warp.
         steps: Steps of Adam.
         batch_size: Queries in each step.
         learning_rate: Adam's rate at its peak.
@@ -28,9 +29,11 @@ class KernelConfig(Settings):
         search: A k-d tree, or search within the cells of a random binary space partition.
         transport: Sinkhorn, or sorting, which is exact but needs one output dimension.
         epsilon: Sinkhorn's final regularisation, relative to the normalised cost.
-        warmup: Steps with a larger ε and a dense plan; a tenth of all steps if None.
+        warmup: Steps with a larger ε and a dense plan; a fifth of all steps if None.
         sparse: After the warm-up, keep only the largest entry of each row and column of the plan.
         gamma: Share γ of the sparse plan that goes from each neighbour to its best atom.
+        finish: Share of the steps, at the end, that descend the energy score of the nearest
+            neighbours in place of the transport cost.
     """
 
     k: int | None = None
@@ -41,6 +44,7 @@ class KernelConfig(Settings):
     activation: Literal["elu", "relu"] | None = None
     lipschitz: float = 1.0
     tau: float = 1e-3
+    segments: int | None = None
     steps: int = 3000
     batch_size: int = 64
     learning_rate: float = 1e-2
@@ -53,13 +57,14 @@ class KernelConfig(Settings):
     warmup: int | None = None
     sparse: bool = True
     gamma: float = 0.5
+    finish: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._positive("k", "n_atoms", "width", "depth", "steps", "batch_size")
         self._positive("lipschitz", "tau", "learning_rate", "epsilon")
-        self._within(0, 1, "tau", "gamma")
-        self._within(0, float("inf"), "warmup")
+        self._within(0, 1, "tau", "gamma", "finish")
+        self._within(0, float("inf"), "warmup", "segments")
         if self.network == "stdnet" and self.batch_size < 2:
             raise ValueError("Batch normalisation needs a batch_size of at least 2.")
 
@@ -79,6 +84,7 @@ class KernelConfig(Settings):
             "activation": "relu" if changes.get("network") == "stdnet" else "elu",
             "lipschitz": 0.1,
             "tau": 1e-3,
+            "segments": 0,
             "steps": 5000,
             "batch_size": 100,
             "learning_rate": 1e-3,
@@ -90,5 +96,6 @@ class KernelConfig(Settings):
             "epsilon": 0.05,
             "warmup": 500,
             "gamma": 0.5,
+            "finish": 0.0,
         }
         return cls(**table | changes)

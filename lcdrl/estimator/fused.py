@@ -189,9 +189,9 @@ def sinkhorn(
 
 
 @serial
-def energy(atoms: Array, outcomes: Array, softening: float) -> tuple[Array, Array]:
-    """Each row's root energy score (batch,) and its gradient (batch, n, dim)."""
-    batch, n, dim = atoms.shape
+def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[Array, Array]:
+    """Each row's softened energy score (batch,) and its gradient (batch, n, dim)."""
+    (batch, n, dim), k = atoms.shape, targets.shape[1]
     losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
     columns, pull = np.empty((dim, n), f32), np.empty((dim, n), f32)
     squares = np.empty(n, f32)
@@ -199,19 +199,25 @@ def energy(atoms: Array, outcomes: Array, softening: float) -> tuple[Array, Arra
         _transpose_padded(atoms[row], columns)
         pull[:] = 0
         loss = f32(0)
-        for i in range(n + 1):  # every atom repels the others; the outcome, last, attracts them
-            source = atoms[row, i] if i < n else outcomes[row]
-            charge = f32(-1 / n**2 if i < n else 1 / n)
+        for i in range(n + k):  # every atom repels the others, and every target attracts them
+            source = atoms[row, i] if i < n else targets[row, i - n]
+            charge = f32(-1 / n**2 if i < n else 1 / (n * k))
             squares[:] = softening**2
             for d in range(dim):
                 y = source[d]
                 for j in range(n):
                     squares[j] += (columns[d, j] - y) * (columns[d, j] - y)
             total = f32(0)
-            for j in range(n):
-                root = np.sqrt(np.sqrt(squares[j]))
-                total += root
-                squares[j] = f32(0.5) * charge * root / squares[j]
+            if root:
+                for j in range(n):
+                    distance = np.sqrt(np.sqrt(squares[j]))
+                    total += distance
+                    squares[j] = f32(0.5) * charge * distance / squares[j]
+            else:
+                for j in range(n):
+                    distance = np.sqrt(squares[j])
+                    total += distance
+                    squares[j] = charge / distance
             loss += charge * total * f32(0.5 if i < n else 1)
             for d in range(dim):
                 y = source[d]

@@ -14,12 +14,13 @@ from lcdrl.checks import as_device, as_matrix
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
 from lcdrl.estimator.neighbours import batches, choose_k, choose_search
-from lcdrl.estimator.networks import AtomNetwork, LipNet, Standardiser, StdNet
+from lcdrl.estimator.networks import AtomNetwork, LipNet, Standardiser, StdNet, Warp
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.transport import Sinkhorn
 from lcdrl.seeding import borrowed_global_state
 
 LARGEST_CHOSEN_K = 300
+MOST_CHOSEN_SEGMENTS = 100
 
 
 class ConditionalKernel(AtomicKernel):
@@ -28,7 +29,7 @@ class ConditionalKernel(AtomicKernel):
     Attributes:
         config: The settings as given.
         fitted_config: The settings of the last fit, with every choice filled in.
-        losses: The transport cost at each step of the last fit.
+        losses: At each step of the last fit: the transport cost, then in the finish the score.
     """
 
     def __init__(
@@ -67,6 +68,8 @@ class ConditionalKernel(AtomicKernel):
             fitted = _Fitted(config, x_units, y_units)
         fitted.extent.copy_(x.amax(0) - x.amin(0))
         fitted.network.start_at(marginal_atoms(targets, fitted.network.shape[0], rng))
+        if fitted.network.warp is not None:
+            fitted.network.warp.place(torch.from_numpy(inputs))
         fitted.to(self.device)
         uniform = config.queries == "uniform"
         source = batches(inputs, config.k, config.batch_size, config.search, uniform, rng)
@@ -167,6 +170,8 @@ class _Fitted(nn.Module):
             if config.network == "lipnet"
             else StdNet(*sizes, config.activation)
         )
+        if config.segments:
+            self.network.warp = Warp(len(x_units.scale), config.segments)
 
     def forward(self, x: Tensor) -> Tensor:
         # float32 would round away the spread of a column that sits far from 0.
@@ -210,13 +215,17 @@ def _resolve(
         probes = x[rng.integers(len(x), size=8)]
         rows = [np.abs(x - probe).sum(1).argpartition(k - 1)[:k][:512].copy() for probe in probes]
         epsilon = choose_epsilon(y[np.stack(rows)])
+    # A slope needs 100 points. Among more columns, fewer jumps lie along an axis.
+    segments = min(MOST_CHOSEN_SEGMENTS, len(x) // 100) // x.shape[1] ** 2
     return replace(
         config,
         k=k,
         n_atoms=config.n_atoms or (128 if scalar else max(k, 32)),
         width=config.width or (64 if scalar else 128),
+        segments=segments if config.segments is None else config.segments,
         search=choose_search(*x.shape) if config.search == "auto" else config.search,  # type: ignore[arg-type]
         transport=transport,  # type: ignore[arg-type]
         epsilon=epsilon,
+        finish=(0.85 if transport == "sort" else 0.6) if config.finish is None else config.finish,
         activation=config.activation or ("relu" if scalar or config.network == "stdnet" else "elu"),
     )

@@ -69,6 +69,42 @@ class Standardiser(nn.Module):
         return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
 
 
+class Warp(nn.Module):
+    """An increasing, piecewise linear map of each column, with slope 1 beyond the data.
+
+    It learns the logarithm of each segment's slope, and begins as the identity. So it can stretch
+    the place of a jump many times over and squeeze a flat stretch, where a network that had to be
+    that steep itself would ripple all around.
+    """
+
+    knots: Tensor
+
+    def __init__(self, columns: int, segments: int) -> None:
+        super().__init__()
+        self.log_slopes = nn.Parameter(torch.zeros(columns, segments))
+        self.register_buffer("knots", torch.zeros(columns, segments + 1))
+
+    def place(self, x: Tensor) -> None:
+        """Put the knots at even quantiles of x, shape (points, columns)."""
+        ordered = x[:: len(x) // 100_000 + 1].sort(0).values
+        ranks = torch.linspace(0, len(ordered) - 1, self.knots.shape[1]).long()
+        self.knots.copy_(ordered[ranks].T)
+
+    @property
+    def slopes(self) -> Tensor:
+        """Below the first knot, between knots and above the last: (columns, segments + 2)."""
+        return F.pad(self.log_slopes, (1, 1)).exp()
+
+    def forward(self, x: Tensor) -> Tensor:
+        knots, slopes, x = self.knots, self.slopes, x.T.contiguous()
+        heights = F.pad((slopes[:, 1:-1] * knots.diff()).cumsum(1), (1, 0))
+        middle = knots.shape[1] // 2  # stays where it is, which keeps the result centred
+        heights = heights + (knots - heights)[:, middle, None]
+        segment = torch.searchsorted(knots, x)
+        left = (segment - 1).clamp(min=0)
+        return (heights.gather(1, left) + slopes.gather(1, segment) * (x - knots.gather(1, left))).T
+
+
 class ConvexPotentialLayer(nn.Module):
     """z - h Wᵀσ(Wz + b), which is 1-Lipschitz while h ≤ 2 / ‖W‖₂² (Meunier et al., 2022)."""
 
@@ -107,6 +143,7 @@ class AtomNetwork(nn.Module):
         super().__init__()
         self.shape = (n_atoms, y_dim)
         self.activation = ACTIVATIONS[activation]
+        self.warp: Warp | None = None
         self.entry = nn.Linear(x_dim, width)
         self.head = nn.Linear(width, n_atoms * y_dim)
 
@@ -127,7 +164,8 @@ class AtomNetwork(nn.Module):
 
     def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
         """All atoms, or with `index` (batch,) only that atom of each row: (batch, 1, y_dim)."""
-        z, gain = self.features(x), self.head_gain().view(self.shape)
+        z = self.features(x if self.warp is None else self.warp(x))
+        gain = self.head_gain().view(self.shape)
         if index is None:
             return self.head(z).unflatten(1, self.shape) * gain
         weight = self.head.weight.unflatten(0, self.shape).index_select(0, index)
@@ -141,11 +179,20 @@ class AtomNetwork(nn.Module):
         self.head.bias.copy_(atoms.flatten() / self.head_gain())
 
     @torch.no_grad()
+    def replace_atom(self, old: int, new: int) -> None:
+        """Make atom `old` a copy of atom `new`."""
+        for parameter in self.head.parameters():
+            rows = parameter.view(*self.shape, -1)
+            rows[old] = rows[new]
+
+    @torch.no_grad()
     def slope_bound(self, x_gain: Tensor, y_scale: Tensor) -> float:
         """Bound meanⱼ ‖Δatomⱼ‖₁ / ‖Δx‖₁, for inputs x * x_gain and outputs atoms * y_scale."""
         n_atoms = self.shape[0]
         rows = self.head.weight.double() * (self.head_gain() * y_scale.repeat(n_atoms))[:, None]
         head = min(float(rows.norm(dim=1).sum()), len(rows) ** 0.5 * _spectral_norm(rows))
+        if self.warp is not None:
+            x_gain = x_gain * self.warp.slopes.amax(1)
         return self.body_bound(x_gain) * head / n_atoms
 
 

@@ -1,4 +1,4 @@
-"""Proper scores of atoms (batch, n, dim) against one outcome each (batch, dim). Lower is better."""
+"""Proper scores of atoms (batch, n, dim) against what was observed. Lower is better."""
 
 import torch
 from torch import Tensor
@@ -8,27 +8,32 @@ from lcdrl.estimator.transport import KnownGradient, as_array, fusable
 
 
 def energy_score(atoms: Tensor, outcomes: Tensor) -> Tensor:
-    """E‖X - y‖₂ - ½ E‖X - X′‖₂, for X and X′ drawn from the atoms. Shape (batch,)."""
+    """E‖X - y‖₂ - ½ E‖X - X′‖₂, for outcomes y (batch, dim) and atoms X, X′. Shape (batch,)."""
     between = torch.cdist(atoms, atoms, compute_mode="donot_use_mm_for_euclid_dist")
     return (atoms - outcomes[:, None]).norm(dim=-1).mean(1) - between.mean((1, 2)) / 2
 
 
-def root_energy_score_tensor(atoms: Tensor, outcomes: Tensor, softening: float) -> Tensor:
-    """The energy score with (‖·‖₂² + softening²)^¼ as the distance. Shape (batch,).
+def soft_energy_score_tensor(
+    atoms: Tensor, targets: Tensor, softening: float, root: bool = False
+) -> Tensor:
+    """The mean energy score of targets (batch, k, dim), under (‖·‖₂² + softening²)^½.
 
-    The root keeps the score proper and weighs near misses more, which places narrow modes more
-    precisely. The softening bounds the gradient.
+    The softening bounds the gradient. With `root` the power is ¼, which keeps the score proper
+    and weighs near misses more, so that narrow modes are placed more precisely. Shape (batch,).
     """
 
-    def distance(gaps: Tensor) -> Tensor:
-        return (gaps.square().sum(-1) + softening**2) ** 0.25
+    def mean_distance(others: Tensor) -> Tensor:
+        squares = (atoms[:, :, None] - others[:, None]).square().sum(-1) + softening**2
+        return squares.pow(0.25 if root else 0.5).mean((1, 2))
 
-    between = distance(atoms[:, :, None] - atoms[:, None])
-    return distance(atoms - outcomes[:, None]).mean(1) - between.mean((1, 2)) / 2
+    return mean_distance(targets) - mean_distance(atoms) / 2
 
 
-def root_energy_score(atoms: Tensor, outcomes: Tensor, softening: float) -> Tensor:
-    """`root_energy_score_tensor`, through the fused loop wherever that applies."""
+def soft_energy_score(
+    atoms: Tensor, targets: Tensor, softening: float, root: bool = False
+) -> Tensor:
+    """`soft_energy_score_tensor`, through the fused loop wherever that applies."""
     if not fusable(atoms):
-        return root_energy_score_tensor(atoms, outcomes, softening)
-    return KnownGradient.apply(atoms, *fused.energy(as_array(atoms), as_array(outcomes), softening))
+        return soft_energy_score_tensor(atoms, targets, softening, root)
+    result = fused.energy(as_array(atoms), as_array(targets), softening, root)
+    return KnownGradient.apply(atoms, *result)

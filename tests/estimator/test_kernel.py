@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from lcdrl import ConditionalKernel, KernelConfig
-from lcdrl.estimator.networks import ConvexPotentialLayer, LipNet
+from lcdrl.estimator.networks import ConvexPotentialLayer, LipNet, Warp
 
 QUICK = KernelConfig(steps=20)
 
@@ -56,6 +56,23 @@ def test_sinkhorn_finds_two_modes_with_fewer_atoms_than_neighbours(search):
     assert 6 <= (atoms.sum(1) > 0).sum() <= 10
 
 
+def test_a_jump_stays_sharp():
+    x, noise = np.random.default_rng(0).random((2, 5000))
+    kernel = ConditionalKernel(KernelConfig(steps=600), seed=0).fit(x, (x > 0.273) + noise)
+    np.testing.assert_allclose(
+        kernel.mean([0.1, 0.25, 0.3, 0.8])[:, 0], [0.5, 0.5, 1.5, 1.5], atol=0.08
+    )
+
+
+def test_warp_is_the_interpolation_of_its_slopes():
+    warp, x = Warp(2, 4), torch.linspace(-3, 3, 25)[:, None].repeat(1, 2)
+    warp.place(torch.tensor([[-2.0, -1, 0, 1, 2], [0, 0, 0, 1, 1]]).T)
+    torch.testing.assert_close(warp(x), x)
+    warp.log_slopes.data[0] = torch.tensor([2, 0.5, 3, 1]).log()
+    expected = np.interp(x[:, 0], [-3, -2, -1, 0, 1, 2, 3], [-3.5, -2.5, -0.5, 0, 3, 4, 5])
+    np.testing.assert_allclose(warp(x)[:, 0].detach(), expected, atol=1e-6)
+
+
 def test_gradient_in_x_matches_finite_differences(kernel):
     x = torch.tensor([[0.4]], requires_grad=True)
     (gradient,) = torch.autograd.grad(kernel.atoms(x).mean(), x)
@@ -67,7 +84,7 @@ def test_gradient_in_x_matches_finite_differences(kernel):
 @pytest.mark.parametrize("rate", [1e-3, 0.1])
 def test_bound_is_never_below_the_slope(network, rate):
     x, other = np.random.default_rng(0).normal(size=(2, 300, 2)) * [1, 100]
-    config = KernelConfig(network=network, learning_rate=rate, steps=40, k=8, width=16)
+    config = KernelConfig(network=network, learning_rate=rate, steps=40, k=8, width=16, segments=5)
     kernel = ConditionalKernel(config, seed=0).fit(x, np.sin(x) * [10, 0.1])
     moved = (kernel.atoms(x) - kernel.atoms(other)).abs().sum(2).mean(1) / torch.tensor(
         np.abs(x - other).sum(1)

@@ -4,8 +4,9 @@ import pytest
 import torch
 from scipy.stats import energy_distance, wasserstein_distance
 
+from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.compiled import exp2
-from lcdrl.estimator.scores import energy_score, root_energy_score, root_energy_score_tensor
+from lcdrl.estimator.scores import energy_score, soft_energy_score, soft_energy_score_tensor
 from lcdrl.estimator.transport import (
     Sinkhorn,
     scheduled,
@@ -99,10 +100,22 @@ def test_energy_score_matches_scipy():
     np.testing.assert_allclose(energy_score(atoms, outcomes[:, 0]), expected, rtol=1e-5)
 
 
-def test_fused_root_energy_matches_autograd():
-    atoms, outcomes = clouds(19, 1, 3)
+@pytest.mark.parametrize(("k", "root"), [(1, True), (7, False)])
+def test_fused_energy_matches_autograd(k, root):
+    atoms, targets = clouds(19, k, 3)
     fused, whole = (
-        with_gradient(score, atoms, outcomes[:, 0], 0.1)
-        for score in (root_energy_score, root_energy_score_tensor)
+        with_gradient(score, atoms, targets, 0.1, root)
+        for score in (soft_energy_score, soft_energy_score_tensor)
     )
     torch.testing.assert_close(fused, whole)
+
+
+def test_replacements_even_out_the_modes_and_each_lowers_the_score():
+    noise = 0.01 * torch.randn(2, 4, 100, 2, generator=torch.Generator().manual_seed(0))
+    atoms, targets = noise + (torch.arange(100) < torch.tensor([[53], [50]]))[:, None, :, None]
+    scores = [soft_energy_score_tensor(atoms.double(), targets.double(), 0).mean()]
+    for old, new in best_replacements([(atoms, targets)]):
+        atoms[:, old] = atoms[:, new]
+        scores.append(soft_energy_score_tensor(atoms.double(), targets.double(), 0).mean())
+    assert (atoms[0, :, 0] > 0.5).sum() == 50
+    assert (torch.stack(scores).diff() < 0).all()
