@@ -19,7 +19,7 @@ from lcdrl import storage
 from lcdrl.agents import algorithms
 from lcdrl.agents.base import Agent, Metrics
 from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
-from lcdrl.checks import Settings
+from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
@@ -80,9 +80,10 @@ class Dyna(Agent):
         tensorboard_log: storage.PathLike | None = None,
         **hyperparameters: Any,
     ) -> None:
-        if not isinstance(config, DynaConfig | None):
-            raise TypeError(f"config must be a DynaConfig, got {type(config).__name__}.")
-        self.algorithm, self.config = algorithms.resolve(algorithm), config or DynaConfig()
+        self.algorithm, self.config = (
+            algorithms.resolve(algorithm),
+            given_or_default(config, DynaConfig),
+        )
         self.hyperparameters, self.callback = hyperparameters, callback
         self._policy, self._halted = policy, False
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)

@@ -10,7 +10,7 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.agents.actor_critic import ActorCritic, lambda_returns
 from lcdrl.agents.base import EXPLORING_SHARE, Agent, Metrics, curiosity
-from lcdrl.checks import Settings
+from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
@@ -69,9 +69,7 @@ class PolicyGradient(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
-        if not isinstance(config, PolicyGradientConfig | None):
-            raise TypeError(f"config must be a PolicyGradientConfig, got {type(config).__name__}.")
-        self.config = config or PolicyGradientConfig()
+        self.config = given_or_default(config, PolicyGradientConfig)
         super().__init__(env, model, seed, tensorboard_log)
 
     def _build(self, states: Codec, actions: Codec) -> None:

@@ -29,6 +29,7 @@ class SB3Codec:
         self._discrete = codec.discrete
         self.space = _sb3_space(codec.space, allow_dict=codec.name != "actions")
         self._codec = Codec(self.space, codec.name)
+        self._mixed = self._codec.n_continuous > codec.n_continuous
 
     def to_sb3(self, flat: Tensor) -> Any:
         """Flat rows (batch, dim) as SB3's batch."""
@@ -38,7 +39,7 @@ class SB3Codec:
         """SB3's batch as flat rows (batch, dim)."""
         flat = self._codec.flatten(values).to(self.offset.dtype) + self.offset
         # In a vector of mixed parts, SB3 treats the categories as continuous.
-        return flat.round().where(self._discrete, flat)
+        return flat.round().where(self._discrete, flat) if self._mixed else flat
 
 
 def _sb3_space(space: Space, allow_dict: bool) -> Space:
@@ -108,7 +109,7 @@ class LearnedVecEnv(VecEnv):
         ]
         if dones.any():
             final = self._states.to_sb3(steps.next_observations)
-            for row in np.flatnonzero(dones):
+            for row in np.flatnonzero(dones).tolist():
                 infos[row]["terminal_observation"] = (
                     {key: part[row] for key, part in final.items()}
                     if isinstance(final, dict)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import fields
 from types import UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -32,6 +32,9 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not low <= value <= high:
                 raise ValueError(f"Set {name} between {low} and {high}, got {value}.")
+
+
+C = TypeVar("C", bound=Settings)
 
 
 def plain(value: Any) -> Any:
@@ -73,6 +76,13 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return value
 
 
+def given_or_default(config: C | None, kind: type[C]) -> C:
+    """Return `config` if it is of this kind, or the default one for None."""
+    if not isinstance(config, kind | None):
+        raise TypeError(f"config must be a {kind.__name__}, got {type(config).__name__}.")
+    return config or kind()
+
+
 def as_tensor(name: str, values: Any) -> Tensor:
     """Convert to a tensor. Tensors keep their graph; arrays are copied only if they must be."""
     if isinstance(values, Tensor):
@@ -88,7 +98,8 @@ def as_tensor(name: str, values: Any) -> Tensor:
 
 def require_finite(name: str, values: Tensor) -> None:
     """Name the first NaN or infinity in `values`, shape (rows, columns)."""
-    if not torch.isfinite(values).all():
+    # The sum is several times quicker, but finite values can overflow it.
+    if not math.isfinite(values.detach().sum()) and not torch.isfinite(values).all():
         row, column = (~torch.isfinite(values)).nonzero()[0].tolist()
         raise ValueError(
             f"{name} has the non-finite value {values[row, column].item()} in row {row}, "

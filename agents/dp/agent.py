@@ -19,6 +19,7 @@ from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import candidate_actions, check_memory, solve, uses_grid
 from lcdrl.agents.dp.table import Table
+from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.collection import Behaviour
 from lcdrl.dynamics.model import ModelView
@@ -53,9 +54,7 @@ class RiskAverseDP(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
-        if not isinstance(config, DPConfig | None):
-            raise TypeError(f"config must be a DPConfig, got {type(config).__name__}.")
-        self.config = config or DPConfig()
+        self.config = given_or_default(config, DPConfig)
         self.objective = Objective(
             risk=measures.parse(risk)
             if isinstance(risk, str)

@@ -11,7 +11,7 @@ from gymnasium import Space
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.checks import as_device, as_tensor
+from lcdrl.checks import as_device, as_tensor, given_or_default
 from lcdrl.dynamics.anchors import share_atoms
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.diagnostics import one_step_scores
@@ -66,9 +66,7 @@ class TransitionKernel:
         termination_fn: StepFunction | None = None,
         device: str | torch.device = "cpu",
     ) -> None:
-        if not isinstance(config, DynamicsConfig | None):
-            raise TypeError(f"config must be a DynamicsConfig, got {type(config).__name__}.")
-        self.config, self.seed = config or DynamicsConfig(), resolve_seed(seed)
+        self.config, self.seed = given_or_default(config, DynamicsConfig), resolve_seed(seed)
         self.reward_fn, self.termination_fn = reward_fn, termination_fn
         self.device = as_device(device)
         self.metrics: dict[str, float] = {}

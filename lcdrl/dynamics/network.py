@@ -122,5 +122,6 @@ class Dynamics(nn.Module):
 
     def limit(self, rewards: Tensor) -> Tensor:
         """Move rewards near or past a hard limit onto it, since atoms only get close to a point."""
-        (low, high), margin = self.reward_limits.to(rewards), 0.03 * self.targets.scale[-1]
-        return low.where(rewards < low + margin, high.where(rewards > high - margin, rewards))
+        (low, high), margin = self.reward_limits.tolist(), 0.03 * self.targets.scale.tolist()[-1]
+        capped = rewards.masked_fill(rewards > high - margin, high)
+        return capped.masked_fill(rewards < low + margin, low)

@@ -6,6 +6,7 @@ columns followed by each discrete column one-hot, as networks need them.
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,8 @@ class Codec:
 
     def unflatten(self, flat: Tensor, single: bool = False) -> Any:
         """Flat rows (batch, dim) as a new native batch, or their first row as one native value."""
-        blocks = iter(np.split(flat.detach().cpu().numpy(), np.cumsum(self._widths)[:-1], axis=1))
+        array = flat.detach().cpu().numpy()
+        blocks = (array[:, a:b] for a, b in pairwise(accumulate(self._widths, initial=0)))
 
         def build(space: Space) -> Any:
             if isinstance(space, spaces.Dict):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from lcdrl import storage
-from lcdrl.checks import as_device, as_matrix
+from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
 from lcdrl.estimator.neighbours import batches, choose_k, choose_search
@@ -40,9 +40,7 @@ class ConditionalKernel(AtomicKernel):
         device: str | torch.device = "cpu",
     ) -> None:
         super().__init__(seed)
-        if not isinstance(config, KernelConfig | None):
-            raise TypeError(f"config must be a KernelConfig, got {type(config).__name__}.")
-        self.config = self.fitted_config = config or KernelConfig()
+        self.config = self.fitted_config = given_or_default(config, KernelConfig)
         self.device = as_device(device)
         self.losses: list[float] = []
         self._fitted: _Fitted | None = None
