@@ -153,17 +153,7 @@ class Dyna(Agent):
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         config, agent = self.config, self._sb3
-        horizon = min(
-            config.horizon
-            or (
-                10
-                if self._off_policy and view.actions.n_continuous
-                else 100
-                if self._off_policy
-                else 200
-            ),
-            view.time_limit,
-        )
+        horizon = min(config.horizon or self._default_horizon(view), view.time_limit)
         steps = config.model_steps or (16_000 if self._off_policy else 32_000)
         seed = draw_seed(self.rng)
         # Truncation would let the agent count on rewards beyond the data, and drift out there.
@@ -184,7 +174,8 @@ class Dyna(Agent):
             if self.data is not None and self.data.rewards is not None:
                 buffer.extend(self.data)
         total = steps * (1 if online else 5)
-        keeper = _BestInModel(self, view, max(1, steps // CHECKS_PER_ROUND))
+        last_round = online and self._spent == 1
+        keeper = _BestInModel(self, view, max(1, steps // CHECKS_PER_ROUND), last_round)
         goal = agent.num_timesteps + total
         with borrowed_global_state(draw_seed(self.rng)):
             callbacks = CallbackList([keeper, *_as_list(self.callback)])
@@ -195,6 +186,11 @@ class Dyna(Agent):
             "model/imagined_return": keeper.best_return,
             "model/steps": agent.num_timesteps,
         }
+
+    def _default_horizon(self, view: ModelView) -> int:
+        if not self._off_policy:
+            return 200
+        return 10 if view.actions.n_continuous else 100
 
     def _stopped(self) -> bool:
         return self._halted
@@ -238,11 +234,16 @@ class Dyna(Agent):
 
 
 class _BestInModel(BaseCallback):
-    """Measures the policy in the model now and then, and ends training on the best one."""
+    """Measures the policy in the model now and then, and ends training on the best one.
 
-    def __init__(self, agent: Dyna, view: ModelView, interval: int) -> None:
+    A tie goes to the later policy, which has learned more. In the last round it goes to the
+    earlier one, since only the policy that the round began with has been tried for real.
+    """
+
+    def __init__(self, agent: Dyna, view: ModelView, interval: int, last_round: bool) -> None:
         super().__init__()
         self._agent, self._view, self._interval = agent, view, interval
+        self._last_round = last_round
         self._due, self.best_return = interval, -torch.inf
 
     def _on_training_start(self) -> None:
@@ -256,7 +257,8 @@ class _BestInModel(BaseCallback):
         return True
 
     def _check(self) -> None:
-        if (imagined := self._agent._imagined_return(self._view)) >= self.best_return:
+        imagined = self._agent._imagined_return(self._view)
+        if imagined > self.best_return or (imagined == self.best_return and not self._last_round):
             self.best_return, self._best = imagined, copy.deepcopy(self.model.policy.state_dict())
 
     def _on_training_end(self) -> None:

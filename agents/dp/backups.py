@@ -87,3 +87,13 @@ def budget_grid(rewards: Tensor, span: float, typical_return: float, points: int
     width = max(abs(centre), float(rewards.std(correction=0)) / 4, 1e-3 * (high - low))
     ends = (math.asinh((bound - centre) / width) for bound in (low, high))
     return centre + width * torch.linspace(next(ends), next(ends), points).sinh()
+
+
+def slip_cost(action_values: Tensor, chance: float = 0.25) -> Tensor:
+    """What a `chance` of a random action costs, (S, C) from action values (S, A, C).
+
+    Where survival pays, all safe states have the same value, so a network's errors choose the
+    action and the policy drifts to the brink. Charging this breaks such ties towards states that
+    forgive a slip.
+    """
+    return chance * (action_values.amax(1) - action_values.mean(1))

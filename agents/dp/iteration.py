@@ -49,11 +49,17 @@ def iterate(
 
     values = values if guess is None else guess
     tolerance = config.tolerance or (1e-5 if solver.exact else 0.03)
+    trembles = not solver.exact and budgets is None and bool(table.terminated.any())
     for left in reversed(range(config.iterations or (2000 if solver.exact else 60))):
         action_values = _sweep(
             table, solver.extend(values, thorough=left < 2), backup, values.shape[1]
         )
         updated, best = action_values.max(1)
+        if trembles:
+            # It is scaled down until it biases a typical state's value by at most the tolerance.
+            cost = backups.slip_cost(action_values)
+            most = tolerance * float(values.abs().max()) / objective.span
+            updated -= cost * min(1, most / max(float(cost.median()), 1e-30))
         change, values = (updated - values).abs(), updated
         residual = float(change.max() if solver.exact else change.mean())
         converged = residual <= tolerance * float(values.abs().max())
