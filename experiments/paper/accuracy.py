@@ -13,7 +13,7 @@ from lcdrl.experiments.resources import isolated, peak_megabytes, timed
 
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
-    """Five draws of Models 1 and 2, and one of Model 3 at each of two sizes."""
+    """Five draws of Models 1 and 2, three of Model 3, and its first again ten times as large."""
     config, rows = KernelConfig(steps=50) if quick else KernelConfig(), []
     figure, (axes,) = panels(1, 2)
     baseline = baseline_step_seconds(torch.rand(10**4, 1), torch.rand(10**4, 1), k=100, batch=100)
@@ -41,7 +41,8 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
     if quick:
         return [*rows, _model3(config, 5000, seed)]
     baseline = baseline_step_seconds(torch.rand(10**6, 3), torch.rand(10**6, 3), k=300, batch=256)
-    large = [isolated(_model3, config, points, seed) for points in (10**6, 10**7)]
+    draws = [(10**6, seed), (10**6, seed + 1), (10**6, seed + 2), (10**7, seed)]
+    large = [isolated(_model3, config, *draw) for draw in draws]
     return rows + [row | {"baseline steps": row["seconds"] / baseline} for row in large]
 
 

@@ -26,13 +26,13 @@ class KernelConfig(Settings):
         decay: Lower the rate to 0 along a cosine.
         standardise: Work on centred and scaled columns.
         queries: Draw queries from the data, or uniformly from its bounding box.
-        search: A k-d tree, or search within the cells of a random binary space partition.
+        search: Exact, or search within the cells of a random binary space partition.
         transport: Sinkhorn, or sorting, which is exact but needs one output dimension.
         epsilon: Sinkhorn's final regularisation, relative to the normalised cost.
         warmup: Steps with a larger ε and a dense plan; a fifth of all steps if None.
         sparse: After the warm-up, keep only the largest entry of each row and column of the plan.
         gamma: Share γ of the sparse plan that goes from each neighbour to its best atom.
-        finish: Share of the steps, at the end, that descend the energy score of the nearest
+        finish: Share of the steps, at the end, that descend the energy score of the
             neighbours in place of the transport cost.
     """
 

@@ -13,6 +13,7 @@ Batches = Iterator[tuple[Array, Array]]
 
 POOL_SIZE = 32_768  # queries from the data are searched once and then reused
 STEPS_PER_PARTITION = 50
+TREE_DIMENSIONS = 10  # in more, a k-d tree visits most points, and a plain scan is far quicker
 
 
 def choose_search(points: int, dim: int) -> str:
@@ -52,6 +53,12 @@ def fresh_batches(
             for _ in range(STEPS_PER_PARTITION):
                 queries, cells = partition.draw_queries(size, uniform, rng)
                 yield queries, partition.nearest(queries, cells, k)
+    if x.shape[1] > TREE_DIMENSIONS:
+        order = rng.permutation(len(x))  # breaks ties at random
+        whole = Partition.draw(x[order], k, rng, depth=0)
+        while True:
+            queries, cells = whole.draw_queries(size, uniform, rng)
+            yield queries, order[whole.nearest(queries, cells, k)]
     tree = build_tree(untie(x, rng))
     while True:
         shape = (16 * size, x.shape[1])  # a larger search pays for starting its threads

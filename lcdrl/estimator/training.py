@@ -66,7 +66,8 @@ def transport_steps(
 
     Transport finds the modes quickly, but a few Sinkhorn iterations move no mass between them,
     and W₁ pulls as hard on the neighbours' noise as on a real error. The energy score has neither
-    fault, and is unbiased for any number of targets, so the finish takes only the nearest third.
+    fault, and is unbiased for any number of targets, so the finish takes a third: the nearest
+    ones, if the search puts them in order.
     """
     assert config.epsilon is not None
     assert config.finish is not None

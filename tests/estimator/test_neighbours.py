@@ -6,7 +6,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from lcdrl.estimator import BoxKernel, NeighbourKernel
-from lcdrl.estimator.neighbours import batches, choose_k, choose_search
+from lcdrl.estimator.neighbours import batches, choose_k, choose_search, fresh_batches
 from lcdrl.estimator.raw import rate_k, rate_radius
 from lcdrl.estimator.rbsp import Partition
 
@@ -76,3 +76,12 @@ def test_box_moves_inside_the_domain_and_is_uniform_when_empty(tmp_path):
 def test_rates_are_the_theorems():
     assert (rate_k(10**6, 1, 1), rate_k(10**6, 3, 3)) == (10**4, 10**3)
     assert (rate_radius(10**6, 1, 2), rate_radius(10**6, 2, 4)) == pytest.approx((0.01, 0.1))
+
+
+@pytest.mark.parametrize("dim", [3, 15])
+def test_exact_batches_hold_the_nearest_points(dim):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, dim)).astype(np.float32)
+    queries, indices = next(fresh_batches(x, 7, 20, "exact", False, rng))
+    expected = np.abs(queries[:, None] - x).sum(-1).argsort(1)[:, :7]
+    np.testing.assert_array_equal(np.sort(indices), np.sort(expected))
