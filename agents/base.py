@@ -27,7 +27,6 @@ from lcdrl.seeding import draw_seed, resolve_seed
 
 ROUND_STEPS = 200
 ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more steps change little
-EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
 Metrics = dict[str, float]
 
 
@@ -318,11 +317,6 @@ class Agent(ABC):
     @abstractmethod
     def _restore_policy(self, state: storage.State) -> None:
         """The inverse of `_policy_state`."""
-
-
-def curiosity(novelty: Tensor) -> Tensor:
-    """An exploration bonus: 0 within the data, and growing slowly to about 3 far from it."""
-    return (novelty - 1).clamp(0, 20).log1p()
 
 
 def _round_size(collected: int, left: int) -> int:

@@ -18,15 +18,18 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.agents import algorithms
 from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.curiosity import EXPLORING_SHARE, CuriousModel
 from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
+from lcdrl.envs.episodes import MAX_NOVELTY
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
+CURIOSITY = 0.5  # in typical rewards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +39,7 @@ class DynaConfig(Settings):
     Attributes:
         model_steps: Model steps after each round of real ones; `plan` takes five times as many.
             16,000 off-policy and 32,000 on-policy.
-        horizon: Length of the rollouts, which begin at real states. Off-policy, 10 for
+        horizon: Length of the rollouts, which begin at real states. Off-policy, 50 for
             continuous actions and 100 for discrete ones; on-policy, 200.
         n_envs: Rollouts that step together.
         real_share: Share of each off-policy batch that is real.
@@ -153,22 +156,8 @@ class Dyna(Agent):
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         config, agent = self.config, self._sb3
-        horizon = min(config.horizon or self._default_horizon(view), view.time_limit)
         steps = config.model_steps or (16_000 if self._off_policy else 32_000)
-        seed = draw_seed(self.rng)
-        # Truncation would let the agent count on rewards beyond the data, and drift out there.
-        # Termination prevents that, but where steps cost it would be a way out.
-        survival_pays = bool(self._random_rewards(view).min() >= 0)
-        agent.set_env(
-            LearnedVecEnv(
-                view.model,
-                config.n_envs,
-                max_episode_steps=horizon,
-                start_anywhere=True,
-                novelty_terminates=survival_pays,
-                seed=seed,
-            )
-        )
+        agent.set_env(self._rollouts(view, online))
         if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
             buffer.extra.reset()
             if self.data is not None and self.data.rewards is not None:
@@ -187,10 +176,27 @@ class Dyna(Agent):
             "model/steps": agent.num_timesteps,
         }
 
-    def _default_horizon(self, view: ModelView) -> int:
-        if not self._off_policy:
-            return 200
-        return 10 if view.actions.n_continuous else 100
+    def _rollouts(self, view: ModelView, online: bool) -> LearnedVecEnv:
+        """The environment in which SB3 trains for one round."""
+        horizon = 200 if not self._off_policy else 50 if view.actions.n_continuous else 100
+        seed, rewards = draw_seed(self.rng), self._random_rewards(view)
+        # Truncation would let the agent count on rewards beyond the data, and drift out there.
+        # Termination prevents that, but where steps cost it would be a way out.
+        survival_pays = bool(rewards.min() >= 0)
+        # Elsewhere a policy that keeps to its first data can stay poor for good. So while real
+        # steps can still correct the model, rollouts go further out, and at first are paid to.
+        bold, model = online and not survival_pays, view.model
+        if bold and self._spent < EXPLORING_SHARE:
+            model = CuriousModel(view, CURIOSITY * float(rewards.square().mean().sqrt()))
+        return LearnedVecEnv(
+            model,
+            self.config.n_envs,
+            max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
+            max_novelty=MAX_NOVELTY * (3 if bold else 1),
+            start_anywhere=True,
+            novelty_terminates=survival_pays,
+            seed=seed,
+        )
 
     def _stopped(self) -> bool:
         return self._halted

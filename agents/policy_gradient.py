@@ -9,7 +9,8 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.actor_critic import ActorCritic, lambda_returns
-from lcdrl.agents.base import EXPLORING_SHARE, Agent, Metrics, curiosity
+from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.curiosity import EXPLORING_SHARE, curiosity
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.model import ModelView

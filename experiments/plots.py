@@ -50,7 +50,8 @@ def trajectories(path: Path, diagnosis: Diagnosis, names: list[str]) -> None:
         axis.plot(middle[:, column], label="model, median")
         axis.plot(diagnosis.real_path[:, column], "k.", label="real")
         axis.set(xlabel="steps ahead", title=label(names[column]))
-    axes[0].legend(frameon=False)
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path)
 
 

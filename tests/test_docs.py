@@ -2,11 +2,12 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from lcdrl import DynamicsConfig, KernelConfig
 from lcdrl.agents import DPConfig, DynaConfig, PolicyGradientConfig
-from lcdrl.experiments.cli import parse
+from lcdrl.experiments.cli import main, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -17,10 +18,20 @@ SMALL = {
     DynaConfig: {"model_steps": 32},
     DPConfig: {"grid_points": 7},
 }
+FEWER = {
+    "train": "--steps 50 --eval-episodes 0 --kernel.steps 20 --dp.grid-points 7",
+    "evaluate": "--episodes 2",
+    "fit": "--kernel.steps 20",
+}
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lcdrl ")]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -34,10 +45,18 @@ def test_python_examples_run_as_written_on_smaller_defaults(page, tmp_path, monk
     assert namespace.keys() & {"agent", "model", "kernel"}
 
 
+@pytest.mark.parametrize("page", ["README.md", "docs/data.md", "docs/risk.md"])
+def test_commands_run_in_order_on_fewer_steps(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = np.random.default_rng(0).normal(size=(200, 3))
+    np.savetxt("log.csv", log, delimiter=",", header="position,velocity,torque")
+    statuses = [main(words + FEWER[words[0]].split()) for words in commands(ROOT / page)]
+    assert set(statuses) == {0}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_commands_parse_and_links_lead_somewhere(page):
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("lcdrl "):
-            assert callable(parse(shlex.split(line, comments=True)[1:]).run)
+    for arguments in commands(page):
+        assert callable(parse(arguments).run)
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []

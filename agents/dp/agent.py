@@ -13,7 +13,8 @@ from torch import Tensor
 
 from lcdrl import risk as measures
 from lcdrl import storage
-from lcdrl.agents.base import EXPLORING_SHARE, Agent, Metrics
+from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.curiosity import EXPLORING_SHARE
 from lcdrl.agents.dp.config import DPConfig, Objective
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan

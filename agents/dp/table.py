@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lcdrl.agents.base import curiosity
+from lcdrl.agents.curiosity import curiosity
 from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.model import ModelView
 

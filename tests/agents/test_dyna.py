@@ -14,8 +14,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
 from lcdrl.agents.algorithms import decode
+from lcdrl.agents.curiosity import CuriousModel
 from lcdrl.agents.replay import explore
+from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
+from lcdrl.envs import Simulator
 
 TINY = DynaConfig(model_steps=64)
 
@@ -132,6 +135,18 @@ def test_callback_stores_raw_model_steps_under_vec_normalize(quick_kernel):
     assert np.median(np.abs(moved.clip(-2, 2) - imagined.next_observations)) < 0.02
     with pytest.raises(ValueError, match="MixedReplayBuffer"):
         SAC("MlpPolicy", env).learn(1, ModelRollouts())
+
+
+def test_curiosity_is_paid_only_beyond_the_data(quick_kernel):
+    data = collect("Corridor-v0", 100, seed=0)
+    model = quick_kernel().fit(data)
+    states, actions = torch.tensor(data.observations[:2]), torch.tensor(data.actions[:2])
+    states[1] += 100
+    curious, plain = (
+        Simulator(m, seed=0).step(states, actions).rewards
+        for m in (CuriousModel(ModelView(model), 2.0), model)
+    )
+    np.testing.assert_allclose(curious - plain, [0, 2 * np.log(21)], atol=1e-3)
 
 
 def test_dqn_explores_row_by_row():
