@@ -1,6 +1,7 @@
 """Plain Stable-Baselines3 agents, as rivals in the benchmark."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +10,14 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from lcdrl.agents import algorithms
 
-_SAC = {"learning_rate": 1e-3, "learning_starts": 100}
+_SAC = {
+    "learning_rate": 2e-3,
+    "learning_starts": 100,
+    "gamma": 0.98,
+    "tau": 0.02,
+    "ent_coef": "auto_0.1",
+    "policy_kwargs": {"net_arch": [64, 64]},
+}
 # Higher rates and more updates than SB3's defaults, which are meant for far more steps.
 RIVALS: dict[str, dict[str, Any]] = {
     "sb3-sac": _SAC,
@@ -39,7 +47,7 @@ def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
     """Build a rival. SB3 seeds the global generators."""
     algorithm: Any = algorithms.resolve(name.split("-")[1])
     try:
-        return algorithm("MlpPolicy", env, seed=seed, device="cpu", **RIVALS[name])
+        return algorithm("MlpPolicy", env, seed=seed, device="cpu", **deepcopy(RIVALS[name]))
     except AssertionError as error:
         raise ValueError(f"{name} cannot be used here: {error}. Choose another agent.") from None
 

@@ -100,9 +100,13 @@ def value_and_policy(folder: Path, agent: RiskAverseDP) -> None:
         figure, (axes,) = panels(1, len(maps), 5, 3.8)
         for axis, (title, values) in zip(axes, maps.items(), strict=True):
             if shown == 1:
-                axis.plot(edges[0], values)
+                axis.plot(edges[0].numpy(), values.numpy())
             else:
-                figure.colorbar(axis.pcolormesh(*edges, values.view(80, 80).T))
+                figure.colorbar(
+                    axis.pcolormesh(
+                        *(edge.numpy() for edge in edges), values.view(80, 80).T.numpy()
+                    )
+                )
                 axis.set_ylabel("observation 1")
             axis.set(xlabel="observation 0", title=title)
         figure.savefig(folder / f"{name}.png")
