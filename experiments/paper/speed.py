@@ -53,12 +53,8 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
         rows.append(
             {"sizes": name} | {f"{key}, ms": value for key, value in times.items()} | ratios
         )
-        axis.barh(
-            list(times),
-            list(times.values()),
-            log=True,
-            color=["C0" if "lcdrl" in key else "0.6" for key in times],
-        )
+        colours = ["C0" if "lcdrl" in key else "0.6" for key in times]
+        axis.bar_label(axis.barh(list(times), list(times.values()), color=colours), fmt=" %.1f")
         axis.set(title=f"{name} sizes", xlabel="milliseconds")
     figure.savefig(out / "speed.png")
     return rows
