@@ -194,10 +194,11 @@ def test_among_safe_actions_the_network_backs_away_from_the_brink(function_model
         return moved, torch.ones_like(moved[..., 0]), (moved[..., 0].abs() > 1).float()
 
     model = function_model(spaces.Box(-1, 1), spaces.Discrete(2), ledge)
-    config = DPConfig(solver="fitted", states=256, iterations=15)
+    config = DPConfig(solver="fitted", states=256, iterations=8)
     agent = RiskAverseDP(config=config, gamma=0.9, seed=0).plan(model)
     assert agent.predict([[-0.78], [-0.7], [0.7], [0.78]])[0].tolist() == [1, 1, 0, 0]
-    assert agent.value([0.0]).item() == pytest.approx(1 / (1 - 0.9), rel=0.03)
+    middle, brink = agent.value([[0.0], [0.98]]).tolist()
+    assert brink + 0.5 < middle == pytest.approx(1 / (1 - 0.9), rel=0.03)
 
 
 def test_risk_costs_nothing_on_deterministic_dynamics(corridor):
