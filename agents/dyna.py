@@ -60,8 +60,8 @@ class Dyna(Agent):
     """Trains an SB3 agent on rollouts of the model, between rounds of real steps.
 
     Off-policy agents replay the real steps too. The SB3 agent's own clock, which its callbacks
-    and schedules read, counts model steps. Each round ends on the weights that did best in the
-    model.
+    and schedules read, counts model steps. Unless it is paid for novelty, a round ends on the
+    weights that did best in the model.
 
     Args:
         algorithm: An SB3 class such as `SAC`, or its name.
@@ -157,7 +157,8 @@ class Dyna(Agent):
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         config, agent = self.config, self._sb3
         steps = config.model_steps or (16_000 if self._off_policy else 32_000)
-        agent.set_env(self._rollouts(view, online))
+        env, curious = self._rollouts(view, online)
+        agent.set_env(env)
         if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
             buffer.extra.reset()
             if self.data is not None and self.data.rewards is not None:
@@ -167,17 +168,18 @@ class Dyna(Agent):
         keeper = _BestInModel(self, view, max(1, steps // CHECKS_PER_ROUND), last_round)
         goal = agent.num_timesteps + total
         with borrowed_global_state(draw_seed(self.rng)):
-            callbacks = CallbackList([keeper, *_as_list(self.callback)])
+            # The model trusts only what keeps to the data, so it would undo a curious round.
+            callbacks = CallbackList([*([] if curious else [keeper]), *_as_list(self.callback)])
             agent.learn(total, callbacks, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         self._halted = agent.num_timesteps < goal
         agent.logger.dump()
         return self._scalars.latest | {
-            "model/imagined_return": keeper.best_return,
+            "model/imagined_return": self._imagined_return(view) if curious else keeper.best_return,
             "model/steps": agent.num_timesteps,
         }
 
-    def _rollouts(self, view: ModelView, online: bool) -> LearnedVecEnv:
-        """The environment in which SB3 trains for one round."""
+    def _rollouts(self, view: ModelView, online: bool) -> tuple[LearnedVecEnv, bool]:
+        """The environment in which SB3 trains for one round, and whether it pays for novelty."""
         horizon = 200 if not self._off_policy else 50 if view.actions.n_continuous else 100
         seed, rewards = draw_seed(self.rng), self._random_rewards(view)
         # Truncation would let the agent count on rewards beyond the data, and drift out there.
@@ -186,9 +188,9 @@ class Dyna(Agent):
         # Elsewhere a policy that keeps to its first data can stay poor for good. So while real
         # steps can still correct the model, rollouts go further out, and at first are paid to.
         bold, model = online and not survival_pays, view.model
-        if bold and self._spent < EXPLORING_SHARE:
+        if curious := bold and self._spent < EXPLORING_SHARE:
             model = CuriousModel(view, CURIOSITY * float(rewards.square().mean().sqrt()))
-        return LearnedVecEnv(
+        env = LearnedVecEnv(
             model,
             self.config.n_envs,
             max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
@@ -197,6 +199,7 @@ class Dyna(Agent):
             novelty_terminates=survival_pays,
             seed=seed,
         )
+        return env, curious
 
     def _stopped(self) -> bool:
         return self._halted
