@@ -89,6 +89,7 @@ class Dyna(Agent):
         )
         self.hyperparameters, self.callback = hyperparameters, callback
         self._policy, self._halted = policy, False
+        self._trained: dict[str, Tensor] | None = None  # the weights that a round left off at
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
@@ -258,6 +259,11 @@ class _BestInModel(BaseCallback):
     def _on_training_start(self) -> None:
         if self._agent.planned:
             self._check()
+        # Q-learning's policy swings while its values settle. Going on from a lucky early one would
+        # start that settling again every round, so it goes on from where it left off.
+        if self._agent._trained is not None:
+            self.model.policy.load_state_dict(self._agent._trained)
+            self._agent._trained = None
 
     def _on_step(self) -> bool:
         if self.n_calls * self.model.n_envs > self._due:
@@ -272,6 +278,8 @@ class _BestInModel(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._check()
+        if self._agent._off_policy and not self._view.actions.n_continuous:
+            self._agent._trained = copy.deepcopy(self.model.policy.state_dict())
         self.model.policy.load_state_dict(self._best)
 
 
