@@ -34,7 +34,7 @@ def learning_curve(path: Path, history: list[Metrics], title: str) -> None:
     errors.set(xlabel="real steps", ylabel="standard deviations of a step", title="Held-out error")
     errors.set_ylim(bottom=0)
     if returns.lines:
-        returns.legend(frameon=False)
+        figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path)
 
 
@@ -51,7 +51,8 @@ def trajectories(path: Path, diagnosis: Diagnosis, names: list[str]) -> None:
         axis.plot(diagnosis.real_path[:, column], "k.", label="real")
         axis.set(xlabel="steps ahead", title=label(names[column]))
     handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.supylabel("actions replayed blind:\nunstable states drift apart", fontsize="small")
     figure.savefig(path)
 
 
