@@ -83,10 +83,8 @@ class Dyna(Agent):
         tensorboard_log: storage.PathLike | None = None,
         **hyperparameters: Any,
     ) -> None:
-        self.algorithm, self.config = (
-            algorithms.resolve(algorithm),
-            given_or_default(config, DynaConfig),
-        )
+        self.config = given_or_default(config, DynaConfig)
+        self.algorithm = algorithms.resolve(algorithm)
         self.hyperparameters, self.callback = hyperparameters, callback
         self._policy, self._halted = policy, False
         self._trained: dict[str, Tensor] | None = None  # the weights that a round left off at
@@ -104,12 +102,13 @@ class Dyna(Agent):
     def learn(self, steps: int, callback: Any = None, **options: Any) -> Self:
         """As `Agent.learn`. A `callback` replaces the constructor's."""
         self.callback = self.callback if callback is None else callback
-        self._halted = False
+        self._halted, self._trained = False, None
         return super().learn(steps, **options)
 
     def plan(self, model: Model, callback: Any = None) -> Self:
         """As `Agent.plan`. A `callback` replaces the constructor's."""
         self.callback = self.callback if callback is None else callback
+        self._trained = None
         return super().plan(model)
 
     def _build(self, states: Codec, actions: Codec) -> None:

@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 
@@ -37,6 +38,23 @@ def test_dqn_learns_actions_that_start_at_five(quick_kernel):
     agent = Dyna(DQN, env, DynaConfig(model_steps=3000), model=quick_kernel(200), seed=0).learn(200)
     assert evaluate(agent, env).mean() > -5
     assert agent.sb3.replay_buffer.extra.size() == 200
+
+
+def test_dqn_goes_on_from_its_last_weights_but_acts_on_its_best(quick_kernel, monkeypatch):
+    scores = itertools.count(step=-1)  # so the first policy that is measured stays the best
+    monkeypatch.setattr(Dyna, "_imagined_return", lambda *_: next(scores))
+    agent = Dyna(DQN, "CartPole-v1", DynaConfig(model_steps=256), model=quick_kernel(), seed=0)
+    best, trained = [], []
+
+    def weights():
+        return next(agent.sb3.q_net.parameters()).sum().item()
+
+    agent.learn(
+        400,
+        callback=lambda *_: trained.append(weights()) or True,
+        on_round=lambda _: best.append(weights()),
+    )
+    assert best[0] == best[1] != trained[len(trained) // 2]
 
 
 def test_dict_observations_off_policy(quick_kernel):
