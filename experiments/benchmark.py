@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,16 +14,10 @@ from lcdrl.dynamics.collection import make_env
 from lcdrl.experiments import catalogue, model_free, report, workers
 from lcdrl.experiments.jobs import Job, Result, run_job
 from lcdrl.experiments.output import write_json
+from lcdrl.experiments.tasks import BODIES, CLASSIC_CONTROL, task
 from lcdrl.storage import FORMAT_VERSION
 
-# Real steps and the return that counts as solved. No agent sees these.
-CLASSIC_CONTROL = {
-    "Pendulum-v1": (1000, -150.0),
-    "CartPole-v1": (1000, 475.0),
-    "MountainCar-v0": (2000, -110.0),
-    "MountainCarContinuous-v0": (3000, 90.0),
-    "Acrobot-v1": (5000, -100.0),
-}
+BODY_RIVAL = "sb3-sac-ln"
 
 
 @dataclass(frozen=True)
@@ -30,15 +25,16 @@ class Benchmark:
     """Run tasks × agents × seeds. The same command again resumes, and others add to the folder."""
 
     env: tuple[str, ...] = tuple(CLASSIC_CONTROL)
-    """Gymnasium ids."""
-    agent: tuple[str, ...] = ("auto",)
-    """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates)."""
+    """Gymnasium ids. 'bodies' stands for four MuJoCo tasks."""
+    agent: tuple[str, ...] = ()
+    """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates a step),
+    sb3-sac-ln (5, with layer-norm critics). By default 'auto', and sb3-sac-ln too for 'bodies'."""
     seeds: int = 5
     """How many seeds."""
     first_seed: int = 0
     """The first of them."""
     steps: int | None = None
-    """Real steps in each run; by default from 1,000 to 5,000, by the task."""
+    """Real steps in each run; by default from 1,000 to 16,000, by the task."""
     episodes: int = 20
     """Evaluation episodes at each point of a curve."""
     threshold: float | None = None
@@ -88,10 +84,18 @@ class Benchmark:
     def _threshold(self, env: str) -> float | None:
         if self.threshold is not None:
             return self.threshold
-        if env in CLASSIC_CONTROL:
-            return CLASSIC_CONTROL[env][1]
+        if (own := task(env).threshold) is not None:
+            return own
         spec = make_env(env, **catalogue.parse_settings(self.env_kwargs)).spec
         return spec.reward_threshold if spec else None
+
+    def _pairings(self) -> Iterator[tuple[str, tuple[str, ...]]]:
+        """Each environment, and the agents to run in it."""
+        for name in self.env:
+            if name == "bodies":
+                yield from ((body, self.agent or ("auto", BODY_RIVAL)) for body in BODIES)
+            else:
+                yield name, self.agent or ("auto",)
 
     def _jobs(self) -> list[Job]:
         settings, first = (
@@ -103,12 +107,11 @@ class Benchmark:
             count("episodes", self.episodes),
         )
         jobs = []
-        for env in self.env:
+        for env, agents in self._pairings():
             real = make_env(env, **settings)
-            default = CLASSIC_CONTROL.get(env, (1000,))[0]
-            steps = count("steps", default if self.steps is None else self.steps, minimum=2)
+            steps = count("steps", task(env).steps if self.steps is None else self.steps, minimum=2)
             stop_at = self._threshold(env) if self.stop_when_solved else None
-            for name in map(str.lower, self.agent):
+            for name in map(str.lower, agents):
                 agent = name if name in model_free.RIVALS else catalogue.choose_agent(name, real)
                 jobs += [
                     Job(env, settings, agent, seed, steps, episodes, self.threads, stop_at)

@@ -13,6 +13,7 @@ from lcdrl.dynamics.collection import make_env
 from lcdrl.experiments import catalogue, model_free
 from lcdrl.experiments.output import slug
 from lcdrl.experiments.resources import peak_megabytes
+from lcdrl.experiments.tasks import task
 from lcdrl.storage import FORMAT_VERSION
 
 Result = dict[str, Any]
@@ -49,22 +50,27 @@ def run_job(job: Job) -> Result:
     """Train and measure. Seconds leave out the time that evaluation takes."""
     torch.set_num_threads(job.threads)
     agent, judged = job.build(), make_env(job.env, **job.env_kwargs)
+    policy = model_free.policy_of(agent) if job.agent in model_free.RIVALS else agent
     curve: list[dict[str, float]] = []
-    clock = time.perf_counter()
+    clock, cpu_clock = time.perf_counter(), time.process_time()
 
     def check(real_steps: int, scalars: dict[str, float] | None = None) -> bool:
-        nonlocal clock
-        seconds = time.perf_counter() - clock
-        score = float(evaluate(agent, judged, job.episodes).mean())
+        nonlocal clock, cpu_clock
+        spacing, last = task(job.env).spacing, curve[-1]["real_steps"] if curve else 0
+        if real_steps < min(last + spacing, job.steps):
+            return True
+        seconds, cpu_seconds = time.perf_counter() - clock, time.process_time() - cpu_clock
+        score = float(evaluate(policy, judged, job.episodes).mean())
         curve.append(
             {
                 **(scalars or {}),
                 "real_steps": real_steps,
                 "seconds": seconds,
+                "cpu_seconds": cpu_seconds,
                 "eval/mean_reward": score,
             }
         )
-        clock = time.perf_counter() - seconds
+        clock, cpu_clock = time.perf_counter() - seconds, time.process_time() - cpu_seconds
         return job.stop_at is None or score < job.stop_at
 
     if job.agent in model_free.RIVALS:

@@ -7,8 +7,13 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import ContinuousCritic
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.sac.policies import SACPolicy
+from torch import nn
 
 from lcdrl.agents import algorithms
+from lcdrl.dynamics.spaces import Codec
 
 _SAC = {
     "learning_rate": 2e-3,
@@ -22,6 +27,14 @@ _SAC = {
 RIVALS: dict[str, dict[str, Any]] = {
     "sb3-sac": _SAC,
     "sb3-sac-10": _SAC | {"gradient_steps": 10},
+    "sb3-sac-ln": {
+        "learning_rate": 1e-3,
+        "learning_starts": 500,
+        "gradient_steps": 5,
+        "tau": 0.03,
+        "ent_coef": "auto_0.1",
+        "policy_kwargs": {"net_arch": [128, 128]},
+    },
     "sb3-ppo": {
         "learning_rate": 1e-3,
         "n_steps": 256,
@@ -43,13 +56,38 @@ RIVALS: dict[str, dict[str, Any]] = {
 }
 
 
+class LayerNormPolicy(SACPolicy):
+    """SAC's policy with layer normalisation in the critics, which lets them take more updates."""
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        critic = super().make_critic(features_extractor)
+        for network in critic.q_networks:
+            assert isinstance(network, nn.Sequential)
+            for position in reversed(range(len(network) - 1)):
+                if isinstance(layer := network[position], nn.Linear):
+                    network.insert(position + 1, nn.LayerNorm(layer.out_features))
+        return critic
+
+
 def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
     """Build a rival. SB3 seeds the global generators."""
     algorithm: Any = algorithms.resolve(name.split("-")[1])
+    settings = deepcopy(RIVALS[name])
+    arguments: tuple[Any, Any] = ("MlpPolicy", env)
+    if name == "sb3-sac-ln":  # it standardises observations and tunes its entropy as lcdrl does
+        arguments = LayerNormPolicy, VecNormalize(DummyVecEnv([lambda: env]), norm_reward=False)
+        settings["target_entropy"] = -Codec(env.action_space, "actions").dim / 2
     try:
-        return algorithm("MlpPolicy", env, seed=seed, device="cpu", **deepcopy(RIVALS[name]))
+        return algorithm(*arguments, seed=seed, device="cpu", **settings)
     except AssertionError as error:
         raise ValueError(f"{name} cannot be used here: {error}. Choose another agent.") from None
+
+
+def policy_of(agent: BaseAlgorithm) -> Any:
+    """What `evaluate` takes for a rival, which may need its observations standardised."""
+    if (normaliser := agent.get_vec_normalize_env()) is None:
+        return agent
+    return lambda seen: agent.predict(normaliser.normalize_obs(seen), deterministic=True)[0]
 
 
 def learn(agent: BaseAlgorithm, steps: int, check: Callable[[int], bool]) -> None:

@@ -52,6 +52,7 @@ def _row(result: Result) -> Row:
         "steps_to_threshold": solved[0]["real_steps"] if solved else None,
         "seconds_to_threshold": solved[0]["seconds"] if solved else None,
         "seconds": last["seconds"],
+        "cpu_seconds": last.get("cpu_seconds"),  # results of formats 1 and 2 have none
         "peak_megabytes": result["peak_megabytes"],
         "env_kwargs": json.dumps(job["env_kwargs"]),
         "settings": json.dumps(result["settings"]),

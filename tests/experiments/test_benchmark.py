@@ -99,7 +99,7 @@ def test_private_ray_gives_what_local_processes_give_and_stops(tmp_path):
     for name, arguments in {"ray": ["--ray", "local"], "plain": []}.items():
         assert sweep(tmp_path / name, "--agent", "dp", *arguments) == 0
         (point,) = json.loads(next(tmp_path.glob(f"{name}/runs/*")).read_text())["curve"]
-        curves.append(point | {"seconds": 0})
+        curves.append(point | {"seconds": 0, "cpu_seconds": 0})
     assert curves[0] == curves[1]
     import ray
 
