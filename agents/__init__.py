@@ -8,10 +8,10 @@ import gymnasium as gym
 from lcdrl import storage
 from lcdrl.agents.base import Agent
 from lcdrl.agents.dp import DPConfig, RiskAverseDP
-from lcdrl.agents.dyna import Dyna, DynaConfig
 from lcdrl.agents.evaluation import evaluate
-from lcdrl.agents.policy_gradient import PolicyGradient, PolicyGradientConfig
-from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
+from lcdrl.agents.gradient.agent import PolicyGradient, PolicyGradientConfig
+from lcdrl.agents.sb3.dyna import Dyna, DynaConfig
+from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 
 __all__ = [
     "DPConfig",

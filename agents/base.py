@@ -17,7 +17,7 @@ from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.journal import Journal
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
-from lcdrl.dynamics.collection import Behaviour, Collector, make_env
+from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from lcdrl.checks import count
-from lcdrl.dynamics.collection import as_behaviour, make_env
+from lcdrl.dynamics.data.collection import as_behaviour, make_env
 
 MAX_EPISODE_STEPS = 10_000
 

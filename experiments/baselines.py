@@ -16,11 +16,11 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from lcdrl import Outcomes, TransitionKernel, Transitions
-from lcdrl.dynamics.anchors import share_atoms
-from lcdrl.dynamics.descent import Rows, minimise
+from lcdrl.dynamics.fit.descent import Rows, minimise
+from lcdrl.dynamics.jumps import share_atoms
+from lcdrl.dynamics.novelty import held_out_rows
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.dynamics.support import held_out_rows
-from lcdrl.estimator.networks import Standardiser, mlp
+from lcdrl.nn import Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
 N_ATOMS, COMPONENTS = 64, 5

@@ -7,10 +7,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from lcdrl.agents import Dyna, PolicyGradient, RiskAverseDP, algorithms
+from lcdrl.agents import Dyna, PolicyGradient, RiskAverseDP
 from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.planner import uses_grid
+from lcdrl.agents.sb3 import algorithms
 from lcdrl.dynamics.spaces import Codec
 
 AGENTS = ("auto", "pg", "dp", *algorithms.NAMES)

@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 
-from lcdrl.agents import Dyna, algorithms, evaluate
-from lcdrl.dynamics.collection import make_env
+from lcdrl.agents import Dyna, evaluate
+from lcdrl.agents.sb3 import algorithms
+from lcdrl.dynamics.data.collection import make_env
 from lcdrl.experiments import catalogue, model_free
 from lcdrl.experiments.output import slug
 from lcdrl.experiments.resources import peak_megabytes

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
 from torch import nn
 
-from lcdrl.agents import algorithms
+from lcdrl.agents.sb3 import algorithms
 from lcdrl.dynamics.spaces import Codec
 
 _SAC = {

@@ -22,7 +22,7 @@ from lcdrl.agents import (
 from lcdrl.agents.base import Agent
 from lcdrl.checks import count
 from lcdrl.dynamics import collect, diagnose
-from lcdrl.dynamics.collection import make_env
+from lcdrl.dynamics.data.collection import make_env
 from lcdrl.experiments import catalogue, plots
 from lcdrl.experiments.output import claim, slug, write_json
 from lcdrl.risk import CVaR

@@ -22,7 +22,7 @@ from lcdrl.agents.dp.planner import candidate_actions, check_memory, solve, uses
 from lcdrl.agents.dp.table import Table
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.collection import Behaviour
+from lcdrl.dynamics.data.collection import Behaviour
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.risk import CVaR, Mean, RiskFunction

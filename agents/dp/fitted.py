@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from lcdrl.agents.dp.table import Table
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.estimator.networks import Standardiser, mlp
-from lcdrl.estimator.training import Descent
+from lcdrl.nn import Descent, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
 WIDTH, DEPTH, BATCH = 64, 3, 256

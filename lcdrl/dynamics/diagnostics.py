@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.model import Model, ModelView
-from lcdrl.dynamics.transitions import Transitions
 from lcdrl.estimator.scores import energy_score
 
 MAX_ROWS = 5000

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_device, as_tensor, given_or_default
-from lcdrl.dynamics.anchors import share_atoms
 from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.diagnostics import one_step_scores
-from lcdrl.dynamics.fitting import Fit
+from lcdrl.dynamics.fit.recipe import Fit
+from lcdrl.dynamics.jumps import share_atoms
 from lcdrl.dynamics.model import Outcomes
 from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.novelty import MAX_POINTS, Support
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
-from lcdrl.dynamics.support import MAX_POINTS, Support
-from lcdrl.dynamics.transitions import Transitions
 from lcdrl.estimator.distribution import not_fitted
 from lcdrl.seeding import borrowed_global_state, resolve_seed
 

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.estimator.networks import LipNet, Standardiser, mlp
+from lcdrl.estimator.networks import LipNet
+from lcdrl.nn import Standardiser, mlp
 
 
 class StepNetwork(nn.Module):

@@ -14,9 +14,10 @@ from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
 from lcdrl.estimator.neighbours import batches, choose_k, choose_search
-from lcdrl.estimator.networks import AtomNetwork, LipNet, Standardiser, StdNet, Warp
+from lcdrl.estimator.networks import AtomNetwork, LipNet, StdNet, Warp
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.transport import Sinkhorn
+from lcdrl.nn import Standardiser
 from lcdrl.seeding import borrowed_global_state
 
 LARGEST_CHOSEN_K = 300

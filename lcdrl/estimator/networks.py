@@ -1,72 +1,12 @@
 """Networks from inputs (batch, x_dim) to atoms (batch, n_atoms, y_dim), and their parts."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": F.elu, "relu": F.relu}
-
-
-def mlp(n_in: int, n_out: int, width: int, depth: int) -> nn.Sequential:
-    """A plain network with `depth` SiLU layers."""
-    layers: list[nn.Module] = []
-    for before, after in pairwise([n_in] + [width] * depth):
-        layers += [nn.Linear(before, after), nn.SiLU()]
-    return nn.Sequential(*layers, nn.Linear(width, n_out))
-
-
-class Standardiser(nn.Module):
-    """Maps columns to (value - centre) / scale. A constant column maps to 0 and back to itself."""
-
-    centre: Tensor
-    scale: Tensor
-
-    def __init__(self, columns: int) -> None:
-        super().__init__()
-        self.register_buffer("centre", torch.zeros(columns, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(columns, dtype=torch.float64))
-
-    def fit(self, values: Tensor, robust: bool = False) -> "Standardiser":
-        """Use the mean and standard deviation, or, for heavy tails, the median and quartiles."""
-        for index, column in enumerate(values.detach().T):
-            column = column.double()
-            if column.min() == column.max():
-                centre, scale = column[0], column.new_zeros(())
-            elif robust:
-                some = column[:: len(column) // 100_000 + 1]
-                low, centre, high = some.quantile(some.new_tensor([0.25, 0.5, 0.75]))
-                deviation = (column - centre).abs().mean()
-                scale = (high - low) / 1.349 if high - low > 0.01 * deviation else deviation
-            else:
-                centre, scale = column.mean(), column.std()
-            self.centre[index], self.scale[index] = centre, scale
-        return self
-
-    @torch.no_grad()
-    def refit(self, values: Tensor, *readers: nn.Module) -> None:
-        """Fit again, and change the linear layers that read the result to keep their outputs."""
-        old_centre, old_gain = self.centre.clone(), self.gain
-        self.fit(values)
-        for layer in readers:
-            assert isinstance(layer, nn.Linear)
-            layer.bias.add_(layer.weight @ ((self.centre - old_centre) * old_gain).float())
-            layer.weight.mul_((self.scale * old_gain).float())
-
-    @property
-    def gain(self) -> Tensor:
-        """1 / scale, and 0 for constant columns."""
-        return torch.where(self.scale > 0, 1 / self.scale, 0)
-
-    def forward(self, values: Tensor) -> Tensor:
-        # Centring comes before rounding, so a large offset costs double-precision data nothing.
-        return ((values - self.centre.to(values.dtype)) * self.gain.to(values.dtype)).float()
-
-    def inverse(self, values: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Back to the original units."""
-        return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
 
 
 class Warp(nn.Module):

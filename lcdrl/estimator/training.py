@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.config import KernelConfig
@@ -14,49 +14,11 @@ from lcdrl.estimator.neighbours import Batches
 from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.estimator.scores import soft_energy_score
 from lcdrl.estimator.transport import Sinkhorn, scheduled, sinkhorn_cost, sorted_cost
+from lcdrl.nn import Descent
 
 SOFTENING = 1e-4  # only keeps the gradient of coincident atoms finite
 BALANCE_EVERY = 100
 BALANCE_BATCHES = 8  # enough neighbours to tell a mode's share to within one atom
-
-
-class Descent:
-    """Fused Adam. Given `steps`, its rate warms up briefly and then follows a cosine to 0."""
-
-    def __init__(
-        self,
-        parameters: Iterable[nn.Parameter],
-        rate: float,
-        steps: int | None = None,
-        *,
-        weight_decay: float = 0.0,
-        max_norm: float | None = None,
-        betas: tuple[float, float] = (0.9, 0.99),
-    ) -> None:
-        self.parameters = list(parameters)
-        self.adam = torch.optim.AdamW(
-            self.parameters, rate, betas, weight_decay=weight_decay, fused=True
-        )
-        self.rate, self.steps, self.max_norm, self.taken = rate, steps, max_norm, 0
-
-    def restart(self, rate: float) -> None:
-        """Forget the gradients so far, for a loss of another size, and take a new peak rate."""
-        self.adam.state.clear()
-        self.adam.param_groups[0]["lr"] = self.rate = rate
-
-    def step(self, loss: Tensor) -> None:
-        """Take one step down `loss`. No other parameters receive gradients."""
-        if self.steps is not None:
-            progress = (self.taken + 0.5) / self.steps
-            factor = min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
-            self.adam.param_groups[0]["lr"] = self.rate * factor
-        gradients = torch.autograd.grad(loss, self.parameters, allow_unused=True)
-        for parameter, gradient in zip(self.parameters, gradients, strict=True):
-            parameter.grad = None if gradient is None else gradient.contiguous()
-        if self.max_norm is not None:
-            nn.utils.clip_grad_norm_(self.parameters, self.max_norm, foreach=True)
-        self.adam.step()
-        self.taken += 1
 
 
 def transport_steps(

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
-from lcdrl.agents.algorithms import decode
 from lcdrl.agents.curiosity import CuriousModel
-from lcdrl.agents.replay import explore
+from lcdrl.agents.sb3.algorithms import decode
+from lcdrl.agents.sb3.replay import explore
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.envs import Simulator

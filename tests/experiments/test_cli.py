@@ -6,7 +6,7 @@ import pytest
 
 from lcdrl import TransitionKernel, collect
 from lcdrl.agents import load_agent
-from lcdrl.dynamics.collection import Collector
+from lcdrl.dynamics.data.collection import Collector
 from lcdrl.experiments.baselines import GaussianEnsemble, MixtureDensityNetwork
 from lcdrl.experiments.catalogue import choose_agent
 from lcdrl.experiments.cli import main

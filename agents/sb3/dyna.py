@@ -16,10 +16,10 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents import algorithms
 from lcdrl.agents.base import Agent, Metrics
 from lcdrl.agents.curiosity import EXPLORING_SHARE, CuriousModel
-from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
+from lcdrl.agents.sb3 import algorithms
+from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.model import ModelView

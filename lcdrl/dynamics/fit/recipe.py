@@ -8,19 +8,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lcdrl.dynamics.anchors import find_anchors, fixed_rewards, regimes_of
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.descent import Rows, minimise
+from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.dynamics.fit.descent import Rows, minimise
+from lcdrl.dynamics.jumps import find_anchors, fixed_rewards, regimes_of
 from lcdrl.dynamics.network import Dynamics, EndingNetwork
+from lcdrl.dynamics.novelty import held_out_rows, neighbour_gain
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.dynamics.support import held_out_rows, neighbour_gain
-from lcdrl.dynamics.transitions import Transitions
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.kernel import marginal_atoms
 from lcdrl.estimator.neighbours import batches, build_tree, nearest
-from lcdrl.estimator.networks import Standardiser
 from lcdrl.estimator.scores import soft_energy_score
 from lcdrl.estimator.training import transport_steps
+from lcdrl.nn import Standardiser
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lcdrl import storage
-from lcdrl.dynamics import table
+from lcdrl.dynamics.data import delimited
 from lcdrl.dynamics.spaces import MAX_FEATURES
 
 MAX_ROWS = 20_000_000
@@ -64,18 +64,18 @@ def _read(
 ) -> tuple[np.ndarray, Fields]:
     """Line numbers (rows,), and each field's numbers (rows, columns)."""
     names = [(field, name) for field, group in named.items() for name in group]
-    layout = table.find_layout(path, [name for _, name in names], encoding)
-    mark = decimal or table.decimal_mark(path, layout)
+    layout = delimited.find_layout(path, [name for _, name in names], encoding)
+    mark = decimal or delimited.decimal_mark(path, layout)
     episodes: dict[str, int] = {}
     lines, blocks = [], []
-    for chunk_lines, chunk in table.chunks(path, layout):
+    for chunk_lines, chunk in delimited.chunks(path, layout):
         lines += chunk_lines
         if len(lines) > MAX_ROWS:
             raise ValueError(f"{path} is over the limit of {MAX_ROWS:,} rows. Use a part of it.")
         block = np.empty((len(chunk_lines), len(names)))
         for index, ((field, name), cells) in enumerate(zip(names, chunk, strict=True)):
             if field != "episode":
-                block[:, index] = table.numbers(path, name, cells, chunk_lines, mark)
+                block[:, index] = delimited.numbers(path, name, cells, chunk_lines, mark)
                 continue
             labels = [cell.strip() for cell in cells]
             if not all(labels):

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.actor_critic import ActorCritic, lambda_returns
 from lcdrl.agents.base import Agent, Metrics
 from lcdrl.agents.curiosity import EXPLORING_SHARE, curiosity
+from lcdrl.agents.gradient.networks import ActorCritic, lambda_returns
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.envs.episodes import MAX_NOVELTY
 from lcdrl.envs.simulator import Simulator, Steps
-from lcdrl.estimator.training import Descent
+from lcdrl.nn import Descent
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 
 CURIOSITY = 0.5  # in typical rewards

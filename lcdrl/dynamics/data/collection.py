@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import count
+from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.dynamics.transitions import Transitions
 from lcdrl.seeding import draw_seed, resolve_seed
 
 # Takes the observation, and the reward of the step that led to it: None as an episode begins.

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_matrix, count
-from lcdrl.dynamics import readers
-from lcdrl.dynamics.logs import MAX_ROWS, read_log
+from lcdrl.dynamics.data import readers
+from lcdrl.dynamics.data.logs import MAX_ROWS, read_log
 from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, infer_space, space_from_state, space_to_state
 
 FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.estimator.networks import Standardiser, mlp
+from lcdrl.nn import Standardiser, mlp
 
 
 def lambda_returns(rewards: Tensor, discounts: Tensor, next_values: Tensor, lam: float) -> Tensor:

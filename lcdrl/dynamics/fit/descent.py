@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lcdrl.estimator.training import Descent
+from lcdrl.nn import Descent, soft_update
 
 Loss = Callable[[Tensor], Tensor]  # from row indices to their mean loss
 CHECK_EVERY = 25
@@ -65,7 +65,7 @@ def minimise(
     for step in range(1, steps + 1):
         descent.step(loss(rows.draw(batch)))
         after_step()
-        torch._foreach_lerp_(average, live, max(0.02, 5 / (step + 4)))
+        soft_update(average, live, max(0.02, 5 / (step + 4)))
         if len(held) and (step % interval == 0 or step == steps):
             if (score := judge()) < best_score:
                 best_score, best_step = score, step

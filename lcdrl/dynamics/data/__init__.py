@@ -1,0 +1,1 @@
+"""Transitions: collecting them, and reading them from logs and other libraries."""

@@ -1,0 +1,1 @@
+"""Fitting a kernel's networks. `recipe.py` lists the stages in order."""

@@ -1,0 +1,112 @@
+"""What every network in lcdrl is built and trained with."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+
+def mlp(n_in: int, n_out: int, width: int, depth: int, norm: bool = False) -> nn.Sequential:
+    """A plain network with `depth` SiLU layers, each after a layer normalisation if `norm`."""
+    layers: list[nn.Module] = []
+    for before, after in pairwise([n_in] + [width] * depth):
+        layers += [nn.Linear(before, after), *([nn.LayerNorm(after)] if norm else []), nn.SiLU()]
+    return nn.Sequential(*layers, nn.Linear(width, n_out))
+
+
+@torch.no_grad()
+def soft_update(slow: Iterable[Tensor], fast: Iterable[Tensor], rate: float) -> None:
+    """slow ← (1 - rate) · slow + rate · fast, tensor by tensor and in place."""
+    torch._foreach_lerp_(list(slow), list(fast), rate)
+
+
+class Standardiser(nn.Module):
+    """Maps columns to (value - centre) / scale. A constant column maps to 0 and back to itself."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, columns: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(columns, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(columns, dtype=torch.float64))
+
+    def fit(self, values: Tensor, robust: bool = False) -> "Standardiser":
+        """Use the mean and standard deviation, or, for heavy tails, the median and quartiles."""
+        for index, column in enumerate(values.detach().T):
+            column = column.double()
+            if column.min() == column.max():
+                centre, scale = column[0], column.new_zeros(())
+            elif robust:
+                some = column[:: len(column) // 100_000 + 1]
+                low, centre, high = some.quantile(some.new_tensor([0.25, 0.5, 0.75]))
+                deviation = (column - centre).abs().mean()
+                scale = (high - low) / 1.349 if high - low > 0.01 * deviation else deviation
+            else:
+                centre, scale = column.mean(), column.std()
+            self.centre[index], self.scale[index] = centre, scale
+        return self
+
+    @torch.no_grad()
+    def refit(self, values: Tensor, *readers: nn.Module) -> None:
+        """Fit again, and change the linear layers that read the result to keep their outputs."""
+        old_centre, old_gain = self.centre.clone(), self.gain
+        self.fit(values)
+        for layer in readers:
+            assert isinstance(layer, nn.Linear)
+            layer.bias.add_(layer.weight @ ((self.centre - old_centre) * old_gain).float())
+            layer.weight.mul_((self.scale * old_gain).float())
+
+    @property
+    def gain(self) -> Tensor:
+        """1 / scale, and 0 for constant columns."""
+        return torch.where(self.scale > 0, 1 / self.scale, 0)
+
+    def forward(self, values: Tensor) -> Tensor:
+        # Centring comes before rounding, so a large offset costs double-precision data nothing.
+        return ((values - self.centre.to(values.dtype)) * self.gain.to(values.dtype)).float()
+
+    def inverse(self, values: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Back to the original units."""
+        return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
+
+
+class Descent:
+    """Fused Adam. Given `steps`, its rate warms up briefly and then follows a cosine to 0."""
+
+    def __init__(
+        self,
+        parameters: Iterable[nn.Parameter],
+        rate: float,
+        steps: int | None = None,
+        *,
+        weight_decay: float = 0.0,
+        max_norm: float | None = None,
+        betas: tuple[float, float] = (0.9, 0.99),
+    ) -> None:
+        self.parameters = list(parameters)
+        self.adam = torch.optim.AdamW(
+            self.parameters, rate, betas, weight_decay=weight_decay, fused=True
+        )
+        self.rate, self.steps, self.max_norm, self.taken = rate, steps, max_norm, 0
+
+    def restart(self, rate: float) -> None:
+        """Forget the gradients so far, for a loss of another size, and take a new peak rate."""
+        self.adam.state.clear()
+        self.adam.param_groups[0]["lr"] = self.rate = rate
+
+    def step(self, loss: Tensor) -> None:
+        """Take one step down `loss`. No other parameters receive gradients."""
+        if self.steps is not None:
+            progress = (self.taken + 0.5) / self.steps
+            factor = min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
+            self.adam.param_groups[0]["lr"] = self.rate * factor
+        gradients = torch.autograd.grad(loss, self.parameters, allow_unused=True)
+        for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            parameter.grad = None if gradient is None else gradient.contiguous()
+        if self.max_norm is not None:
+            nn.utils.clip_grad_norm_(self.parameters, self.max_norm, foreach=True)
+        self.adam.step()
+        self.taken += 1
