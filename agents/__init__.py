@@ -9,7 +9,8 @@ from lcdrl import storage
 from lcdrl.agents.base import Agent
 from lcdrl.agents.dp import DPConfig, RiskAverseDP
 from lcdrl.agents.evaluation import evaluate
-from lcdrl.agents.gradient.agent import PolicyGradient, PolicyGradientConfig
+from lcdrl.agents.gradient.agent import PolicyGradient
+from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.sb3.dyna import Dyna, DynaConfig
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 

@@ -1,8 +1,7 @@
-"""The collect-fit-plan loop that every agent shares."""
+"""The collect-update-improve loop that every agent shares."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,25 +12,34 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lcdrl import storage
+from lcdrl.agents import persistence
+from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
+from lcdrl.agents.experience import Experience
 from lcdrl.agents.journal import Journal
+from lcdrl.agents.trust import EXPLORING_SHARE
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
-from lcdrl.dynamics.model import ModelView
-from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
-from lcdrl.envs.episodes import MAX_NOVELTY
-from lcdrl.envs.simulator import Simulator
-from lcdrl.seeding import draw_seed, resolve_seed
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.view import ModelView
+from lcdrl.seeding import resolve_seed
 
 ROUND_STEPS = 200
 ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more steps change little
+ROUNDED_TO = 100
+LAST_ROUND = 1.5  # a round may be this much longer, so that no short one is left over
+PLAN_ROUNDS = 5  # `plan` works as long as this many rounds
+LOGGED_EPISODES = 100
 Metrics = dict[str, float]
 
 
 class Agent(ABC):
-    """Alternates real steps, a refit of the model, and planning inside it.
+    """Alternates real steps, an update of the model, and improving a policy inside it.
+
+    A *round* is 200 real steps, and later about a third of the data. It ends with a policy to
+    keep, and with logged scalars.
 
     Args:
         env: A Gymnasium id or environment. Only `learn` needs one.
@@ -41,11 +49,12 @@ class Agent(ABC):
 
     Attributes:
         model: The model that was last planned on, or the one that is yet to be fitted.
-        data: Every real step so far. Set it before `learn` to begin from a log.
         real_steps: How many real steps `learn` has taken.
         planned: Whether the agent has planned at least once.
         history: One dict of logged scalars for each round.
     """
+
+    _interval: int | None = None  # real steps between updates of the model; a round if None
 
     def __init__(
         self,
@@ -60,7 +69,7 @@ class Agent(ABC):
             raise TypeError("model must be a TransitionKernel. Pass any other model to plan().")
         self._kernel = model or TransitionKernel(seed=self.seed)
         self.model: Any = self._kernel
-        self.data: Transitions | None = None
+        self._experience = Experience()
         self.real_steps = 0
         self.history: list[Metrics] = []
         self.tensorboard_log = None if tensorboard_log is None else Path(tensorboard_log)
@@ -72,6 +81,15 @@ class Agent(ABC):
         self.env: gym.Env | None = None
         if env is not None:
             self.set_env(env)
+
+    @property
+    def data(self) -> Transitions | None:
+        """Every real step so far. Set it before `learn` to begin from a log."""
+        return self._experience.data
+
+    @data.setter
+    def data(self, data: Transitions | None) -> None:
+        self._experience = Experience(data)
 
     def set_env(self, env: str | gym.Env) -> None:
         """Take later real steps in this environment, which must have the agent's spaces."""
@@ -107,6 +125,7 @@ class Agent(ABC):
         eval_episodes: int = 5,
         on_round: Callable[[Self], bool | None] | None = None,
         progress: bool = False,
+        checkpoint: storage.PathLike | None = None,
     ) -> Self:
         """Take at most `steps` more real steps, and learn from all so far.
 
@@ -115,8 +134,38 @@ class Agent(ABC):
                 episodes, and they do not count as steps.
             on_round: Called with the agent after each round. Returning False ends the learning.
             progress: Show a progress bar.
+            checkpoint: A file to which the agent is saved about once a minute, and at the end.
         """
         steps, eval_episodes = count("steps", steps), count("eval_episodes", eval_episodes)
+        collector = self._ready_collector(eval_env)
+        goal, self._spent, drift = self.real_steps + steps, 0.0, Drift()
+        with (
+            tqdm(total=steps, desc="Real steps", unit="step", disable=not progress) as bar,
+            persistence.checkpoints(self, checkpoint) as save_if_due,
+        ):
+
+            def after_step() -> None:
+                self._spent = 1 - (goal - self.real_steps) / steps
+                bar.update()
+                save_if_due()
+
+            while self.real_steps < goal:
+                size = _round_size(len(self._experience), goal - self.real_steps)
+                earlier, on_policy = len(collector.episodes), self.planned and not self._curious
+                metrics = self._round(collector, size, after_step)
+                if eval_env is not None and self.planned:
+                    returns = evaluate(self, eval_env, eval_episodes)
+                    metrics["eval/mean_reward"] = float(returns.mean())
+                    bar.set_postfix(eval_return=f"{returns.mean():.1f}", refresh=False)
+                played = collector.episodes[earlier:] if on_policy else []
+                self._log(metrics | drift.measure(metrics, played, collector.episodes))
+                if (on_round is not None and on_round(self) is False) or self._stopped():
+                    break
+        drift.conclude()
+        return self
+
+    def _ready_collector(self, eval_env: str | gym.Env | None) -> Collector:
+        """The collector, once nothing stands in the way of learning."""
         if self._collector is None:
             raise ValueError("learn needs an environment. Pass env, or call plan(model).")
         env, log = self._collector.env, self.data
@@ -131,22 +180,7 @@ class Agent(ABC):
             if judged.unwrapped is env.unwrapped:
                 raise ValueError("Give eval_env an environment of its own, or an id.")
             self._bind(judged.observation_space, judged.action_space)
-        first, goal, self._spent = self.real_steps, self.real_steps + steps, 0.0
-        with tqdm(total=steps, desc="Real steps", unit="step", disable=not progress) as bar:
-            while self.real_steps < goal:
-                size = _round_size(len(self.data or ()), goal - self.real_steps)
-                metrics = self._collect(self._collector, size)
-                self._spent = (self.real_steps - first) / steps
-                metrics |= self._fit_and_plan()
-                if eval_env is not None and self.planned:
-                    returns = evaluate(self, eval_env, eval_episodes)
-                    metrics["eval/mean_reward"] = float(returns.mean())
-                    bar.set_postfix(eval_return=f"{returns.mean():.1f}", refresh=False)
-                self._log(metrics)
-                bar.update(size)
-                if (on_round is not None and on_round(self) is False) or self._stopped():
-                    break
-        return self
+        return self._collector
 
     def plan(self, model: Model) -> Self:
         """Learn a policy from `model` alone, with no real step."""
@@ -160,29 +194,30 @@ class Agent(ABC):
         self._log(metrics)
         return self
 
-    def _collect(self, collector: Collector, steps: int) -> Metrics:
+    def _round(self, collector: Collector, steps: int, after_step: Callable[[], None]) -> Metrics:
+        """Take the steps, with the model keeping up, and then improve the policy."""
         behaviour = self._explorer() if self.planned else collector.random_action
-        try:
-            for _ in range(steps):
-                collector.step(behaviour)
-        finally:  # real steps are dear: keep them, whatever interrupts
-            if (new := collector.take()) is not None:
-                self.real_steps += len(new)
-                self.data = new if self.data is None else self.data + new
-        if not collector.episodes:
-            return {}
-        mean_return, mean_length = np.mean(collector.episodes[-100:], axis=0).tolist()
-        return {"rollout/ep_rew_mean": mean_return, "rollout/ep_len_mean": mean_length}
+        interval = self.planned and hasattr(self._kernel, "update") and self._interval
+        for taken in range(1, steps + 1):
+            self._experience.take_step(collector, behaviour)
+            self.real_steps += 1
+            after_step()
+            due = taken == steps or (interval and taken % interval == 0)
+            if due and len(self._experience) >= MIN_TRANSITIONS:
+                learned, self.model = self._experience.teach(self._kernel), self._kernel
+                with torch.enable_grad():
+                    self._keep_up(ModelView(self.model), learned)
 
-    def _fit_and_plan(self) -> Metrics:
-        if self.data is None or len(self.data) < MIN_TRANSITIONS:
-            return {}
-        self.model = self._kernel.fit(self.data)
-        with torch.enable_grad():
-            metrics = self._improve(ModelView(self.model), online=True)
-        self.planned = True
-        fitted = getattr(self.model, "metrics", {})
-        return {f"kernel/{name}": value for name, value in fitted.items()} | metrics
+        metrics: Metrics = {}
+        if collector.episodes:
+            returns, lengths = np.mean(collector.episodes[-LOGGED_EPISODES:], axis=0).tolist()
+            metrics = {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths}
+        if len(self._experience) >= MIN_TRANSITIONS:
+            metrics |= {f"kernel/{k}": v for k, v in getattr(self.model, "metrics", {}).items()}
+            with torch.enable_grad():
+                metrics |= self._improve(ModelView(self.model), online=True)
+            self.planned = True
+        return metrics
 
     def _log(self, metrics: Metrics) -> None:
         self.history.append({"real_steps": self.real_steps, **metrics})
@@ -213,20 +248,7 @@ class Agent(ABC):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the policy, the kernel and the real steps, atomically. Nothing is pickled."""
-        kernel = self.model if isinstance(self.model, TransitionKernel) else self._kernel
-        state = {
-            "settings": self.settings(),
-            "seed": self.seed,
-            "rng": self.rng.bit_generator.state,
-            "spaces": self._codecs and [space_to_state(codec.space) for codec in self._codecs],
-            "policy": self._policy_state() if self._codecs else None,
-            "planned": self.planned,
-            "kernel": kernel.to_state() if isinstance(kernel, TransitionKernel) else None,
-            "data": self.data and self.data.to_state(),
-            "real_steps": self.real_steps,
-            "history": self.history,
-        }
-        storage.save(path, type(self).__name__, state)
+        storage.save(path, type(self).__name__, persistence.to_state(self))
 
     @classmethod
     def load(
@@ -238,52 +260,19 @@ class Agent(ABC):
     @classmethod
     def from_state(cls, state: storage.State, env: str | gym.Env | None, **settings: Any) -> Self:
         """Build an agent from the contents of its file."""
-        kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"])
-        shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
-        agent = cls(**cls._arguments(state["settings"], settings) | shared | settings)
-        if state["spaces"]:
-            agent._bind(*map(space_from_state, state["spaces"]))
-            agent._restore_policy(state["policy"])
-        agent.rng.bit_generator.state = state["rng"]
-        agent.data = state["data"] and Transitions.from_state(state["data"])
-        agent.planned, agent.history = state["planned"], state["history"]
-        agent.real_steps = state["real_steps"]
-        if env is not None:
-            agent.set_env(env)
-        return agent
+        return persistence.from_state(cls, state, env, settings)
 
-    @torch.no_grad()
-    def _random_rewards(self, view: ModelView) -> Tensor:
-        """What the model pays for random actions at visited states, shape (1024,)."""
-        simulator = Simulator(view.model, seed=draw_seed(self.rng))
-        return simulator.step(
-            simulator.reset(1024, anywhere=True), view.actions.draw(1024, self.rng)
-        ).rewards
-
-    @torch.no_grad()
-    def _imagined_return(
-        self, view: ModelView, policy: Callable[[Tensor], Tensor] | None = None
-    ) -> float:
-        """The mean return of 32 episodes in the model, under the agent's policy or this one.
-
-        Once an episode is far outside the data, its steps pay the lowest reward seen, or 0.
-        """
-        simulator = Simulator(view.model, seed=self.seed, denoise=True)
-        horizon = min(view.time_limit, 500)
-        steps = simulator.rollout(
-            policy or (lambda states: self._act(states, True)), simulator.reset(32), horizon
-        )
-        lost = (simulator.novelty(steps) > 3 * MAX_NOVELTY).cummax(0).values
-        floor = float(steps.rewards.where(~lost, 0).min().clamp(max=0))
-        trusted = {
-            "rewards": steps.rewards.where(~lost, floor),
-            "terminated": steps.terminated * ~lost,
-        }
-        return float(replace(steps, **trusted).returns().mean())
+    @property
+    def _curious(self) -> bool:
+        """Whether real steps should now seek what the model does not know."""
+        return self._spent < EXPLORING_SHARE
 
     def _explorer(self) -> Behaviour:
         """How to take the next round's real steps."""
         return self.controller(deterministic=False)
+
+    def _keep_up(self, view: ModelView, steps: int) -> None:  # noqa: B027
+        """Learn within a round, from a model that has just learned `steps` more real steps."""
 
     def _stopped(self) -> bool:
         """Whether something inside the agent has asked `learn` to end."""
@@ -295,7 +284,7 @@ class Agent(ABC):
 
     @abstractmethod
     def _improve(self, view: ModelView, online: bool) -> Metrics:
-        """Plan inside the model: one round's worth if `online`, else to the end and cautiously."""
+        """End a round if `online`, and otherwise plan to the end and cautiously."""
 
     @abstractmethod
     def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
@@ -320,5 +309,5 @@ class Agent(ABC):
 
 
 def _round_size(collected: int, left: int) -> int:
-    size = max(ROUND_STEPS, 100 * int(ROUND_GROWTH * collected / 100))
-    return left if left < 1.5 * size else size
+    size = max(ROUND_STEPS, ROUNDED_TO * int(ROUND_GROWTH * collected / ROUNDED_TO))
+    return left if left < LAST_ROUND * size else size

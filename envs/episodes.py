@@ -1,14 +1,14 @@
 """Episodes inside a model: the state that every learned environment shares."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from lcdrl.checks import count
 from lcdrl.dynamics import Model
-from lcdrl.envs.simulator import Simulator, Steps
+from lcdrl.envs.sampler import Sampler, Steps
+from lcdrl.envs.simulator import open_model, usable_actions
+from lcdrl.seeding import resolve_seed
 from lcdrl.storage import PathLike
 
 MAX_NOVELTY = 3.0
@@ -29,38 +29,44 @@ class Episodes:
     ) -> None:
         if max_novelty is not None and not max_novelty > 0:
             raise ValueError(f"Set max_novelty above 0, or to None; got {max_novelty}.")
-        self.simulator = Simulator(model, seed=seed)
-        self.states, self.actions = self.simulator.view.observations, self.simulator.view.actions
-        limit = self.simulator.view.time_limit if max_episode_steps is None else max_episode_steps
+        view = open_model(model)
+        self.sampler = Sampler(view, resolve_seed(seed))
+        self.states, self.actions = view.observations, view.actions
+        limit = view.time_limit if max_episode_steps is None else max_episode_steps
         self.time_limit = count("max_episode_steps", limit)
         self.max_novelty, self.start_anywhere = max_novelty, start_anywhere
         self.novelty_terminates = novelty_terminates
         self.ages = np.zeros(n, dtype=np.int64)
         self.observations: Tensor | None = None
 
+    def seed(self, seed: int) -> None:
+        """Restart the private random stream."""
+        self.sampler.generator.manual_seed(resolve_seed(seed))
+
     def restart(self, which: np.ndarray | None = None) -> Tensor:
         """Begin new episodes where `which` (n,) is true, or everywhere. Return all observations."""
         if which is None or self.observations is None:
-            self.observations = self.simulator.reset(len(self.ages), anywhere=self.start_anywhere)
+            self.observations = self.sampler.reset(len(self.ages), anywhere=self.start_anywhere)
             self.ages[:] = 0
         elif which.any():
-            starts = self.simulator.reset(int(which.sum()), anywhere=self.start_anywhere)
+            starts = self.sampler.reset(int(which.sum()), anywhere=self.start_anywhere)
             self.observations = self.observations.index_put((torch.from_numpy(which),), starts)
             self.ages[which] = 0
         return self.observations
 
     @torch.no_grad()
-    def step(self, actions: Any) -> tuple[Steps, np.ndarray, np.ndarray]:
-        """Advance every episode. Return the steps, and which terminated and were truncated."""
+    def step(self, actions: Tensor) -> tuple[Steps, np.ndarray, np.ndarray]:
+        """Take flat actions. Return the steps, and which terminated and were truncated."""
         if self.observations is None:
             raise RuntimeError("Call reset() before step().")
-        steps = self.simulator.step(self.observations, actions)
+        actions = usable_actions(self.actions, actions, len(self.ages))
+        steps = self.sampler.step(self.observations, actions)
         self.observations = steps.next_observations
         self.ages += 1
         terminated, truncated = steps.terminated.numpy() > 0, self.ages >= self.time_limit
         if self.max_novelty is not None:
-            novelty = self.simulator.novelty(steps).numpy()
+            novelty = self.sampler.novelty(steps, floor=self.max_novelty).numpy()
             # Gymnasium allows no truncation on an episode's first step.
             ending = terminated if self.novelty_terminates else truncated
-            ending |= (novelty > self.max_novelty) & (self.ages > 1)
+            ending |= (novelty > np.float32(self.max_novelty)) & (self.ages > 1)
         return steps, terminated, truncated

@@ -44,11 +44,11 @@ class LearnedEnv(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
-        self._episodes.simulator.seed(draw_seed(self.np_random))
+        self._episodes.seed(draw_seed(self.np_random))
         return self._episodes.states.unflatten(self._episodes.restart(), single=True), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
-        steps, terminated, truncated = self._episodes.step(action)
+        steps, terminated, truncated = self._episodes.step(self._episodes.actions.flatten(action))
         observation = self._episodes.states.unflatten(steps.next_observations, single=True)
         return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), {}
 
@@ -77,13 +77,13 @@ class LearnedVectorEnv(VectorEnv):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
-        self._episodes.simulator.seed(draw_seed(self.np_random))
+        self._episodes.seed(draw_seed(self.np_random))
         which = (options or {}).get("reset_mask")
         self._ended[slice(None) if which is None else which] = False
         return self._episodes.states.unflatten(self._episodes.restart(which)), {}
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Info]:
-        steps, terminated, truncated = self._episodes.step(actions)
+        steps, terminated, truncated = self._episodes.step(self._episodes.actions.flatten(actions))
         observations = self._episodes.states.unflatten(self._episodes.restart(self._ended))
         running = ~self._ended
         self._ended = (terminated | truncated) & running

@@ -93,7 +93,7 @@ class LearnedVecEnv(VecEnv):
 
     def reset(self) -> Any:
         if self._seeds[0] is not None:
-            self._episodes.simulator.seed(self._seeds[0])
+            self._episodes.seed(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
         return self._states.to_sb3(self._episodes.restart())

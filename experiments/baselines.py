@@ -16,9 +16,9 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from lcdrl import Outcomes, TransitionKernel, Transitions
+from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.jumps import share_atoms
-from lcdrl.dynamics.novelty import held_out_rows
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state

@@ -8,7 +8,7 @@ from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
 from lcdrl.dynamics import diagnose
-from lcdrl.dynamics.novelty import held_out_rows
+from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.experiments import plots
 from lcdrl.experiments.output import claim
 

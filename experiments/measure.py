@@ -4,41 +4,55 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from tyro.conf import Positional
 
-from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl import TransitionKernel
 from lcdrl.checks import count
-from lcdrl.envs import LearnedVecEnv
-from lcdrl.experiments import risk_study
+from lcdrl.experiments import ablation, many_columns, risk_study, speed
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.output import Row, write_csv, write_table
-from lcdrl.experiments.resources import isolated, median_seconds, peak_megabytes, timed
+from lcdrl.experiments.resources import isolated, timed
+
+Study = Literal[
+    "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
+    "search", "cost",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Measure:
     """Measure the transition kernel beside other models, and write tables."""
 
-    what: Positional[Literal["kernels", "risk", "newsvendor", "vec-env", "scaling"]]
-    """Kernel error and tails; mean against CVaR; the newsvendor; steps a second; large data."""
+    what: Positional[Study]
+    """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor: what plans earn.
+    ablation, ablation-return: what each part of the kernel buys. vec-env, scaling, search, cost:
+    the speed of learned environments, of large fits, of finding neighbours, and of a real step."""
     seeds: int = 5
     """Draws of the data."""
+    env: str = "HalfCheetah-v5"
+    """For ablation-return and cost: the environment."""
+    steps: int = 6000
+    """For those two: the real steps."""
     out: Path = Path("figures")
     """The folder for the results."""
 
     def run(self) -> None:
         """Write `<what>.md` and `<what>.csv`."""
         seeds = range(count("seeds", self.seeds))
+        steps = count("steps", self.steps, minimum=2)
         studies = {
             "kernels": lambda: kernels(seeds, self.out),
             "risk": lambda: risk_study.frontiers(seeds, self.out),
             "newsvendor": lambda: risk_study.newsvendor(seeds),
-            "vec-env": vec_env,
-            "scaling": lambda: [isolated(fit_large, rows) for rows in (10**5, 10**6)],
+            "columns": lambda: columns(seeds),
+            "ablation": lambda: ablation.kernel_errors(seeds),
+            "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
+            "search": speed.search,
+            "cost": lambda: speed.cost_of_a_step(self.env, steps),
+            "vec-env": speed.vec_env,
+            "scaling": lambda: [isolated(speed.fit_large, rows) for rows in (10**5, 10**6)],
         }
         self.out.mkdir(parents=True, exist_ok=True)
         write_table(self.out / self.what, studies[self.what]())
@@ -78,42 +92,12 @@ def kernels(seeds: range, out: Path) -> list[Row]:
     return rows
 
 
-def vec_env(n_envs: int = 256) -> list[Row]:
-    """Steps a second of the learned Pendulum and the real one, taking turns."""
-    model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 2000, seed=0))
-    envs: dict[str, VecEnv] = {
-        "LearnedVecEnv": LearnedVecEnv(model, n_envs, seed=0),
-        "DummyVecEnv": DummyVecEnv([lambda: gym.make("Pendulum-v1")] * n_envs),
-    }
-    actions = np.random.default_rng(0).uniform(-2, 2, (200, n_envs, 1)).astype(np.float32)
-
-    def rate(env: VecEnv) -> float:
-        env.reset()
-        return actions.size / median_seconds(lambda: [env.step(batch) for batch in actions], 1)
-
-    rates = np.median([[rate(env) for env in envs.values()] for _ in range(5)], axis=0)
-    return [
-        {"environment": name, "steps a second": round(own), "ratio": own / rates[1]}
-        for name, own in zip(envs, rates, strict=True)
-    ]
-
-
-def fit_large(rows: int) -> Row:
-    """Time and added memory of a fit to noisy transitions of 16 + 4 columns."""
-    rng = np.random.default_rng(0)
-    inputs = rng.standard_normal((rows, 20), dtype=np.float32)
-    drift = np.tanh(inputs @ rng.standard_normal((20, 16), dtype=np.float32) / 4)
-    successors = inputs[:, :16] + drift + 0.1 * rng.standard_normal(drift.shape, dtype=np.float32)
-    data = Transitions(
-        observations=inputs[:, :16], actions=inputs[:, 16:], next_observations=successors
-    )
-    TransitionKernel(seed=0).fit(data[:100])  # loads the compiled loops
-    before = peak_megabytes()
-    model, seconds = timed(TransitionKernel(seed=0).fit, data)
-    added = peak_megabytes() - before
-    return {
-        "transitions": rows,
-        "seconds": seconds,
-        "added MB": added,
-        "held-out error": model.metrics["held_out_error"],
-    }
+def columns(seeds: range, rows: int = 10_000) -> list[Row]:
+    """The mean and the range over the columns of each figure in `many_columns.judge`."""
+    table = []
+    for seed in seeds:
+        model = TransitionKernel(seed=seed).fit(many_columns.draw(rows, seed)[0])
+        figures = many_columns.judge(model, seed + 50_000)
+        ranges = {k: f"{v.mean():.3g} ({v.min():.3g} to {v.max():.3g})" for k, v in figures.items()}
+        table.append({"seed": seed, **ranges})
+    return table

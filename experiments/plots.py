@@ -8,7 +8,7 @@ import torch
 from lcdrl.agents import RiskAverseDP
 from lcdrl.agents.base import Metrics
 from lcdrl.dynamics.diagnostics import Diagnosis
-from lcdrl.dynamics.model import ModelView
+from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.output import label, panels, wrapped_panels
 from lcdrl.risk import CVaR
 

@@ -71,7 +71,7 @@ class Train:
     dyna: DynaConfig = field(default_factory=DynaConfig)
 
     def run(self) -> int:
-        """Train, saving after every round, and report."""
+        """Train, saving after every round and every minute, and report."""
         count("steps", self.steps, minimum=2), count("eval-episodes", self.eval_episodes, minimum=0)
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
@@ -105,6 +105,7 @@ class Train:
                 eval_episodes=self.eval_episodes or 1,
                 on_round=lambda agent: _save(agent, out),
                 progress=True,
+                checkpoint=out / "agent.lcdrl",
             )
         except KeyboardInterrupt:
             print(f"Interrupted after {agent.real_steps} real steps, which {out} keeps.")

@@ -27,11 +27,17 @@ class Standardiser(nn.Module):
 
     centre: Tensor
     scale: Tensor
+    gain: Tensor  # 1 / scale, and 0 for constant columns
 
     def __init__(self, columns: int) -> None:
         super().__init__()
         self.register_buffer("centre", torch.zeros(columns, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(columns, dtype=torch.float64))
+        self.register_buffer("gain", self.scale.clone(), persistent=False)
+        self.register_load_state_dict_post_hook(Standardiser._set_gain)
+
+    def _set_gain(self, *_: object) -> None:
+        self.gain.copy_(torch.where(self.scale > 0, 1 / self.scale, 0))
 
     def fit(self, values: Tensor, robust: bool = False) -> "Standardiser":
         """Use the mean and standard deviation, or, for heavy tails, the median and quartiles."""
@@ -47,22 +53,28 @@ class Standardiser(nn.Module):
             else:
                 centre, scale = column.mean(), column.std()
             self.centre[index], self.scale[index] = centre, scale
+        self._set_gain()
         return self
 
-    @torch.no_grad()
     def refit(self, values: Tensor, *readers: nn.Module) -> None:
-        """Fit again, and change the linear layers that read the result to keep their outputs."""
-        old_centre, old_gain = self.centre.clone(), self.gain
-        self.fit(values)
+        """Fit again, as `adopt` would the result."""
+        self.adopt(Standardiser(len(self.centre)).fit(values), *readers)
+
+    @torch.no_grad()
+    def adopt(self, units: "Standardiser", *readers: nn.Module) -> None:
+        """Take other units, and change the linear layers that read the result to match.
+
+        Each reader keeps its outputs. The result is the first columns of its input.
+        """
+        centre, scale, gain = units.centre.to(self.centre), units.scale.to(self.scale), self.gain
         for layer in readers:
             assert isinstance(layer, nn.Linear)
-            layer.bias.add_(layer.weight @ ((self.centre - old_centre) * old_gain).float())
-            layer.weight.mul_((self.scale * old_gain).float())
-
-    @property
-    def gain(self) -> Tensor:
-        """1 / scale, and 0 for constant columns."""
-        return torch.where(self.scale > 0, 1 / self.scale, 0)
+            weight = layer.weight[:, : len(gain)]
+            layer.bias.add_(weight @ ((centre - self.centre) * gain).float())
+            weight.mul_((scale * gain).float())
+        self.centre.copy_(centre)
+        self.scale.copy_(scale)
+        self._set_gain()
 
     def forward(self, values: Tensor) -> Tensor:
         # Centring comes before rounding, so a large offset costs double-precision data nothing.

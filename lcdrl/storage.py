@@ -14,7 +14,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 2
+from lcdrl.migrations import migrate
+
+FORMAT_VERSION = 3
 MAX_FILE_BYTES = 4 * 2**30
 
 PathLike = str | os.PathLike[str]
@@ -87,17 +89,10 @@ def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
 
     try:
         kind, state = metadata["kind"], json.loads(metadata["state"], object_hook=attach)
-        _migrate(state, kind, int(metadata["version"]))
+        migrate(state, kind, int(metadata["version"]))
         return builders[kind](state)
     except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from error
-
-
-def _migrate(state: State, kind: str, version: int) -> None:
-    """Bring the state of an older file up to date, in place."""
-    if version < 2 and kind == "ConditionalKernel":
-        for config in (state["config"], state["fitted_config"]):
-            config |= {"segments": 0, "finish": 0.0}
 
 
 def _check_header(path: Path, metadata: dict[str, str], kinds: list[str]) -> None:

@@ -14,20 +14,33 @@ from torch import Tensor
 from lcdrl import risk as measures
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
-from lcdrl.agents.curiosity import EXPLORING_SHARE
 from lcdrl.agents.dp.config import DPConfig, Objective
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan
-from lcdrl.agents.dp.planner import candidate_actions, check_memory, solve, uses_grid
+from lcdrl.agents.dp.planner import (
+    FEWEST_POINTS,
+    JUDGED_STARTS,
+    candidate_actions,
+    check_memory,
+    solve,
+    uses_grid,
+)
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents.selection import Selection
+from lcdrl.agents.trust import EXPLORING_SHARE, RewardScale
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour
-from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.view import ModelView
 from lcdrl.risk import CVaR, Mean, RiskFunction
 
+GAMMA, EXPLORING_GAMMA = 0.99, 0.98
 RANDOM_ACTIONS = 0.05
+SEARCHING_SHARE = 0.8  # of each call to `learn` may seek a goal that no episode has reached
+DETOUR_SHARE = 0.25  # of the horizon: what leaving the data must cost, with no steps to correct it
+PLAN_PASSES, EXPLORING_PASSES, ROUND_PASSES = 6, 1, 2  # of the network solver
 
 
 class RiskAverseDP(Agent):
@@ -62,7 +75,7 @@ class RiskAverseDP(Agent):
             else Mean()
             if risk is None
             else risk,
-            gamma=(0.99 if horizon is None else 1.0) if gamma is None else gamma,
+            gamma=(GAMMA if horizon is None else 1.0) if gamma is None else gamma,
             horizon=horizon,
             static=static,
         )
@@ -140,14 +153,17 @@ class RiskAverseDP(Agent):
 
         return act
 
-    def _explorer(self) -> Behaviour:
-        assert self.data is not None
-        data, view = self.data, ModelView(self.model)
+    @property
+    def _curious(self) -> bool:
         # While every episode has run out of time, the task's goal may not have been seen at all.
-        unseen_goal = not data.terminated.any() and self._spent < 0.8
-        if self._spent >= EXPLORING_SHARE and not unseen_goal:
+        goal_seen = self.data is not None and self.data.terminated.any()
+        return self._spent < (EXPLORING_SHARE if goal_seen else SEARCHING_SHARE)
+
+    def _explorer(self) -> Behaviour:
+        if not self._curious:
             return self.controller(deterministic=False)
-        curious = Objective(risk=Mean(), gamma=min(0.98, 1 - 1 / self.objective.span))
+        view = ModelView(self.model)
+        curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, 1 - 1 / self.objective.span))
         self._optimist = solve(
             view, curious, self.config, Table.optimistic, self._optimist, self.rng
         )
@@ -157,14 +173,13 @@ class RiskAverseDP(Agent):
         candidates = candidate_actions(states, actions, self.objective, self.config)
         if uses_grid(states, self.config):  # what is surely too large is refused before any step
             unit = torch.ones(states.dim, dtype=torch.float64)
-            size = Grid.over(states, 0 * unit, unit, self.config.grid_points or 9).size
+            size = Grid.over(states, 0 * unit, unit, self.config.grid_points or FEWEST_POINTS).size
             corners = 2**states.n_continuous
             check_memory(size, len(candidates), 1, states.dim, corners, self.objective, self.config)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         objective, config = self.objective, self.config
-        # With no real steps to correct it, leaving the data must cost more than a detour gains.
-        weight = config.caution * (1 if online else max(1, objective.span / 4))
+        weight = config.caution * (1 if online else max(1, DETOUR_SHARE * objective.span))
         cautious = partial(Table.cautious, weight=weight)
         if objective.static or uses_grid(view.observations, config):
             self._plan = solve(view, objective, config, cautious, None, self.rng)
@@ -176,13 +191,13 @@ class RiskAverseDP(Agent):
                 f"{self.bellman_residual:.3g}. Raise DPConfig.iterations, or lower gamma.",
                 stacklevel=3,
             )
-        start_value = float(self.value(view.starts()[:4096]).mean())
+        start_value = float(self.value(view.starts()[:JUDGED_STARTS]).mean())
         metrics = {
             "train/bellman_residual": self.bellman_residual,
             "model/start_value": start_value,
         }
         if objective.horizon is None and not objective.static and online:
-            metrics["model/imagined_return"] = self._imagined_return(view)
+            metrics["model/imagined_return"] = self._imagined_returns(view, [self._solved])[0]
         return metrics
 
     def _fitted_passes(
@@ -196,12 +211,17 @@ class RiskAverseDP(Agent):
         objective = self.objective
         plans = [self._plan] if online and self._plan else []
         latest = self._latest if online else None
-        for _ in range(6 if not online else 1 if self._spent < EXPLORING_SHARE else 2):
+        passes = EXPLORING_PASSES if self._spent < EXPLORING_SHARE else ROUND_PASSES
+        for _ in range(passes if online else PLAN_PASSES):
             plans.append(latest := solve(view, objective, self.config, reshape, latest, self.rng))
         self._latest = latest
         if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
             return plans[-1]
-        return max(reversed(plans), key=lambda plan: self._imagined_return(view, plan.act))
+        return Selection.among(plans, self._imagined_returns(view, plans)).best
+
+    def _imagined_returns(self, view: ModelView, plans: list[Plan]) -> list[float]:
+        scale = RewardScale.sample(view, self.rng)
+        return imagined_returns(view, [plan.act for plan in plans], scale, self.seed)
 
     def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
         return self._solved.act(observations)

@@ -15,21 +15,37 @@ from lcdrl.agents.dp.grid import Grid, GridSolver
 from lcdrl.agents.dp.iteration import iterate
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.table import Table, outcomes, tabulate
-from lcdrl.dynamics.model import ModelView
+from lcdrl.agents.trust import BOLD_EDGE
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.envs.simulator import Simulator
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler
 from lcdrl.risk import CVaR, Mean
 from lcdrl.seeding import draw_seed
 
 MAX_ACTIONS = 4096
-FITTED_ATOMS = 16
+JUDGED_STARTS = 4096
+
+# The grid: when it is chosen, and how many actions, outcomes and points it affords.
+GRID_DIMENSIONS, COARSE_POINTS, COARSE_STATES = 2, 16, 4096
+LINE_ACTIONS, PLANE_ACTIONS, STATIC_PLANE_ACTIONS, VECTOR_ACTIONS = 81, 21, 11, 49
+GRID_OUTCOMES, STATIC_GRID_OUTCOMES, GRID_STATES = 2_100_000, 300_000, 16_384
+FEWEST_POINTS, MOST_POINTS, MOST_STATIC_POINTS = 9, 201, 41
+GRID_MARGIN = 0.25  # of the data's range, on each side
+
+# The network: its sizes, and the rollouts that find the states at which it is fitted.
+FITTED_ATOMS, FITTED_ACTIONS = 16, 9
+FITTED_OUTCOMES, FITTED_STATES = 150_000, (1024, 6000)
+ROLLOUTS_FROM_STARTS, ROLLOUTS_FROM_ANYWHERE, ROLLOUT_STEPS = 32, 224, 60
+RANDOM_SHARE = 0.2  # of those rollouts' actions
+SHAKE = 0.15  # in standard deviations of the data
 
 
 def uses_grid(states: Codec, config: DPConfig) -> bool:
     """Whether to solve on a grid, and not with a network."""
     if config.solver != "auto" or config.grid_points is not None:
         return config.solver != "fitted"
-    return states.n_continuous <= 2 and math.prod(states.sizes) * 16**states.n_continuous <= 4096
+    coarse = math.prod(states.sizes) * COARSE_POINTS**states.n_continuous
+    return states.n_continuous <= GRID_DIMENSIONS and coarse <= COARSE_STATES
 
 
 def candidate_actions(
@@ -37,11 +53,13 @@ def candidate_actions(
 ) -> Tensor:
     """An even grid of flat actions, shape (A, action_dim)."""
     if not uses_grid(states, config):
-        wanted = 9
+        wanted = FITTED_ACTIONS
     elif actions.n_continuous > 1:
-        wanted = 49
+        wanted = VECTOR_ACTIONS
+    elif states.n_continuous <= 1:
+        wanted = LINE_ACTIONS
     else:
-        wanted = 81 if states.n_continuous <= 1 else 11 if objective.static else 21
+        wanted = STATIC_PLANE_ACTIONS if objective.static else PLANE_ACTIONS
     default = max(3, round(wanted ** (1 / max(1, actions.n_continuous))))
     grid = Grid.over(actions, actions.low, actions.high, config.action_points or default)
     if grid.size > MAX_ACTIONS:
@@ -76,7 +94,7 @@ def state_grid(view: ModelView, actions: Tensor, objective: Objective, config: D
     codec, visited = view.observations, view.visited().double()
     low, high = codec.low, codec.high
     if hasattr(view.model, "visited_observations"):
-        margin = 0.25 * (visited.amax(0) - visited.amin(0))
+        margin = GRID_MARGIN * (visited.amax(0) - visited.amin(0))
         low, high = low.maximum(visited.amin(0) - margin), high.minimum(visited.amax(0) + margin)
     elif not codec.bounded:
         raise ValueError(
@@ -86,9 +104,10 @@ def state_grid(view: ModelView, actions: Tensor, objective: Objective, config: D
         atoms = outcomes(view, view.visited()[:1], actions[:1]).rewards.shape[1]
     dims = max(1, int(((high > low) & ~codec.discrete).sum()))
     # Interpolation blurs the dynamics, so the grid is as fine as a budget of outcomes allows.
-    outcome_budget = 300_000 if objective.static else 2_100_000
-    wanted = min(16_384, outcome_budget / (atoms * len(actions))) / math.prod(codec.sizes)
-    default = int(np.clip(round(wanted ** (1 / dims)), 9, 41 if objective.static else 201))
+    outcome_budget = STATIC_GRID_OUTCOMES if objective.static else GRID_OUTCOMES
+    wanted = min(GRID_STATES, outcome_budget / (atoms * len(actions))) / math.prod(codec.sizes)
+    most = MOST_STATIC_POINTS if objective.static else MOST_POINTS
+    default = int(np.clip(round(wanted ** (1 / dims)), FEWEST_POINTS, most))
     grid = Grid.over(codec, low, high, config.grid_points or default)
     check_memory(grid.size, len(actions), atoms, codec.dim, 2**dims, objective, config)
     return grid
@@ -98,22 +117,31 @@ def sample_states(
     view: ModelView, n: int, previous: Plan | None, rng: np.random.Generator
 ) -> Tensor:
     """States of the data, some of them shaken, and those that the last policy reaches."""
-    codec, simulator = view.observations, Simulator(view.model, seed=draw_seed(rng), denoise=True)
-    states = simulator.reset(n, anywhere=True)
-    noise = torch.randn(states.shape, generator=simulator.generator) * states.std(0, correction=0)
-    shaken = codec.clip(states + 0.15 * noise * ~codec.discrete)
+    codec, sampler = view.observations, Sampler(view, draw_seed(rng), denoise=True)
+    states = sampler.reset(n, anywhere=True)
+    noise = torch.randn(states.shape, generator=sampler.generator) * states.std(0, correction=0)
+    shaken = codec.clip(states + SHAKE * noise * ~codec.discrete)
 
     def policy(observations: Tensor) -> Tensor:
         random = view.actions.draw(len(observations), rng)
         coins = torch.from_numpy(rng.random((len(observations), 1)))
-        return random if previous is None else random.where(coins < 0.2, previous.act(observations))
+        return (
+            random
+            if previous is None
+            else random.where(coins < RANDOM_SHARE, previous.act(observations))
+        )
 
     with torch.no_grad():
-        starts = torch.cat([simulator.reset(32), simulator.reset(224, anywhere=True)])
-        steps = simulator.rollout(policy, starts, min(view.time_limit, 60))
+        starts = torch.cat(
+            [
+                sampler.reset(ROLLOUTS_FROM_STARTS),
+                sampler.reset(ROLLOUTS_FROM_ANYWHERE, anywhere=True),
+            ]
+        )
+        steps = sampler.rollout(policy, starts, min(view.time_limit, ROLLOUT_STEPS))
     reached = steps.observations[steps.terminated.cumsum(0) == steps.terminated]
     reached = reached[rng.integers(len(reached), size=n // 2)]
-    trusted = view.novelty(reached, view.actions.draw(len(reached), rng)) < 6
+    trusted = view.novelty(reached, view.actions.draw(len(reached), rng), BOLD_EDGE) <= BOLD_EDGE
     reached = reached.where(trusted[:, None], states[: n // 2])
     return torch.cat([reached, shaken[n // 2 : 3 * n // 4], states[3 * n // 4 :]])
 
@@ -136,7 +164,7 @@ def solve(
         grid_solver = GridSolver(grid, table)
     else:
         atoms = 1 if view.deterministic else FITTED_ATOMS * (1 if objective.risk == Mean() else 2)
-        n = config.states or int(np.clip(150_000 // (atoms * len(actions)), 1024, 6000))
+        n = config.states or int(np.clip(FITTED_OUTCOMES // (atoms * len(actions)), *FITTED_STATES))
         check_memory(n, len(actions), atoms, codec.dim, 0, objective, config)
         states = sample_states(view, n, previous, rng)
         table = reshape(tabulate(view, states, actions, atoms))
@@ -161,7 +189,7 @@ def solve(
     assert isinstance(objective.risk, CVaR)
     neutral = run(replace(objective, risk=Mean(), static=False), None, None)
     with torch.no_grad():
-        starts = view.starts()[:4096]
+        starts = view.starts()[:JUDGED_STARTS]
         typical = float(neutral.value(starts).mean())
         budgets = budget_grid(table.rewards, objective.span, typical, config.budget_points)
         plan = run(objective, budgets, None)

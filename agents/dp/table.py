@@ -1,14 +1,19 @@
 """Every outcome of every action at a set of states, computed once."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lcdrl.agents.curiosity import curiosity
+from lcdrl.agents.trust import EDGE, KNOWN, RewardScale, Trust
 from lcdrl.dynamics import Outcomes
-from lcdrl.dynamics.model import ModelView
+from lcdrl.dynamics.ending import GOLDEN_RATIO
+from lcdrl.dynamics.view import ModelView
+
+OPTIMISM = 2.0  # in typical rewards: this plan is only for exploring, so it can be eager
+BLOCK_PAIRS, BLOCK_PAIRS_WITH_ATOMS = 4096, 256
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class Table:
         successors: Flat next observations, shape (S, A, N, obs_dim).
         rewards, terminated: Shape (S, A, N); the second is 0 or 1.
         weights: Probabilities (S, A, N), or None if they are equal.
-        novelty: Shape (S, A).
+        novelty: At least `KNOWN`, shape (S, A).
     """
 
     successors: Tensor
@@ -33,25 +38,22 @@ class Table:
         return Table(*(None if t is None else t[index] for t in vars(self).values()))  # type: ignore[arg-type]
 
     def _reward_size(self) -> float:
-        """The size of the rewards near the data, apart from rare large ones."""
-        known = self.rewards[self.novelty <= max(1.0, float(self.novelty.min()))].abs().flatten()
-        return float(known[:: len(known) // 100_000 + 1].quantile(0.9)) or float(known.max()) or 1.0
+        """The size of the rewards near the data."""
+        return RewardScale.of(
+            self.rewards[self.novelty <= max(KNOWN, float(self.novelty.min()))]
+        ).size
+
+    def _under(self, trust: Trust) -> "Table":
+        rewards, terminated = trust.apply(self.rewards, self.terminated, self.novelty[..., None])
+        return replace(self, rewards=rewards, terminated=terminated)
 
     def optimistic(self) -> "Table":
         """With a bonus that grows with the distance from the data."""
-        bonus = 2 * self._reward_size() * curiosity(self.novelty)
-        return replace(self, rewards=self.rewards + bonus[..., None])
+        return self._under(Trust(edge=math.inf, curiosity=OPTIMISM * self._reward_size()))
 
     def cautious(self, weight: float) -> "Table":
-        """With a penalty from a novelty of 2, which is `weight` typical rewards at 4 and beyond.
-
-        There the model's rewards count only if they are negative, and it cannot end an episode.
-        """
-        doubt = (self.novelty[..., None] / 2 - 1).clamp(0, 1)
-        if weight == 0 or not doubt.any():
-            return self
-        rewards = self.rewards - doubt * (self.rewards.relu() + weight * self._reward_size())
-        return replace(self, rewards=rewards, terminated=self.terminated * (doubt < 1))
+        """With steps beyond the data costing `weight` typical rewards, or as it is for 0."""
+        return self._under(Trust(EDGE, penalty=weight * self._reward_size())) if weight else self
 
 
 def outcomes(view: ModelView, states: Tensor, actions: Tensor) -> Outcomes:
@@ -73,13 +75,13 @@ def tabulate(
     With `most_atoms`, each state keeps an even stride through its atoms.
     """
     fields: list[Tensor] = []
-    size = max(1, (4096 if view.deterministic else 256) // len(actions))
+    size = max(1, (BLOCK_PAIRS if view.deterministic else BLOCK_PAIRS_WITH_ATOMS) // len(actions))
     for start in range(0, len(states), size):
         block = states[start : start + size]
         pairs = block.repeat_interleave(len(actions), 0), actions.repeat(len(block), 1)
         out = outcomes(view, *pairs)
         if most_atoms and (n := out.rewards.shape[1]) > most_atoms:
-            offsets = (torch.arange(len(block)) + start) * 0.6180339887 % 1
+            offsets = (torch.arange(len(block)) + start) * GOLDEN_RATIO % 1
             levels = (torch.arange(most_atoms) + offsets[:, None]) / most_atoms
             out = out.select(
                 (n * levels).long().clamp(max=n - 1).repeat_interleave(len(actions), 0)
@@ -88,7 +90,7 @@ def tabulate(
             out.next_observations,
             out.rewards.float(),
             out.terminated.float(),
-            view.novelty(*pairs),
+            view.novelty(*pairs, floor=KNOWN),
         )
         # Kept blocks would fragment the heap, so they are copied into place.
         fields = fields or [p.new_empty(len(states), len(actions), *p.shape[1:]) for p in parts]

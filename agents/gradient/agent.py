@@ -1,65 +1,43 @@
 """An actor-critic that improves its policy by gradients through the model."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent, Metrics
-from lcdrl.agents.curiosity import EXPLORING_SHARE, curiosity
-from lcdrl.agents.gradient.networks import ActorCritic, lambda_returns
-from lcdrl.checks import Settings, given_or_default
+from lcdrl.agents.base import PLAN_ROUNDS, ROUND_STEPS, Agent, Metrics
+from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.gradient.networks import Actor
+from lcdrl.agents.gradient.trainer import Trainer
+from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents.selection import Selection
+from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, RewardScale, Trust
+from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.model import ModelView
+from lcdrl.dynamics.data.collection import Behaviour
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.envs.episodes import MAX_NOVELTY
-from lcdrl.envs.simulator import Simulator, Steps
-from lcdrl.nn import Descent
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 
-CURIOSITY = 0.5  # in typical rewards
-
-
-@dataclass(frozen=True, kw_only=True)
-class PolicyGradientConfig(Settings):
-    """Settings for `PolicyGradient`.
-
-    Attributes:
-        gamma: The discount.
-        lam: λ of the returns.
-        horizon: Model steps in each rollout.
-        batch_size: Rollouts in each update.
-        updates: Updates after each round of real steps. `plan` takes five times as many.
-        learning_rate: Of the actor and the critic.
-        entropy: Weight of the policy's entropy, relative to a typical reward.
-        width: Neurons in each hidden layer.
-    """
-
-    gamma: float = 0.97
-    lam: float = 0.9
-    horizon: int = 8
-    batch_size: int = 128
-    updates: int = 250
-    learning_rate: float = 3e-3
-    entropy: float = 0.01
-    width: int = 64
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._positive("horizon", "batch_size", "updates", "learning_rate", "width")
-        self._within(0, 0.9999, "gamma")
-        self._within(0, 1, "lam", "entropy")
+NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
+SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
+PLAN_PACE = 2
+SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
 
 
 class PolicyGradient(Agent):
-    """Ascends λ-returns of short rollouts through the model, with a critic for what follows.
+    """Ascends the returns of short rollouts through the model, with critics for what follows.
 
-    Continuous actions get the pathwise gradient. Discrete actions, and jumps in the model, get
-    the score-function gradient. The other arguments are those of `Agent`.
+    It learns as it acts: the model and the policy are updated every ten real steps. Actions may be
+    continuous, discrete or both. The other arguments are those of `Agent`.
     """
+
+    _interval = 10
 
     def __init__(
         self,
@@ -71,109 +49,86 @@ class PolicyGradient(Agent):
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
         self.config = given_or_default(config, PolicyGradientConfig)
+        self._owed = 0.0  # a fraction of an update
+        self._updates = self._checked_at = 0
+        self._scale: RewardScale | None = None
+        self._metrics: Metrics = {}
         super().__init__(env, model, seed, tensorboard_log)
 
     def _build(self, states: Codec, actions: Codec) -> None:
+        small = states.n_features + actions.n_features <= NARROW_FEATURES
+        self._width = self.config.width or (NARROW if small else WIDE)
         with borrowed_global_state(draw_seed(self.rng)):
-            self._networks = ActorCritic(states, actions, self.config.width)
+            self._kept = Actor(states, actions, self._width).requires_grad_(False)
+            self._trainer = Trainer(self._kept, self.config, self._width)
         self._noise = torch_generator(self.rng)
 
     def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
-        return self._networks.act(observations, None if deterministic else self._noise)[0]
+        if deterministic:
+            return self._kept.mode(observations)
+        return self._kept(observations, self._noise).actions
+
+    def _explorer(self) -> Behaviour:
+        """The actor as it trains, so that real steps correct the model where training goes."""
+        states, actions = self._spaces
+
+        @torch.no_grad()
+        def act(observation: Any, _: Any) -> Any:
+            chosen = self._trainer.actor(states.flatten(observation), self._noise).actions
+            return actions.unflatten(chosen, single=True)
+
+        return act
+
+    def _keep_up(self, view: ModelView, steps: int) -> None:
+        affordable = SMALL_DATA / len(self._experience) * (NARROW / self._width) ** 2
+        pace = float(np.clip(affordable, 1, MOST_PACE))
+        if self.config.updates is not None:
+            pace = self.config.updates / ROUND_STEPS
+        # A long log is worth no more updates at once than `plan` takes.
+        self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
+        updates, self._owed = divmod(self._owed, 1)
+        self._train(view, int(updates), online=True)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
-        config, networks = self.config, self._networks
-        simulator = Simulator(view.model, seed=draw_seed(self.rng), smooth=True, denoise=True)
-        generator, visited = simulator.generator, view.visited()
-        floor = self._calibrate(view)
-        updates = config.updates * (1 if online else 5)
-        actor = Descent(networks.actor.parameters(), config.learning_rate, updates, max_norm=1.0)
-        critic = Descent(networks.critic.parameters(), config.learning_rate, max_norm=10.0)
-        carried, losses = visited[:0], torch.zeros(2)
+        if not online:
+            self._scale = None  # this model may pay other rewards than the last
+            self._train(view, PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS), False)
+        self._select(view)
+        return dict(self._metrics)
+
+    def _train(self, view: ModelView, updates: int, online: bool) -> None:
+        sampler = Sampler(view, draw_seed(self.rng), smooth=True)
         for _ in range(updates):
-            # Half of the rollouts go on from the last ones. Otherwise the critic would never see
-            # states that the policy can reach but the data has not, and would guess their value.
-            fresh = torch.randint(
-                len(visited), (config.batch_size - len(carried),), generator=generator
-            )
-            steps, losses = self._update(
-                simulator,
-                torch.cat([visited[fresh], carried]),
-                actor,
-                critic,
-                None if online else floor,
-            )
-            alive = (1 - steps.terminated.detach()).prod(0) > 0.5
-            alive &= (
-                view.novelty(steps.observations[-1].detach(), steps.actions[-1].detach())
-                < 2 * MAX_NOVELTY
-            )
-            carried = steps.next_observations[-1].detach()[alive][: config.batch_size // 2]
-        return {
-            "train/actor_loss": float(losses[0]),
-            "train/critic_loss": float(losses[1]),
-            "model/imagined_return": self._imagined_return(view),
-        }
+            if self._updates - self._checked_at >= CHECK_EVERY:
+                self._select(view)
+            if self._scale is None or self._updates % SURVEY_EVERY == 0:
+                self._scale = self._survey(view)
+            if online:
+                curiosity = CURIOSITY * self._scale.size * self._curious
+                trust = Trust(BOLD_EDGE, self._scale.cost, curiosity)
+            else:
+                trust = Trust(EDGE, self._scale.size)
+            self._metrics |= self._trainer.update(sampler, trust)
+            self._updates += 1
 
-    @torch.no_grad()
-    def _calibrate(self, view: ModelView) -> float:
-        """Set the networks' units, and return the lowest reward that random actions get."""
-        networks = self._networks
-        networks.restandardise(view.visited())
-        rewards = self._random_rewards(view)
-        if not networks.calibrated and (size := rewards.square().mean().sqrt()) > 0:
-            networks.reward_scale.copy_(size)
-        networks.calibrated.fill_(True)
-        return float(rewards.min())
+    def _survey(self, view: ModelView) -> RewardScale:
+        """Let the networks' units follow the data. That of rewards is set once."""
+        trainer, scale = self._trainer, RewardScale.sample(view, self.rng)
+        first = not trainer.reward_size
+        trainer.standardise(view.visited(), untrained=first and not trainer.settling)
+        if first:
+            trainer.reward_size.fill_(scale.size)
+        return scale
 
-    def _update(
-        self,
-        simulator: Simulator,
-        starts: Tensor,
-        actor: Descent,
-        critic: Descent,
-        floor: float | None,
-    ) -> tuple[Steps, Tensor]:
-        """One step for each network. With a `floor`, rewards sink to it as the data runs out."""
-        config, networks = self.config, self._networks
-        choices: list[tuple[Tensor, ...]] = []
-
-        def policy(observations: Tensor) -> Tensor:
-            choices.append(networks.act(observations, simulator.generator))
-            return choices[-1][0]
-
-        steps = simulator.rollout(policy, starts, config.horizon)
-        _, log_chances, entropies = map(torch.stack, zip(*choices, strict=True))
-        rewards, log_weights = steps.rewards.float(), steps.log_weights.float()
-        if floor is not None:
-            novelty = simulator.novelty(steps)
-            rewards = rewards + (novelty / MAX_NOVELTY - 1).clamp(0, 1) * (floor - rewards)
-        elif self._spent < EXPLORING_SHARE:
-            rewards = rewards + CURIOSITY * networks.reward_scale * curiosity(
-                simulator.novelty(steps)
-            )
-        survival = 1 - steps.terminated.float()
-        reached = torch.cat([torch.ones_like(survival[:1]), survival[:-1].detach()]).cumprod(0)
-        # Scaling by the horizon 1 / (1 - γ) keeps the critic's outputs within Adam's quick reach.
-        size = 0.2 / (1 - config.gamma)
-        next_values = size * networks.target(networks.inputs(steps.next_observations))[..., 0]
-        returns = lambda_returns(
-            rewards / networks.reward_scale, config.gamma * survival, next_values, config.lam
+    def _select(self, view: ModelView) -> None:
+        scale = self._scale or RewardScale.sample(view, self.rng)
+        actors = [self._kept] if self.planned or self._checked_at else []
+        actors.append(self._trainer.average)
+        selection = Selection.among(
+            actors, imagined_returns(view, [a.mode for a in actors], scale, self.seed)
         )
-        values = size * networks.critic(networks.inputs(steps.observations.detach()))[..., 0]
-
-        advantages = (returns - values).detach()
-        objective = returns + (log_chances + log_weights) * advantages + config.entropy * entropies
-        losses = (
-            -(reached * objective).mean(),
-            (reached * (values - returns.detach()).square()).mean(),
-        )
-        actor.step(losses[0])
-        critic.step(losses[1])
-        with torch.no_grad():
-            for slow, fast in zip(networks.target.parameters(), critic.parameters, strict=True):
-                slow.lerp_(fast, 0.2)
-        return steps, torch.stack(losses).detach()
+        self._kept, self._checked_at = selection.best, self._updates
+        self._metrics["model/imagined_return"] = selection.score
 
     def settings(self) -> storage.State:
         return asdict(self.config)
@@ -183,8 +138,16 @@ class PolicyGradient(Agent):
         return {"config": PolicyGradientConfig(**saved)}
 
     def _policy_state(self) -> storage.State:
-        return {"networks": self._networks.state_dict(), "noise": self._noise.get_state()}
+        return {
+            "actor": self._kept.state_dict(),
+            "trainer": self._trainer.state_dict(),
+            "noise": self._noise.get_state(),
+        }
 
     def _restore_policy(self, state: storage.State) -> None:
-        self._networks.load_state_dict(state["networks"])
+        self._kept.load_state_dict(state["actor"])
         self._noise.set_state(state["noise"])
+        if state["trainer"] is None:
+            self._trainer.resume_from(self._kept)
+        else:
+            self._trainer.load_state_dict(state["trainer"])

@@ -1,81 +1,129 @@
-"""The networks and return estimates of `PolicyGradient`."""
+"""The actor and the critics of `PolicyGradient`."""
 
-import copy
+import math
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import Standardiser, mlp
 
-
-def lambda_returns(rewards: Tensor, discounts: Tensor, next_values: Tensor, lam: float) -> Tensor:
-    """Gₜ = rₜ + γₜ ((1 - λ) V(sₜ₊₁) + λ Gₜ₊₁), ending in V. All shapes are (horizon, batch)."""
-    returns, following = [], next_values[-1]
-    for reward, discount, value in reversed(
-        list(zip(rewards, discounts, next_values, strict=True))
-    ):
-        following = reward + discount * value.lerp(following, lam)
-        returns.append(following)
-    return torch.stack(returns[::-1])
+DEPTH = 2
+LOG_SPREAD_RANGE = (-4.5, 0.5)
+VALUE_SIZE = 10.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
+NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
-class ActorCritic(nn.Module):
+class Draw(NamedTuple):
+    """Actions, and how they came about. Every field begins with the batch's axes.
+
+    Attributes:
+        actions: Flat, shape (..., action_dim), and differentiable in their continuous columns.
+        x: Standardised features of the observations.
+        latent: The continuous columns before they are squashed, shape (..., continuous).
+        log_spread: ln of the deviation with which those were drawn, likewise.
+        logits: Of each category of each discrete column, shape (..., categories).
+    """
+
+    actions: Tensor
+    x: Tensor
+    latent: Tensor
+    log_spread: Tensor
+    logits: Tensor
+
+
+class Choice(NamedTuple):
+    """What training needs to know of a `Draw`.
+
+    Attributes:
+        seen: x, and then the continuous columns of the actions in [-1, 1]. The critics take this.
+        chances: The probability of each category, shape (..., categories).
+        chosen: 1 for the categories that were drawn and else 0, likewise.
+        log_chance: The log-probability of the discrete columns, shape (...).
+        entropy: An unbiased estimate, shape (...).
+    """
+
+    seen: Tensor
+    chances: Tensor
+    chosen: Tensor
+    log_chance: Tensor
+    entropy: Tensor
+
+
+class Actor(nn.Module):
     """A policy that is a squashed Gaussian in continuous columns and categorical in the others."""
 
-    reward_scale: Tensor
-    calibrated: Tensor
+    log_spread_range: Tensor
 
     def __init__(self, states: Codec, actions: Codec, width: int) -> None:
         super().__init__()
         self.states, self.actions = states, actions
         self.units = Standardiser(states.n_features)
-        self.actor = mlp(states.n_features, actions.n_continuous + actions.n_features, width, 2)
-        self.critic = mlp(states.n_features, 1, width, 3)
-        for parameter in (*self.actor[-1].parameters(), *self.critic[-1].parameters()):
-            parameter.data.mul_(0.1)
-        self.target = copy.deepcopy(self.critic).requires_grad_(False)
-        self.register_buffer("reward_scale", torch.ones(()))
-        self.register_buffer("calibrated", torch.tensor(False))
+        self.body = mlp(states.n_features, actions.n_continuous + actions.n_features, width, DEPTH)
+        self.register_buffer("log_spread_range", torch.tensor(LOG_SPREAD_RANGE))
         low, high = (bound[~actions.discrete].float() for bound in (actions.low, actions.high))
         self.middle, self.radius = (high + low) / 2, (high - low) / 2
 
-    def inputs(self, observations: Tensor) -> Tensor:
-        """Standardised features of flat observations."""
-        return self.units(self.states.features(observations))
-
-    @torch.no_grad()
-    def restandardise(self, observations: Tensor) -> None:
-        """Follow the data's new centre and scale, leaving the networks' functions as they were."""
-        readers = (self.actor[0], self.critic[0], self.target[0]) if self.calibrated else ()
-        self.units.refit(self.states.features(observations), *readers)
-
-    def act(
-        self, observations: Tensor, generator: torch.Generator | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Draw flat actions, or take the mode if there is no generator.
-
-        Returns:
-            Actions (batch, action_dim), differentiable in their continuous columns; the
-            log-probability (batch,) of their discrete columns; and an entropy estimate (batch,).
-        """
+    def _heads(self, x: Tensor) -> list[Tensor]:
+        """The latent mean, its raw spread and the logits."""
         n = self.actions.n_continuous
-        heads = self.actor(self.inputs(observations)).split([n, n, *self.actions.sizes], -1)
-        latent, log_spread = heads[0], 2.5 * heads[1].sigmoid() - 2.5 + 0.3
-        if generator is not None:
-            latent = latent + log_spread.exp() * torch.randn(latent.shape, generator=generator)
-        # ln(1 - tanh²), in a form that does not overflow
-        squash = -2 * (latent + nn.functional.softplus(-2 * latent))
-        entropy = (log_spread + squash).sum(-1)
-        blocks, log_chance = [self.middle + self.radius * latent.tanh()], torch.zeros_like(entropy)
-        for logits in heads[2:]:
-            log_chances = logits.log_softmax(-1)
-            scores = log_chances.detach()
-            if generator is not None:  # the Gumbel trick
-                scores = scores - torch.empty_like(scores).exponential_(generator=generator).log()
-            blocks.append(scores)
-            log_chance = (
-                log_chance + log_chances.gather(-1, scores.argmax(-1, keepdim=True))[..., 0]
-            )
-            entropy = entropy - (log_chances.exp() * log_chances).sum(-1)
-        return self.actions.from_features(torch.cat(blocks, -1)), log_chance, entropy
+        return self.body(x).split([n, n, self.actions.n_features - n], -1)
+
+    def _flat(self, latent: Tensor, scores: Tensor) -> Tensor:
+        """The action with these latent columns, and the best-scoring category of each other one."""
+        features = torch.addcmul(self.middle, self.radius, latent.tanh())
+        features = torch.cat([features, scores], -1) if self.actions.sizes else features
+        return self.actions.from_features(features).to(self.actions.dtype)
+
+    def mode(self, observations: Tensor) -> Tensor:
+        """The deterministic flat actions for flat observations."""
+        latent, _, logits = self._heads(self.units(self.states.features(observations)))
+        return self._flat(latent, logits)
+
+    def forward(self, observations: Tensor, generator: torch.Generator) -> Draw:
+        """Draw an action for each flat observation."""
+        x = self.units(self.states.features(observations))
+        mean, raw_spread, logits = self._heads(x)
+        log_spread = torch.lerp(*self.log_spread_range, raw_spread.sigmoid())
+        latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
+        scores = logits.detach()
+        if self.actions.sizes:  # the Gumbel trick
+            scores = scores - torch.empty_like(scores).exponential_(generator=generator).log()
+        return Draw(self._flat(latent, scores), x, latent, log_spread, logits)
+
+    def assess(self, draw: Draw) -> Choice:
+        """Kept apart from `forward`, so that it runs once for all the steps of a rollout."""
+        codec, latent = self.actions, draw.latent
+        columns = draw.logits.split(codec.sizes, -1) if codec.sizes else [draw.logits]
+        log_chances = torch.cat([column.log_softmax(-1) for column in columns], -1)
+        chances = log_chances.exp()
+        chosen = codec.features(draw.actions.detach())[..., codec.n_continuous :].to(chances)
+        squash = 2 * (math.log(2) - latent - F.softplus(-2 * latent))  # ln(1 - tanh²), safely
+        entropy = (NORMAL_ENTROPY + draw.log_spread + squash).sum(-1)
+        return Choice(
+            torch.cat([draw.x, latent.tanh()], -1),
+            chances,
+            chosen,
+            (chosen * log_chances).sum(-1),
+            entropy - (chances * log_chances).sum(-1),
+        )
+
+
+class Critics(nn.Module):
+    """Two action values with layer normalisation, in typical rewards.
+
+    Each is a base, which reads the continuous columns of the action, plus one term for the category
+    of each discrete column. So one pass gives the value of every category.
+    """
+
+    def __init__(self, states: Codec, actions: Codec, width: int) -> None:
+        super().__init__()
+        sizes = (states.n_features + actions.n_continuous, 1 + sum(actions.sizes), width, DEPTH)
+        self.first, self.second = mlp(*sizes, norm=True), mlp(*sizes, norm=True)
+
+    def forward(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """From `Choice.seen`, the bases (2, ...) and the categories' terms (2, ..., categories)."""
+        out = torch.stack([self.first(seen), self.second(seen)])
+        return VALUE_SIZE * out[..., 0], out[..., 1:]

@@ -2,13 +2,14 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Self
 
 import gymnasium as gym
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
 from stable_baselines3.common.logger import KVWriter, Logger
@@ -16,20 +17,24 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent, Metrics
-from lcdrl.agents.curiosity import EXPLORING_SHARE, CuriousModel
+from lcdrl.agents.base import PLAN_ROUNDS, Agent, Metrics
+from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
+from lcdrl.agents.selection import Selection
+from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, CuriousModel, RewardScale
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.dynamics import Model, TransitionKernel
-from lcdrl.dynamics.model import ModelView
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.envs.episodes import MAX_NOVELTY
+from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
-CURIOSITY = 0.5  # in typical rewards
+OFF_POLICY_STEPS, ON_POLICY_STEPS = 16_000, 32_000
+CONTINUOUS_HORIZON, DISCRETE_HORIZON, ON_POLICY_HORIZON = 50, 100, 200
+REPLAYED_REAL_STEPS = 100_000
+Weights = dict[str, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +92,7 @@ class Dyna(Agent):
         self.algorithm = algorithms.resolve(algorithm)
         self.hyperparameters, self.callback = hyperparameters, callback
         self._policy, self._halted = policy, False
-        self._trained: dict[str, Tensor] | None = None  # the weights that a round left off at
+        self._trained: Weights | None = None  # the weights that a round left off at
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
@@ -139,7 +144,7 @@ class Dyna(Agent):
                 self._sb3.device,
                 env.num_envs,
                 extra_share=self.config.real_share,
-                extra_size=100_000,
+                extra_size=REPLAYED_REAL_STEPS,
             )
         self._scalars = _LatestScalars()
         self._sb3.set_logger(Logger(None, [self._scalars]))
@@ -156,16 +161,25 @@ class Dyna(Agent):
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         config, agent = self.config, self._sb3
-        steps = config.model_steps or (16_000 if self._off_policy else 32_000)
-        env, curious = self._rollouts(view, online)
+        steps = config.model_steps or (OFF_POLICY_STEPS if self._off_policy else ON_POLICY_STEPS)
+        scale = RewardScale.sample(view, self.rng)
+        env, curious = self._rollouts(view, scale, online)
         agent.set_env(env)
         if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
             buffer.extra.reset()
             if self.data is not None and self.data.rewards is not None:
                 buffer.extend(self.data)
-        total = steps * (1 if online else 5)
+        total = steps * (1 if online else PLAN_ROUNDS)
         last_round = online and self._spent == 1
-        keeper = _BestInModel(self, view, max(1, steps // CHECKS_PER_ROUND), last_round)
+
+        def judge() -> float:
+            return imagined_returns(
+                view, [partial(self._act, deterministic=True)], scale, self.seed
+            )[0]
+
+        # In the last round only the policy that it began with has been tried for real.
+        selection: Selection[Weights] = Selection(ties_to_first=last_round)
+        keeper = _BestInModel(self, judge, selection, max(1, steps // CHECKS_PER_ROUND))
         goal = agent.num_timesteps + total
         with borrowed_global_state(draw_seed(self.rng)):
             # The model trusts only what keeps to the data, so it would undo a curious round.
@@ -174,30 +188,31 @@ class Dyna(Agent):
         self._halted = agent.num_timesteps < goal
         agent.logger.dump()
         return self._scalars.latest | {
-            "model/imagined_return": self._imagined_return(view) if curious else keeper.best_return,
+            "model/imagined_return": judge() if curious else selection.score,
             "model/steps": agent.num_timesteps,
         }
 
-    def _rollouts(self, view: ModelView, online: bool) -> tuple[LearnedVecEnv, bool]:
+    def _rollouts(
+        self, view: ModelView, scale: RewardScale, online: bool
+    ) -> tuple[LearnedVecEnv, bool]:
         """The environment in which SB3 trains for one round, and whether it pays for novelty."""
-        horizon = 200 if not self._off_policy else 50 if view.actions.n_continuous else 100
-        seed, rewards = draw_seed(self.rng), self._random_rewards(view)
-        # Truncation would let the agent count on rewards beyond the data, and drift out there.
-        # Termination prevents that, but where steps cost it would be a way out.
-        survival_pays = bool(rewards.min() >= 0)
-        # Elsewhere a policy that keeps to its first data can stay poor for good. So while real
-        # steps can still correct the model, rollouts go further out, and at first are paid to.
-        bold, model = online and not survival_pays, view.model
-        if curious := bold and self._spent < EXPLORING_SHARE:
-            model = CuriousModel(view, CURIOSITY * float(rewards.square().mean().sqrt()))
+        horizon = CONTINUOUS_HORIZON if view.actions.n_continuous else DISCRETE_HORIZON
+        horizon = horizon if self._off_policy else ON_POLICY_HORIZON
+        # Where steps cost nothing, ending the episode at the edge of the data is just what `Trust`
+        # asks. Where they cost it would be a way out, so the episode is cut off there instead.
+        ends = scale.cost == 0
+        # A cut teaches nothing of what lies beyond, so while real steps can, rollouts go further.
+        bold, model = online and not ends, view.model
+        if curious := bold and self._curious:
+            model = CuriousModel(view, CURIOSITY * scale.size)
         env = LearnedVecEnv(
             model,
             self.config.n_envs,
             max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
-            max_novelty=MAX_NOVELTY * (3 if bold else 1),
+            max_novelty=BOLD_EDGE if bold else EDGE,
             start_anywhere=True,
-            novelty_terminates=survival_pays,
-            seed=seed,
+            novelty_terminates=ends,
+            seed=draw_seed(self.rng),
         )
         return env, curious
 
@@ -243,17 +258,14 @@ class Dyna(Agent):
 
 
 class _BestInModel(BaseCallback):
-    """Measures the policy in the model now and then, and ends training on the best one.
+    """Measures the policy in the model now and then, and ends training on the best one."""
 
-    A tie goes to the later policy, which has learned more. In the last round it goes to the
-    earlier one, since only the policy that the round began with has been tried for real.
-    """
-
-    def __init__(self, agent: Dyna, view: ModelView, interval: int, last_round: bool) -> None:
+    def __init__(
+        self, agent: Dyna, judge: Callable[[], float], selection: Selection[Weights], interval: int
+    ) -> None:
         super().__init__()
-        self._agent, self._view, self._interval = agent, view, interval
-        self._last_round = last_round
-        self._due, self.best_return = interval, -torch.inf
+        self._agent, self._judge, self._selection = agent, judge, selection
+        self._due = self._interval = interval
 
     def _on_training_start(self) -> None:
         if self._agent.planned:
@@ -271,15 +283,13 @@ class _BestInModel(BaseCallback):
         return True
 
     def _check(self) -> None:
-        imagined = self._agent._imagined_return(self._view)
-        if imagined > self.best_return or (imagined == self.best_return and not self._last_round):
-            self.best_return, self._best = imagined, copy.deepcopy(self.model.policy.state_dict())
+        self._selection.offer(self.model.policy.state_dict(), self._judge())
 
     def _on_training_end(self) -> None:
         self._check()
-        if self._agent._off_policy and not self._view.actions.n_continuous:
+        if self._agent._off_policy and not self._agent._spaces[1].n_continuous:
             self._agent._trained = copy.deepcopy(self.model.policy.state_dict())
-        self.model.policy.load_state_dict(self._best)
+        self.model.policy.load_state_dict(self._selection.best)
 
 
 class _LatestScalars(KVWriter):

@@ -11,14 +11,17 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
+from lcdrl.agents.trust import EDGE
 from lcdrl.checks import count
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.data.readers import check_replay_buffer
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.envs.episodes import MAX_NOVELTY
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler
 from lcdrl.envs.sb3 import SB3Codec
-from lcdrl.envs.simulator import Simulator
 from lcdrl.seeding import draw_seed, resolve_seed
+
+ACTION_NOISE = 0.05  # of each action's range
 
 
 class MixedReplayBuffer(ReplayBuffer):
@@ -137,7 +140,7 @@ class ModelRollouts(BaseCallback):
         self.rollout_every = count("rollout_every", rollout_every)
         self.rollouts, self.horizon = count("rollouts", rollouts), count("horizon", horizon)
         self._since_fit = self._since_rollout = 0
-        self._simulator: Simulator | None = None
+        self._sampler: Sampler | None = None
 
     def _init_callback(self) -> None:
         buffer = getattr(self.model, "replay_buffer", None)
@@ -160,21 +163,22 @@ class ModelRollouts(BaseCallback):
         # Unlike in `_on_step`, the latest step is in the buffer by now.
         if self._since_fit >= self.refit_every:
             self.kernel.fit(Transitions.from_replay_buffer(self._buffer))
-            self._simulator, self._since_fit = Simulator(self.kernel, seed=draw_seed(self._rng)), 0
+            self._sampler, self._since_fit = (
+                Sampler(ModelView(self.kernel), draw_seed(self._rng)),
+                0,
+            )
             for name, value in self.kernel.metrics.items():
                 self.logger.record(f"kernel/{name}", value)
-        if self._simulator is not None and self._since_rollout >= self.rollout_every:
-            self._roll_out(self._simulator)
+        if self._sampler is not None and self._since_rollout >= self.rollout_every:
+            self._roll_out(self._sampler)
             self._since_rollout = 0
 
     @torch.no_grad()
-    def _roll_out(self, simulator: Simulator) -> None:
-        view, starts = simulator.view, simulator.reset(self.rollouts, anywhere=True)
-        steps = simulator.rollout(
-            lambda states: self._explore(simulator, states), starts, self.horizon
-        )
+    def _roll_out(self, sampler: Sampler) -> None:
+        view, starts = sampler.view, sampler.reset(self.rollouts, anywhere=True)
+        steps = sampler.rollout(lambda states: self._explore(sampler, states), starts, self.horizon)
         over = steps.terminated.cumsum(0) > steps.terminated
-        kept = ~over & ((simulator.novelty(steps) > MAX_NOVELTY).cumsum(0) == 0)
+        kept = ~over & ((sampler.novelty(steps, floor=EDGE) > EDGE).cumsum(0) == 0)
         if kept.any():
             names = ("observations", "actions", "rewards", "next_observations", "terminated")
             fields = {name: getattr(steps, name)[kept] for name in names}
@@ -183,12 +187,12 @@ class ModelRollouts(BaseCallback):
             )
             self._buffer.extend(data)
 
-    def _explore(self, simulator: Simulator, states: Tensor) -> Tensor:
-        observations = simulator.view.observations.unflatten(states)
+    def _explore(self, sampler: Sampler, states: Tensor) -> Tensor:
+        observations = sampler.view.observations.unflatten(states)
         if (normaliser := self.model.get_vec_normalize_env()) is not None:
             observations = normaliser.normalize_obs(observations)
-        chosen = simulator.view.actions.flatten(self.model.policy.predict(observations)[0])
-        return explore(self.model, chosen, simulator.view.actions, self._rng)
+        chosen = sampler.view.actions.flatten(self.model.policy.predict(observations)[0])
+        return explore(self.model, chosen, sampler.view.actions, self._rng)
 
 
 def explore(agent: Any, actions: Tensor, codec: Codec, rng: np.random.Generator) -> Tensor:
@@ -198,6 +202,8 @@ def explore(agent: Any, actions: Tensor, codec: Codec, rng: np.random.Generator)
         random = torch.from_numpy(rng.random((len(actions), 1)) < rate)
         return codec.draw(len(actions), rng).where(random, actions)
     if hasattr(agent, "target_policy_noise"):  # the deterministic actors of TD3 and DDPG
-        noise = torch.from_numpy(rng.normal(0, 0.05, actions.shape)) * (codec.high - codec.low)
+        noise = torch.from_numpy(rng.normal(0, ACTION_NOISE, actions.shape)) * (
+            codec.high - codec.low
+        )
         return codec.clip(actions + noise.to(actions))
     return actions

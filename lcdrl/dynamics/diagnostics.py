@@ -8,11 +8,18 @@ import torch
 from torch import Tensor
 
 from lcdrl.dynamics.data.transitions import Transitions
-from lcdrl.dynamics.model import Model, ModelView
+from lcdrl.dynamics.fit.dataset import KEPT_ROWS
+from lcdrl.dynamics.model import Model
+from lcdrl.dynamics.scores import feature_changes, step_gain, step_scores
+from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.scores import energy_score
 
 MAX_ROWS = 5000
 ROLLOUT_STEPS, ROLLOUT_PATHS = 50, 64
+BLIND_ATOMS = 64
+LEAST_GAIN = 0.05  # on the blind model's score, below which the inputs explain little
+TAIL_MARGIN = 0.03  # of a 10% tail's share, beyond two standard errors
+MOST_NOVEL = 0.25  # of the steps; a tenth is expected
 
 
 @dataclass(frozen=True)
@@ -58,9 +65,9 @@ class Diagnosis:
             f"On {steps} held-out steps the energy score is {self.energy_score:.3g}, against "
             f"{self.blind_energy_score:.3g} for a model that ignores the state and the action."
         ]
-        if gain < 0.05:
+        if gain < LEAST_GAIN:
             lines.append("They explain little: add columns, or past steps with `history`.")
-        margin = 0.03 + 2 * (0.09 / steps) ** 0.5
+        margin = TAIL_MARGIN + 2 * (0.1 * 0.9 / steps) ** 0.5
         for name, five, ten in zip(names, self.coverage(0.05), self.coverage(0.1), strict=False):
             tail = (
                 "too thin" if ten > 0.1 + margin else "too wide" if ten < 0.1 - margin else "sound"
@@ -69,7 +76,7 @@ class Diagnosis:
                 f"The lower tail of {name} is {tail}: {five:.0%} of outcomes fell below its 5% "
                 f"quantile, and {ten:.0%} below its 10% quantile."
             )
-        if self.novel_share > 0.25:
+        if self.novel_share > MOST_NOVEL:
             lines.append(
                 f"{self.novel_share:.0%} of these steps lie outside the data: collect more."
             )
@@ -87,9 +94,11 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
         outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
-    changes, gain = _changes(view, observations, successors), _gain(view, data)
-    blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), 64)))]
-    error, energy = one_step_scores(model, data, rows)
+    before, _, after = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
+    gain = step_gain(view.observations, before, after)
+    changes = feature_changes(view.observations, observations, successors)
+    blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), BLIND_ATOMS)))]
+    error, energy = step_scores(view.observations, out.next_observations, successors, gain)
     real_path, model_paths = _rollouts(view, data, rng)
     return Diagnosis(
         error=error,
@@ -99,20 +108,6 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         novel_share=float((view.novelty(observations, actions) > 1).float().mean()),
         real_path=real_path.numpy(),
         model_paths=model_paths.numpy(),
-    )
-
-
-@torch.no_grad()
-def one_step_scores(model: Model, data: Transitions, rows: np.ndarray) -> tuple[float, float]:
-    """The mean error and energy score on some rows, in standard deviations of all rows' change."""
-    view = ModelView(model)
-    observations, actions, successors = _steps(view, data[rows])
-    atoms = view.atoms(observations, actions).next_observations
-    gain = _gain(view, data)
-    predicted = _changes(view, observations[:, None], atoms) * gain
-    real = _changes(view, observations, successors) * gain
-    return float((predicted.mean(1) - real).abs().mean()), float(
-        energy_score(predicted, real).mean()
     )
 
 
@@ -136,16 +131,6 @@ def _steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
         view.actions.flatten(data.actions),
         view.observations.flatten(data.next_observations),
     )
-
-
-def _changes(view: ModelView, before: Tensor, after: Tensor) -> Tensor:
-    return view.observations.features(after) - view.observations.features(before)
-
-
-def _gain(view: ModelView, data: Transitions) -> Tensor:
-    observations, _, successors = _steps(view, data[:: len(data) // 50_000 + 1])
-    spread = _changes(view, observations, successors).std(0, correction=0)
-    return torch.where(spread > 0, 1 / spread, 0)
 
 
 def _rollouts(

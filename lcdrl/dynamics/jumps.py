@@ -7,22 +7,66 @@ out among these *regimes*. Regime 0 is every other step, and regime z > 0 lands 
 
 import numpy as np
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lcdrl.nn import mlp
 
 MAX_ANCHORS = 8
 MAX_DISCRETE_ANCHORS = 1024
+SEARCHED_STEPS = 20_000
+RECURRING_COUNT, RECURRING_SHARE = 8, 0.02  # a value that is this common is no coincidence
+
+
+class Jumps(nn.Module):
+    """The anchors, and a classifier from standardised inputs to the logits of the regimes.
+
+    Attributes:
+        anchors: Features of the states that steps jump to, shape (anchors, states).
+        rewards: What a jump to each always pays, or NaN if that varies. Shape (anchors,).
+        random: Whether the inputs leave the regime to chance.
+    """
+
+    anchors: Tensor
+    rewards: Tensor
+    random: Tensor
+
+    def __init__(self, n_inputs: int, n_states: int, n_anchors: int) -> None:
+        super().__init__()
+        self.register_buffer("anchors", torch.zeros(n_anchors, n_states, dtype=torch.float64))
+        self.register_buffer("rewards", torch.zeros(n_anchors, dtype=torch.float64))
+        self.register_buffer("random", torch.tensor(False))
+        self.classifier = mlp(n_inputs, n_anchors + 1, width=64, depth=2)
+
+    def mark(self, x: Tensor, regimes: Tensor) -> Tensor:
+        """Inputs (batch, inputs), followed by each row's anchor one-hot."""
+        return torch.cat([x, F.one_hot(regimes, len(self.anchors) + 1)[:, 1:].to(x)], 1)
+
+    def land(self, successors: Tensor, regimes: Tensor) -> Tensor:
+        """Features (..., states), replaced by the anchor wherever regimes (...) is a jump."""
+        return self.anchors[regimes - 1].to(successors).where(regimes[..., None] > 0, successors)
+
+    def pay(self, rewards: Tensor, regimes: Tensor) -> Tensor:
+        """Rewards (...), replaced wherever a jump always pays the same."""
+        fixed = self.rewards[regimes - 1].to(rewards)
+        return rewards.where((regimes == 0) | fixed.isnan(), fixed)
+
+
+def least_recurrences(steps: int) -> float:
+    """How often a value must occur among `steps` to count as recurring."""
+    return max(RECURRING_COUNT, RECURRING_SHARE * steps)
 
 
 def find_anchors(observations: Tensor, successors: Tensor, discrete: bool) -> Tensor:
-    """Next states that at least 2% of the steps jump to, or every state of a discrete space."""
+    """Next states that recur, or every state of a discrete space. Shape (anchors, obs_dim)."""
     if discrete and len(states := successors.unique(dim=0)) <= MAX_DISCRETE_ANCHORS:
         return states
-    stride = len(successors) // 20_000 + 1
+    stride = len(successors) // SEARCHED_STEPS + 1
     observations, successors = observations[::stride], successors[::stride]
     arrivals = successors[(observations != successors).any(1)].numpy()
     states, counts = np.unique(arrivals, axis=0, return_counts=True)
     common = np.sort(np.argsort(-counts, kind="stable")[:MAX_ANCHORS])
-    return torch.from_numpy(states[common[counts[common] >= max(8, 0.02 * len(successors))]])
+    return torch.from_numpy(states[common[counts[common] >= least_recurrences(len(successors))]])
 
 
 def regimes_of(successors: Tensor, anchors: Tensor) -> Tensor:
@@ -38,7 +82,7 @@ def fixed_rewards(rewards: Tensor, regimes: Tensor, n_anchors: int) -> Tensor:
     fixed = rewards.new_full((n_anchors,), torch.nan)
     for index in range(n_anchors):
         paid = rewards[regimes == index + 1]
-        if len(paid) >= 8 and paid.min() == paid.max():
+        if len(paid) >= RECURRING_COUNT and paid.min() == paid.max():
             fixed[index] = paid[0]
     return fixed
 

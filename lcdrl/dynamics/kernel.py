@@ -1,11 +1,9 @@
 """The learned transition kernel."""
 
-import copy
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from gymnasium import Space
 from torch import Tensor
@@ -14,34 +12,27 @@ from lcdrl import storage
 from lcdrl.checks import as_device, as_tensor, given_or_default
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.data.transitions import Transitions
-from lcdrl.dynamics.diagnostics import one_step_scores
-from lcdrl.dynamics.fit.recipe import Fit
-from lcdrl.dynamics.jumps import share_atoms
-from lcdrl.dynamics.model import Outcomes
-from lcdrl.dynamics.network import Dynamics
-from lcdrl.dynamics.novelty import MAX_POINTS, Support
+from lcdrl.dynamics.episodes import EpisodeRecord
+from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly
+from lcdrl.dynamics.fit.learner import Learner
+from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.network import Dynamics, Layout
+from lcdrl.dynamics.novelty import Support
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.estimator.distribution import not_fitted
 from lcdrl.seeding import borrowed_global_state, resolve_seed
 
-# From flat observations, actions and next observations, each (n, columns), to shape (n,).
-StepFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 MIN_TRANSITIONS = 2
+FUNCTIONS = ("reward_fn", "termination_fn")
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Fitted:
     """The networks, and what the kernel remembers of its data."""
 
-    network: Dynamics
-    states: Codec
-    actions: Codec
-    support: Support
-    starts: Tensor
-    visited: Tensor
-    max_episode_steps: int | None
+    learner: Learner
+    episodes: EpisodeRecord
     has_rewards: bool
-    deterministic: bool
 
 
 class TransitionKernel:
@@ -53,8 +44,9 @@ class TransitionKernel:
         termination_fn: Likewise replaces the learned termination.
 
     Attributes:
-        metrics: Of the last fit: `loss` (transport), and `held_out_error` and `held_out_energy`
-            (in standard deviations of a step), measured before the held-out rows were learned.
+        metrics: `loss` (transport), and `held_out_error` and `held_out_energy` (in standard
+            deviations of a step). Those two are of steps that had not been learned yet: the
+            held-out ones of a fit, or about the last 500 that `update` was given.
     """
 
     def __init__(
@@ -71,7 +63,6 @@ class TransitionKernel:
         self.device = as_device(device)
         self.metrics: dict[str, float] = {}
         self._state: _Fitted | None = None
-        self._warm_start: Dynamics | None = None  # the networks before they saw held-out rows
         self._saved_with: list[str] = []  # functions that a loaded file could not hold
 
     def fit(self, data: Transitions, *, warm: bool = True) -> Self:
@@ -80,36 +71,43 @@ class TransitionKernel:
         A refit starts from the last one unless `warm` is False, or the data has changed much in
         scale or kind. If it is interrupted, the kernel stays as it was.
         """
-        if not isinstance(data, Transitions):
-            raise TypeError(f"fit takes Transitions, got a {type(data).__name__}. See collect().")
+        _require_transitions("fit", data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
-        rng = np.random.default_rng([self.seed, len(data)])
-        with torch.enable_grad():
-            fit = Fit(data, self.config, self._warm_start if warm else None, rng, self.device)
-            metrics = {"loss": fit.train()}
-            states, starts = Codec(data.observation_space), data.episode_starts()
-            stride = len(data) // MAX_POINTS + 1
-            state = _Fitted(
-                network=fit.network,
-                states=states,
-                actions=Codec(data.action_space, "actions"),
-                support=Support.of(fit.inputs, fit.categorical, fit.held),
-                starts=states.flatten(data.observations[starts][::stride]).clone(),
-                visited=states.flatten(data.observations[::stride]).clone(),
-                max_episode_steps=data.max_episode_steps or _time_limit(data, starts),
-                has_rewards=data.rewards is not None,
-                deterministic=fit.deterministic,
-            )
-            if fit.held.any():
-                trial = TransitionKernel(self.config, seed=self.seed, device=self.device)
-                trial._state = state
-                error, energy = one_step_scores(trial, data, np.flatnonzero(fit.held)[:2000])
-                metrics |= {"held_out_error": error, "held_out_energy": energy}
-            warm_start = copy.deepcopy(fit.network)
-            fit.finish()
-        self._state, self._warm_start, self.metrics = state, warm_start, metrics
+        steps = Dataset.of(data)
+        codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
+        previous = self._state.learner.warm_start if warm and self._state else None
+        learner = Learner.fit(steps, codecs, self.config, self.seed, previous, self.device)
+        episodes = EpisodeRecord(steps["observations"][:0]).after(data)
+        self._keep(_Fitted(learner, episodes, data.rewards is not None))
         return self
+
+    def update(self, new: Transitions) -> Self:
+        """Learn from `new` too, going on from where the kernel stands. The first call is a `fit`.
+
+        The kernel remembers the earlier steps. A new step's mean cost does not grow with them.
+        """
+        _require_transitions("update", new)
+        if (fitted := self._state) is None:
+            return self.fit(new)
+        if "successors" not in fitted.learner.data:
+            raise ValueError(
+                "This kernel's file is of format 1 or 2, and holds no transitions to go on from. "
+                "Call fit with all the data once."
+            )
+        expected = (self.observation_space, self.action_space, fitted.has_rewards)
+        if (new.observation_space, new.action_space, new.rewards is not None) != expected:
+            raise ValueError(
+                f"Give steps with the kernel's observation_space={expected[0]} and "
+                f"action_space={expected[1]}, {'with' if expected[2] else 'without'} rewards; "
+                f"got {new}. For other data, call fit."
+            )
+        learner = fitted.learner.update(Dataset.of(new))
+        self._keep(replace(fitted, learner=learner, episodes=fitted.episodes.after(new)))
+        return self
+
+    def _keep(self, fitted: _Fitted) -> None:
+        self._state, self.metrics = fitted, dict(fitted.learner.metrics)
 
     @property
     def _fitted(self) -> _Fitted:
@@ -118,29 +116,33 @@ class TransitionKernel:
         return self._state
 
     @property
+    def _network(self) -> Dynamics:
+        return self._fitted.learner.network
+
+    @property
     def observation_space(self) -> Space:
         """The data's observation space."""
-        return self._fitted.states.space
+        return self._network.states.space
 
     @property
     def action_space(self) -> Space:
         """The data's action space."""
-        return self._fitted.actions.space
+        return self._network.actions.space
 
     @property
     def start_observations(self) -> Tensor:
         """Where the data's episodes began, shape (n, obs_dim)."""
-        return self._fitted.starts
+        return self._fitted.episodes.starts
 
     @property
     def visited_observations(self) -> Tensor:
-        """The data's observations, or an even subset of them, shape (n, obs_dim)."""
-        return self._fitted.visited
+        """The data's observations in order, or an even subset of them. Shape (n, obs_dim)."""
+        return evenly(self._fitted.learner.data["observations"], KEPT_ROWS)
 
     @property
     def max_episode_steps(self) -> int | None:
         """The time limit, if the data shows one."""
-        return self._fitted.max_episode_steps
+        return self._fitted.episodes.time_limit
 
     @property
     def has_rewards(self) -> bool:
@@ -150,13 +152,11 @@ class TransitionKernel:
     @property
     def deterministic(self) -> bool:
         """Whether the data showed no noise, so that the atoms' spread is only the model's error."""
-        return self._fitted.deterministic
+        return self._network.deterministic
 
     def atoms(self, observations: Any, actions: Any) -> Outcomes:
         """All outcomes of a batch of steps, differentiable in the observations and actions."""
-        observations, actions = self._flatten(observations, actions)
-        slots = torch.arange(self.config.n_atoms, device=self.device)
-        return self._outcomes(observations, actions, slots.expand(len(actions), -1), False)
+        return self._atoms(*self._flatten(observations, actions))
 
     def outcome(
         self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
@@ -167,23 +167,21 @@ class TransitionKernel:
         `smooth`, `terminated` is a differentiable probability, and a bonus that is paid on
         termination is weighted by it.
         """
-        slots = (
-            None
-            if levels is None
-            else (levels.to(self.device)[:, None] * self.config.n_atoms).long()
-        )
-        return self._outcomes(*self._flatten(observations, actions), slots, smooth)
+        levels = None if levels is None else levels.to(self.device)
+        return self._outcome(*self._flatten(observations, actions), levels, smooth)
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
-        """The distance to the nearest step in the data, shape (B,).
+        """How far each step is from the nearest one in the data, shape (B,).
 
-        It is 0 on the data, and at most 1 for nine in ten steps of a held-out stretch.
+        It is at most 1 for nine in ten steps of a held-out stretch. It is 0 on the data, or at
+        most about 1 if that is so large that only a part is searched.
         """
-        return self._fitted.support.novelty(self._features(*self._flatten(observations, actions)))
+        return self._novelty(*self._flatten(observations, actions))
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
-        fitted = self._fitted
-        observations, actions = fitted.states.flatten(observations), fitted.actions.flatten(actions)
+        network = self._network
+        observations = network.states.flatten(observations)
+        actions = network.actions.flatten(actions)
         if len(observations) != len(actions):
             raise ValueError(
                 f"Give one action for each observation, got {len(observations)} observations and "
@@ -191,130 +189,95 @@ class TransitionKernel:
             )
         return observations.to(self.device), actions.to(self.device)
 
-    def _features(self, observations: Tensor, actions: Tensor) -> Tensor:
-        fitted = self._fitted
-        return torch.cat(
-            [fitted.states.features(observations), fitted.actions.features(actions)], 1
-        )
+    # These three take what `_flatten` gives. `ModelView` enters here.
 
-    def _outcomes(
+    def _atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
+        return self._step(observations, actions, self._network.all_slots(len(actions)), False)
+
+    def _outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool
+    ) -> Outcomes:
+        slots = None if levels is None else (levels[:, None] * self._network.layout.n_atoms).long()
+        return self._step(observations, actions, slots, smooth)
+
+    def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
+        features = self._network.features(observations, actions)
+        return self._fitted.learner.support.novelty(features, floor)
+
+    def _step(
         self, observations: Tensor, actions: Tensor, slots: Tensor | None, smooth: bool
     ) -> Outcomes:
-        network, states = self._fitted.network, self._fitted.states
-        inputs = self._features(observations, actions)
-        x = network.inputs(inputs).clamp(-1e3, 1e3)  # so that no rollout can overflow
-        standard, regimes, log_weights = self._draw(x, slots)
-        targets = network.targets.inverse(standard, states.dtype)
-        before = inputs[:, None, : states.n_features].to(states.dtype)
-        after, rewards = targets[..., :-1] + before * network.carry, targets[..., -1]
-        if regimes is not None:
-            after = network.anchors[regimes - 1].to(after).where(regimes[..., None] > 0, after)
-        successors = states.from_features(after)
+        reward_fn, termination_fn = map(self._on_atoms, FUNCTIONS)
+        out = self._network(observations, actions, slots, smooth, termination_fn)
+        if reward_fn is None:
+            return out
+        return replace(out, rewards=reward_fn(observations, actions, out.next_observations))
 
-        terminated = network.always_ends.to(rewards).expand_as(rewards).clone()
-        ending, joined = network.ending, None
-        if ending is not None:
-            joined = ending.join(
-                x[:, None].expand(-1, rewards.shape[1], -1), states.features(successors)
-            )
-            chance = ending.logit(joined)[..., 0].sigmoid()
-            threshold = 0.5 if slots is None else ending.thresholds[slots]
-            terminated = (chance if smooth else chance > threshold).to(rewards)
-        step = (observations, actions, successors)
-        terminated = self._override("termination_fn", terminated, *step)
-        if ending is not None and joined is not None:
-            rewards = rewards + terminated * ending.paid(joined)
-        if regimes is not None:
-            fixed = network.anchor_rewards[regimes - 1].to(rewards)
-            rewards = rewards.where((regimes == 0) | fixed.isnan(), fixed)
-        rewards = network.limit(rewards)
-        return Outcomes(
-            successors, self._override("reward_fn", rewards, *step), terminated, log_weights
-        )
-
-    def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""
-        network = self._fitted.network
-        if slots is None:
-            if network.regime is None:
-                return network.step.centre(x), None, None
-            likeliest = network.regime(x).argmax(1)
-            return network.step.centre(network.given(x, likeliest)), likeliest[:, None], None
-        single = slots.shape[1] == 1
-        if network.regime is None:
-            return network.step(x, slots[:, 0] if single else None), None, None
-        log_chances = network.regime(x).log_softmax(1)
-        regimes, atoms = share_atoms(log_chances.detach().exp(), slots, self.config.n_atoms)
-        if single:
-            standard = network.step(network.given(x, regimes[:, 0]), atoms[:, 0])
-        else:  # one pass for each regime that a row has
-            n_regimes, rows = log_chances.shape[1], torch.arange(len(x), device=x.device)[:, None]
-            pairs, pair = (
-                (rows * n_regimes + regimes).flatten().unique_consecutive(return_inverse=True)
-            )
-            given = network.given(x[pairs // n_regimes], pairs % n_regimes)
-            standard = network.step(given)[pair.view_as(atoms), atoms]
-        return standard, regimes, log_chances.gather(1, regimes)
-
-    def _override(
-        self, name: str, learned: Tensor, observations: Tensor, actions: Tensor, successors: Tensor
-    ) -> Tensor:
-        if (function := getattr(self, name)) is None:
-            if name in self._saved_with:
-                raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
-            return learned
-        repeated = (t.repeat_interleave(learned.shape[1], 0) for t in (observations, actions))
-        values = as_tensor(name, function(*repeated, successors.flatten(0, 1)))
-        if values.numel() != learned.numel():
-            raise ValueError(
-                f"{name} must return shape ({learned.numel()},), got {tuple(values.shape)}."
-            )
-        return values.reshape(learned.shape).to(learned)
+    def _on_atoms(self, name: str) -> StepFunction | None:
+        """The user's function of this name, for next observations (B, N, obs_dim)."""
+        if (function := getattr(self, name)) is not None:
+            return partial(_apply_to_atoms, name, function)
+        if name in self._saved_with:
+            raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
+        return None
 
     def to_state(self) -> storage.State:
         """Everything but the functions, in terms that `storage.save` takes."""
-        given = [name for name in ("reward_fn", "termination_fn") if getattr(self, name)]
+        given = [name for name in FUNCTIONS if getattr(self, name)]
         state = {
             "config": asdict(self.config),
             "seed": self.seed,
             "metrics": self.metrics,
             "functions": sorted({*given, *self._saved_with}),
         }
-        if (fitted := self._state) is None or self._warm_start is None:
+        if (fitted := self._state) is None:
             return state
-        support = fitted.support
-        return state | {
-            "layout": fitted.network.layout,
-            "weights": fitted.network.state_dict(),
-            "warm_start": self._warm_start.state_dict(),
-            "observation_space": space_to_state(fitted.states.space),
-            "action_space": space_to_state(fitted.actions.space),
-            "support": {"points": support.points, "gain": support.gain, "reach": support.reach},
-            "data": {name: getattr(fitted, name) for name in _REMEMBERED},
-        }
+        learner = fitted.learner
+        networks = {"network": learner.network, "warm_start": learner.warm_start}
+        return (
+            state
+            | {
+                k: {"layout": vars(n.layout), "weights": n.state_dict()}
+                for k, n in networks.items()
+            }
+            | {
+                "observation_space": space_to_state(self.observation_space),
+                "action_space": space_to_state(self.action_space),
+                "data": learner.data.to_state(),
+                "reviewed": min(learner.reviewed, KEPT_ROWS),
+                "support": vars(learner.support),
+                "episodes": vars(fitted.episodes),
+                "has_rewards": fitted.has_rewards,
+            }
+        )
 
     @classmethod
     def from_state(cls, state: storage.State, **options: Any) -> Self:
         """The inverse of `to_state`. The options go to the constructor."""
         kernel = cls(DynamicsConfig(**state["config"]), seed=state["seed"], **options)
-        kernel.metrics, kernel._saved_with = state["metrics"], state["functions"]
-        if "weights" not in state:
+        kernel._saved_with = state["functions"]
+        if "network" not in state:
             return kernel
+        states = Codec(space_from_state(state["observation_space"]))
+        actions = Codec(space_from_state(state["action_space"]), "actions")
 
-        def network(weights: storage.State) -> Dynamics:
+        def network(saved: storage.State) -> Dynamics:
             with borrowed_global_state(0):
-                built = Dynamics(*state["layout"], config=kernel.config)  # type: ignore[misc]
-            built.load_state_dict(weights)
-            return built.to(kernel.device).requires_grad_(False)
+                built = Dynamics(states, actions, Layout(**saved["layout"]))
+            built.load_state_dict(saved["weights"])
+            return built.to(kernel.device).requires_grad_(False).eval()
 
-        kernel._warm_start = network(state["warm_start"])
-        kernel._state = _Fitted(
-            network(state["weights"]),
-            Codec(space_from_state(state["observation_space"])),
-            Codec(space_from_state(state["action_space"]), "actions"),
+        learner = Learner(
+            kernel.config,
+            kernel.seed,
+            Dataset(state["data"]),
+            network(state["network"]),
+            network(state["warm_start"]),
             Support(**state["support"]),
-            **state["data"],
+            state["reviewed"],
+            state["metrics"],
         )
+        kernel._keep(_Fitted(learner, EpisodeRecord(**state["episodes"]), state["has_rewards"]))
         return kernel
 
     def save(self, path: storage.PathLike) -> None:
@@ -337,12 +300,18 @@ class TransitionKernel:
         return storage.load(path, {"TransitionKernel": lambda s: cls.from_state(s, **options)})
 
 
-_REMEMBERED = ("starts", "visited", "max_episode_steps", "has_rewards", "deterministic")
+def _require_transitions(method: str, data: Any) -> None:
+    if not isinstance(data, Transitions):
+        raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
 
 
-def _time_limit(data: Transitions, starts: np.ndarray) -> int | None:
-    """The length of the longest episode, if it was cut off."""
-    edges = np.append(np.flatnonzero(starts), len(data))
-    lengths = np.diff(edges)
-    cut = lengths[data.truncated[edges[1:] - 1]]
-    return int(cut.max()) if len(cut) and cut.max() == lengths.max() > 1 else None
+def _apply_to_atoms(
+    name: str, function: StepFunction, observations: Tensor, actions: Tensor, successors: Tensor
+) -> Tensor:
+    """Call a function of single steps on successors (B, N, obs_dim). Shape (B, N)."""
+    shape = successors.shape[:2]
+    repeated = (t.repeat_interleave(shape[1], 0) for t in (observations, actions))
+    values = as_tensor(name, function(*repeated, successors.flatten(0, 1)))
+    if values.numel() != shape.numel():
+        raise ValueError(f"{name} must return shape ({shape.numel()},), got {tuple(values.shape)}.")
+    return values.reshape(shape).to(successors)

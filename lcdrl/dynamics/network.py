@@ -1,128 +1,252 @@
-"""The networks inside a transition kernel. They take and give features (see `spaces.py`)."""
+"""A transition kernel as one pure function of flat tensors.
+
+A step's *targets* are the change of each feature (see `spaces.py`), and then the reward. In
+standardised units, atom j of the targets is
+
+    trend(x) + unit · (location(x̄) + scale(x̄) · width · atomⱼ(x̄)),
+
+where x is the standardised state and action, and x̄ is x clamped to the range of the data. So only
+the linear trend extrapolates. The part in brackets is the *detrended* target.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.estimator.networks import LipNet
+from lcdrl.dynamics.ending import Ending
+from lcdrl.dynamics.jumps import Jumps, share_atoms
+from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
+
+AtomKind = Literal["lipnet", "stdnet", "table"]
+ATOM_WIDTH, ATOM_DEPTH = 64, 2
+LOG_SCALE_RANGE = 3.0  # the scale stays within a factor e³ of its typical value
+MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
+LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a point
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What decides the shapes of a `Dynamics`, apart from its spaces."""
+
+    n_atoms: int
+    width: int
+    depth: int
+    scale_width: int
+    n_anchors: int
+    ends: bool
+    atoms: AtomKind = "table"
+
+
+class AtomTable(nn.Module):
+    """Atoms that are the same at every input. They cost next to nothing."""
+
+    def __init__(self, n_targets: int, n_atoms: int) -> None:
+        super().__init__()
+        self.values = nn.Parameter(torch.zeros(n_atoms, n_targets))
+
+    def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
+        """As `AtomNetwork.forward`."""
+        return self.values.expand(len(x), -1, -1) if index is None else self.values[index, None]
+
+    @torch.no_grad()
+    def start_at(self, atoms: Tensor) -> None:
+        """Take these atoms, shape (n_atoms, targets)."""
+        self.values.copy_(atoms)
+
+    def after_step(self) -> None:
+        """Nothing follows the weights."""
+
+
+def atom_network(
+    kind: AtomKind, n_inputs: int, n_targets: int, n_atoms: int
+) -> AtomTable | LipNet | StdNet:
+    """A module from inputs (batch, n_inputs) to atoms (batch, n_atoms, n_targets)."""
+    if kind == "table":
+        return AtomTable(n_targets, n_atoms)
+    sizes = (n_inputs, n_targets, n_atoms, ATOM_WIDTH, ATOM_DEPTH)
+    return LipNet(*sizes, lipschitz=n_targets) if kind == "lipnet" else StdNet(*sizes)
 
 
 class StepNetwork(nn.Module):
-    """Atoms of a step's change and reward, given its inputs and its regime.
+    """Atoms of the standardised targets, by the formula above.
 
-    In standardised units they are linear(x) + unit · (location(x) + scale(x) · LipNet(x)). The
-    part in brackets is called the *rest*.
+    Attributes:
+        linear: The trend's weights and then its intercept, shape (inputs + 1, targets).
+        low, high: The range to which x is clamped, shape (inputs,).
+        unit: The size of what the trend leaves over; 0 if it leaves nothing. Shape (targets,).
+        spread: The typical size of what the location leaves over, shape (targets,).
+        widths: How much wider than on its training data each column must be, shape (targets,).
+        noisy: Which columns have noise, and not only the model's error. Shape (targets,).
+        order: The atoms by their size along the principal axis, shape (n_atoms,).
     """
 
     linear: Tensor
+    low: Tensor
+    high: Tensor
     unit: Tensor
     spread: Tensor
+    widths: Tensor
+    noisy: Tensor
     order: Tensor
 
-    def __init__(self, n_inputs: int, n_targets: int, config: DynamicsConfig) -> None:
+    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
         super().__init__()
         self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
-        self.register_buffer("unit", torch.ones(n_targets))
-        self.register_buffer("spread", torch.ones(n_targets))
-        self.register_buffer("order", torch.arange(config.n_atoms))
-        self.location = mlp(n_inputs, n_targets, config.width, config.depth)
-        self.log_scale = mlp(n_inputs, n_targets, 32, 1)
-        self.lipnet = LipNet(n_inputs, n_targets, config.n_atoms, 64, 2, lipschitz=n_targets)
+        self.register_buffer("low", torch.full((n_inputs,), -torch.inf))
+        self.register_buffer("high", torch.full((n_inputs,), torch.inf))
+        for name in ("unit", "spread", "widths"):
+            self.register_buffer(name, torch.ones(n_targets))
+        self.register_buffer("noisy", torch.zeros(n_targets, dtype=torch.bool))
+        self.register_buffer("order", torch.arange(layout.n_atoms))
+        self.location = mlp(n_inputs, n_targets, layout.width, layout.depth)
+        self.log_scale = mlp(n_inputs, n_targets, layout.scale_width, depth=1)
+        self.atoms = atom_network(layout.atoms, n_inputs, n_targets, layout.n_atoms)
         for parameter in self.log_scale[-1].parameters():
             nn.init.zeros_(parameter)
 
     def trend(self, x: Tensor) -> Tensor:
-        """linear(x), shape (batch, targets)."""
+        """Shape (batch, targets)."""
         return torch.addmm(self.linear[-1], x, self.linear[:-1])
 
-    def scale(self, x: Tensor) -> Tensor:
-        """scale(x), within a factor e³ of `spread`. Shape (batch, targets)."""
-        return self.spread * (3 * (self.log_scale(x) / 3).tanh()).exp()
-
-    def rest(self, x: Tensor, index: Tensor | None = None) -> Tensor:
-        """Shape (batch, n_atoms, targets), or (batch, 1, targets) for an `index` (batch,)."""
-        return torch.addcmul(
-            self.location(x)[:, None], self.scale(x)[:, None], self.lipnet(x, index)
-        )
+    def scale(self, inside: Tensor) -> Tensor:
+        """The expected size of what the location leaves over at x̄, shape (batch, targets)."""
+        bounded = (self.log_scale(inside) / LOG_SCALE_RANGE).tanh()
+        return self.spread * (LOG_SCALE_RANGE * bounded).exp()
 
     def centre(self, x: Tensor) -> Tensor:
-        """The step with no spread, shape (batch, 1, targets)."""
-        return torch.addcmul(self.trend(x), self.unit, self.location(x))[:, None]
+        """The targets with no spread, shape (batch, 1, targets)."""
+        return self._centre(x, x.clamp(self.low, self.high))
 
-    def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
-        """As `rest`, but whole, and with the atoms in order of size."""
-        rest = self.rest(x)[:, self.order] if index is None else self.rest(x, self.order[index])
-        return torch.addcmul(self.trend(x)[:, None], self.unit, rest)
+    def _centre(self, x: Tensor, inside: Tensor) -> Tensor:
+        return torch.addcmul(self.trend(x), self.unit, self.location(inside)).unsqueeze(1)
 
-
-class EndingNetwork(nn.Module):
-    """Whether an outcome ends the episode, and the bonus that is paid if it does."""
-
-    mask: Tensor
-    thresholds: Tensor
-
-    def __init__(self, n_inputs: int, n_states: int, n_atoms: int) -> None:
-        super().__init__()
-        self.states, self.bonus_units = Standardiser(n_states), Standardiser(1)
-        self.logit = mlp(n_states + n_inputs, 1, 48, 2)
-        self.bonus = mlp(n_states + n_inputs, 1, 32, 1)
-        self.register_buffer("mask", torch.ones(n_inputs))
-        # Atom j ends the episode if the probability passes its threshold. The thresholds are
-        # even, and spread over the atoms by the golden ratio so as not to follow their size.
-        ranks = (torch.arange(n_atoms) * 0.6180339887 % 1).argsort().argsort()
-        self.register_buffer("thresholds", (ranks + 0.5) / n_atoms)
-
-    def join(self, x: Tensor, successors: Tensor) -> Tensor:
-        """The input of both heads, from x (..., inputs) and successors (..., states)."""
-        return torch.cat([self.states(successors), x * self.mask], -1)
-
-    def paid(self, joined: Tensor) -> Tensor:
-        """The bonus in the units of reward, shape (...)."""
-        return self.bonus_units.inverse(self.bonus(joined))[..., 0]
+    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
+        """All atoms in order, (batch, n_atoms, targets), or the one at each of `ranks` (batch,)."""
+        inside = x.clamp(self.low, self.high)
+        if ranks is None:
+            atoms = self.atoms(inside)[:, self.order]
+        else:
+            atoms = self.atoms(inside, self.order[ranks])
+        scale = self.scale(inside) * (self.unit * self.widths)
+        return torch.addcmul(self._centre(x, inside), scale.unsqueeze(1), atoms)
 
 
 class Dynamics(nn.Module):
     """Everything that a transition kernel learns.
 
     Attributes:
-        anchors: Features of the states that steps jump to, shape (anchors, states).
-        anchor_rewards: What a jump to each always pays, or NaN if that varies.
-        carry: 1 for columns that are learned as a change, 0 for those learned as a value.
+        incremental: 1 for features that are learned as a change, 0 for those learned as a value.
+        always_ends: 1 if every step of the data ended its episode, else 0.
+        reward_limits: The hard limits of the reward, or ±∞.
+        jumps: None if no state recurs.
         ending: None if the data's steps all end the episode, or none does.
     """
 
-    anchors: Tensor
-    anchor_rewards: Tensor
-    carry: Tensor
+    incremental: Tensor
     always_ends: Tensor
     reward_limits: Tensor
 
-    def __init__(
-        self, n_states: int, n_actions: int, n_anchors: int, ends: bool, config: DynamicsConfig
-    ) -> None:
+    def __init__(self, states: Codec, actions: Codec, layout: Layout) -> None:
         super().__init__()
-        n_inputs = n_states + n_actions
-        self.layout = (n_states, n_actions, n_anchors, ends)
+        self.states, self.actions, self.layout = states, actions, layout
+        n_states, n_inputs = states.n_features, states.n_features + actions.n_features
         self.inputs, self.targets = Standardiser(n_inputs), Standardiser(n_states + 1)
-        self.register_buffer("anchors", torch.zeros(n_anchors, n_states, dtype=torch.float64))
-        self.register_buffer("anchor_rewards", torch.zeros(n_anchors, dtype=torch.float64))
-        self.register_buffer("carry", torch.ones(n_states))
+        self.register_buffer("incremental", torch.ones(n_states))
         self.register_buffer("always_ends", torch.zeros(()))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        self.step = StepNetwork(n_inputs + n_anchors, n_states + 1, config)
-        self.regime = mlp(n_inputs, n_anchors + 1, 64, 2) if n_anchors else None
-        self.ending = EndingNetwork(n_inputs, n_states, config.n_atoms) if ends else None
+        self.step = StepNetwork(n_inputs + layout.n_anchors, n_states + 1, layout)
+        self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
+        self.ending = Ending(n_inputs, n_states, layout.n_atoms) if layout.ends else None
 
-    def given(self, x: Tensor, regimes: Tensor) -> Tensor:
-        """Standardised inputs (batch, inputs), followed by each row's regime one-hot."""
-        if self.regime is None:
-            return x
-        return torch.cat([x, F.one_hot(regimes, len(self.anchors) + 1)[:, 1:].to(x)], 1)
+    @property
+    def deterministic(self) -> bool:
+        """Whether no column, jump or ending is left to chance."""
+        events = (part for part in (self.jumps, self.ending) if part is not None)
+        return not (self.step.noisy.any() or any(part.random for part in events))
 
-    def limit(self, rewards: Tensor) -> Tensor:
-        """Move rewards near or past a hard limit onto it, since atoms only get close to a point."""
-        (low, high), margin = self.reward_limits.tolist(), 0.03 * self.targets.scale.tolist()[-1]
-        capped = rewards.masked_fill(rewards > high - margin, high)
-        return capped.masked_fill(rewards < low + margin, low)
+    @property
+    def device(self) -> torch.device:
+        """Where the weights are."""
+        return self.always_ends.device
+
+    def all_slots(self, rows: int) -> Tensor:
+        """The `slots` that ask for every atom."""
+        return torch.arange(self.layout.n_atoms, device=self.device).expand(rows, -1)
+
+    def features(self, observations: Tensor, actions: Tensor) -> Tensor:
+        """Of flat observations and then of flat actions, shape (batch, inputs)."""
+        return torch.cat([self.states.features(observations), self.actions.features(actions)], 1)
+
+    def forward(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        slots: Tensor | None,
+        smooth: bool = False,
+        termination_fn: StepFunction | None = None,
+    ) -> Outcomes:
+        """One step. It trusts its inputs, and neither branches on them nor leaves PyTorch.
+
+        Args:
+            observations, actions: Flat, shapes (B, obs_dim) and (B, action_dim).
+            slots: The noise: which atom of each row, shape (B, 1), or all of them in order,
+                (B, n_atoms). None gives the central outcome.
+            smooth: Give termination as a probability, and weigh its bonus by that.
+            termination_fn: Replaces the learned termination. Its arguments keep the atoms' axis.
+        """
+        states, inputs = self.states, self.features(observations, actions)
+        x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
+        standard, regimes, log_weights = self._draw(x, slots)
+        changes, rewards = self.targets.inverse(standard, states.dtype).split(states.n_features, -1)
+        before = inputs[:, None, : states.n_features].to(states.dtype)
+        after, rewards = torch.addcmul(changes, before, self.incremental), rewards[..., 0]
+        if self.jumps is not None and regimes is not None:
+            after = self.jumps.land(after, regimes)
+        successors = states.from_features(after)
+
+        terminated = torch.zeros_like(rewards) + self.always_ends
+        if self.ending is not None:
+            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
+            outcomes = self.ending.read(repeated, states.features(successors))
+            terminated = self.ending.terminated(outcomes, slots, smooth).to(rewards)
+        if termination_fn is not None:
+            terminated = termination_fn(observations, actions, successors)
+        if self.ending is not None:
+            rewards = rewards + terminated * self.ending.paid(outcomes)
+        if self.jumps is not None and regimes is not None:
+            rewards = self.jumps.pay(rewards, regimes)
+        return Outcomes(successors, self._limit(rewards), terminated, log_weights)
+
+    def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""
+        step, jumps = self.step, self.jumps
+        single = slots is not None and slots.shape[1] == 1
+        if jumps is None:
+            if slots is None:
+                return step.centre(x), None, None
+            return step(x, slots[:, 0] if single else None), None, None
+        log_chances = jumps.classifier(x).log_softmax(1)
+        if slots is None:
+            likeliest = log_chances.argmax(1)
+            return step.centre(jumps.mark(x, likeliest)), likeliest[:, None], None
+        regimes, ranks = share_atoms(log_chances.detach().exp(), slots, self.layout.n_atoms)
+        if single:
+            standard = step(jumps.mark(x, regimes[:, 0]), ranks[:, 0])
+        else:  # one pass for each regime that a row has
+            n_regimes, rows = log_chances.shape[1], torch.arange(len(x), device=x.device)[:, None]
+            keys = (rows * n_regimes + regimes).flatten()
+            pairs, pair = keys.unique_consecutive(return_inverse=True)
+            every = step(jumps.mark(x[pairs // n_regimes], pairs % n_regimes))
+            standard = every[pair.view_as(ranks), ranks]
+        return standard, regimes, log_chances.gather(1, regimes)
+
+    def _limit(self, rewards: Tensor) -> Tensor:
+        """Move rewards that are near or past a hard limit onto it."""
+        low, high = self.reward_limits.to(rewards).unbind()
+        margin = LIMIT_MARGIN * self.targets.scale[-1]
+        return low.where(rewards < low + margin, high.where(rewards > high - margin, rewards))

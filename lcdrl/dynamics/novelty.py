@@ -1,22 +1,26 @@
-"""Where the data is: the stretches that are held out of it, and the distance to the rest."""
+"""How far a state and action are from the data.
+
+The distance d is Euclidean, in standard deviations, to the nearest step that is kept. In many
+dimensions even the nearest step is far, and hardly nearer than the next. So novelty is
+(d - near)₊ / (far - near), where held-out steps are seldom nearer than `near`, and nine in ten are
+within `far`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.estimator.neighbours import build_tree
+from lcdrl.estimator.compiled import from_bits, serial, to_bits
 
-MAX_POINTS = 50_000
 APART = 1e3  # the distance between different categories, in standard deviations
-
-
-def held_out_rows(rows: int, share: float, stretch: int = 20) -> np.ndarray:
-    """A mask of whole stretches, since adjacent rows of a log leak into each other.
-
-    From ten stretches on, a row keeps its side as the data grows, so a warm refit is judged fairly.
-    """
-    index = np.arange(rows) // (stretch if rows >= 10 * stretch else max(1, rows // 20))
-    return np.floor((index + 1) * share + 0.5) > np.floor(index * share + 0.5)
+KEPT_NUMBERS, FEWEST_POINTS = 2**17, 1024  # bound the cost of a query, whatever the data's size
+NEAR_QUANTILE, FAR_QUANTILE = 0.01, 0.9
+LEAST_REACH = 0.05  # of far - near, for data that repeats itself
+PROBES = 1000
+BLOCK = 64
 
 
 def neighbour_gain(inputs: Tensor, categorical: Tensor) -> Tensor:
@@ -27,32 +31,73 @@ def neighbour_gain(inputs: Tensor, categorical: Tensor) -> Tensor:
     return gain.masked_fill(categorical, APART)
 
 
+@dataclass(frozen=True)
 class Support:
-    """The distance from a step's inputs to the nearest ones in the data.
+    """An even subset of the data's states and actions, as features.
 
-    Args:
-        points: Features of observations and actions, shape (points, features).
-        gain: The weight of each column, shape (features,).
-        reach: The distance that counts as 1.
+    Attributes:
+        centre, gain: A step's coordinates are (features - centre) · gain. Shape (features,).
+        columns: The coordinates of the steps that are kept, shape (features, points).
+        stride: One in this many steps is kept.
+        near, far: The distances whose novelty is 0 and 1.
     """
 
-    def __init__(self, points: Tensor, gain: Tensor, reach: float) -> None:
-        self.points, self.gain, self.reach = points, gain, reach
-        self._tree = build_tree((points * gain).numpy())
+    centre: np.ndarray
+    gain: np.ndarray
+    columns: np.ndarray
+    stride: int = 1
+    near: float = 0.0
+    far: float = 1.0
 
     @classmethod
-    def of(cls, inputs: Tensor, categorical: Tensor, held: np.ndarray) -> "Support":
-        """Set the reach to the distance within which 90% of held-out rows find the others."""
-        stride = len(inputs) // MAX_POINTS + 1
-        points, held = inputs[::stride].clone(), held[::stride]
-        gain, reach = neighbour_gain(points, categorical), 1.0
-        if held.any():
-            distances = cls(points[~held], gain, 1.0).novelty(points[held][:1000]).numpy()
-            if len(distances := distances[distances < APART]):
-                reach = max(float(np.quantile(distances, 0.9)), 0.05)
-        return cls(points, gain, reach)
+    def of(cls, inputs: Tensor, categorical: Tensor, held: np.ndarray) -> Self:
+        """From the features (steps, features), and a mask of the held-out steps."""
+        stride = -(-len(inputs) // max(FEWEST_POINTS, KEPT_NUMBERS // inputs.shape[1]))
+        gain = neighbour_gain(inputs, categorical).numpy()
+        empty = cls(inputs[0].double().numpy().copy(), gain, np.empty((len(gain), 0), np.float32))
+        # In a mixed order, a scan meets some near point early.
+        rows = np.random.default_rng(0).permutation(np.arange(0, len(inputs), stride))
+        support = replace(empty.with_points(inputs[rows]), stride=stride)
+        probes = inputs[rows[held[rows]][:PROBES]]
+        distances = empty.with_points(inputs[rows[~held[rows]]]).novelty(probes).numpy()
+        if not len(distances := distances[distances < APART]):
+            return support
+        near, far = np.quantile(distances, [NEAR_QUANTILE, FAR_QUANTILE]).tolist()
+        return replace(support, near=near, far=max(far, near + LEAST_REACH))
 
-    def novelty(self, inputs: Tensor) -> Tensor:
-        """Euclidean distance over reach, shape (batch,)."""
-        distances, _ = self._tree.query((inputs.detach().cpu() * self.gain).numpy())
-        return torch.from_numpy(distances / self.reach).float()
+    def with_points(self, inputs: Tensor) -> Self:
+        """Keep these too, and first, since queries tend to be near the latest steps."""
+        columns = np.concatenate([self._coordinates(inputs).T, self.columns], axis=1)
+        return replace(self, columns=np.ascontiguousarray(columns))
+
+    def novelty(self, inputs: Tensor, floor: float = 0.0) -> Tensor:
+        """The larger of the novelty and `floor`, shape (batch,)."""
+        reach = self.far - self.near
+        enough = np.float32(self.near + floor * reach)
+        distances = _nearest_distances(self.columns, self._coordinates(inputs), enough)
+        return torch.from_numpy(np.maximum((distances - self.near) / reach, np.float32(floor)))
+
+    def _coordinates(self, inputs: Tensor) -> np.ndarray:
+        shifted = inputs.detach().cpu().numpy() - self.centre
+        return (shifted * self.gain).astype(np.float32, order="C")
+
+
+@serial
+def _nearest_distances(columns: np.ndarray, queries: np.ndarray, enough: float) -> np.ndarray:
+    """Scan the points in blocks, and stop at the first block that has one within `enough`."""
+    distances, squares = np.empty(len(queries), np.float32), np.empty(BLOCK, np.float32)
+    for row in range(len(queries)):
+        least = to_bits(np.float32(3e38))
+        for start in range(0, columns.shape[1], BLOCK):
+            squares[:] = 0
+            size = min(BLOCK, columns.shape[1] - start)
+            for d in range(len(columns)):
+                values, centre = columns[d, start : start + size], queries[row, d]
+                for i in range(size):
+                    squares[i] += (values[i] - centre) * (values[i] - centre)
+            for i in range(size):
+                least = min(least, to_bits(squares[i]))
+            if from_bits(least) <= enough * enough:
+                break
+        distances[row] = np.sqrt(from_bits(least))
+    return distances

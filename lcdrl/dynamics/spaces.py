@@ -50,9 +50,10 @@ class Codec:
         self.n_continuous = len(self._continuous)
         self.n_features = self.n_continuous + sum(self.sizes)
         self._check_size(self.n_features)
+        self._firsts = [int(low[column]) for column in self._categories]
         double = any(leaf.dtype == np.float64 for leaf in self._leaves)
         self.dtype = torch.float64 if double else torch.float32
-        self._rounds = any(whole)
+        self._rounds, self._clamps = any(whole), bool(np.isfinite([low, high]).any())
 
     def _check_size(self, size: int) -> None:
         if not 0 < size <= MAX_FEATURES:
@@ -65,6 +66,11 @@ class Codec:
     def bounded(self) -> bool:
         """Whether every column has finite bounds."""
         return bool((self.high - self.low < 1e30).all())
+
+    @property
+    def one_hot(self) -> Tensor:
+        """Which features stand for categories, shape (n_features,)."""
+        return torch.arange(self.n_features) >= self.n_continuous
 
     def is_single(self, value: Any) -> bool:
         """Whether this is one native value, and not a batch."""
@@ -134,7 +140,8 @@ class Codec:
 
     def clip(self, flat: Tensor) -> Tensor:
         """The nearest flat values (..., dim) in the space. Gradients pass through rounding."""
-        flat = flat.clamp(self.low.to(flat), self.high.to(flat))
+        if self._clamps:
+            flat = flat.clamp(self.low.to(flat), self.high.to(flat))
         if self._rounds:
             rounded = flat.detach().round() + (flat - flat.detach())
             flat = rounded.where(self.whole.to(flat.device), flat)
@@ -145,8 +152,8 @@ class Codec:
         if not self._categories:
             return flat
         blocks = [flat[..., self._continuous]]
-        for column, size in zip(self._categories, self.sizes, strict=True):
-            values = torch.arange(size, device=flat.device) + int(self.low[column])
+        for column, first, size in zip(self._categories, self._firsts, self.sizes, strict=True):
+            values = torch.arange(first, first + size, device=flat.device)
             blocks.append((flat[..., column, None] == values).to(flat.dtype))
         return torch.cat(blocks, -1)
 
@@ -157,8 +164,8 @@ class Codec:
         continuous, *scores = features.split([self.n_continuous, *self.sizes], -1)
         flat = features.new_empty(*features.shape[:-1], self.dim)
         flat[..., self._continuous] = continuous
-        for column, score in zip(self._categories, scores, strict=True):
-            flat[..., column] = score.argmax(-1) + int(self.low[column])
+        for column, first, score in zip(self._categories, self._firsts, scores, strict=True):
+            flat[..., column] = score.argmax(-1) + first
         return self.clip(flat)
 
     def draw(self, n: int, rng: np.random.Generator) -> Tensor:

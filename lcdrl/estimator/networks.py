@@ -109,8 +109,8 @@ class AtomNetwork(nn.Module):
         if index is None:
             return self.head(z).unflatten(1, self.shape) * gain
         weight = self.head.weight.unflatten(0, self.shape).index_select(0, index)
-        atom = (weight * z[:, None]).sum(-1) + self.head.bias.view(self.shape)[index]
-        return (atom * gain[index])[:, None]
+        atom = torch.baddbmm(self.head.bias.view(self.shape)[index, None], z[:, None], weight.mT)
+        return atom * gain[index, None]
 
     @torch.no_grad()
     def start_at(self, atoms: Tensor) -> None:

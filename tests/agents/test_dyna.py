@@ -14,11 +14,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
-from lcdrl.agents.curiosity import CuriousModel
 from lcdrl.agents.sb3.algorithms import decode
 from lcdrl.agents.sb3.replay import explore
-from lcdrl.dynamics.model import ModelView
+from lcdrl.agents.trust import CuriousModel
 from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.view import ModelView
 from lcdrl.envs import Simulator
 
 TINY = DynaConfig(model_steps=64)
@@ -42,7 +42,7 @@ def test_dqn_learns_actions_that_start_at_five(quick_kernel):
 
 def test_dqn_goes_on_from_its_last_weights_but_acts_on_its_best(quick_kernel, monkeypatch):
     scores = itertools.count(step=-1)  # so the first policy that is measured stays the best
-    monkeypatch.setattr(Dyna, "_imagined_return", lambda *_: next(scores))
+    monkeypatch.setattr("lcdrl.agents.sb3.dyna.imagined_returns", lambda *_: [next(scores)])
     agent = Dyna(DQN, "CartPole-v1", DynaConfig(model_steps=256), model=quick_kernel(), seed=0)
     best, trained = [], []
 

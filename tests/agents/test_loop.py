@@ -14,7 +14,7 @@ from lcdrl.agents import (
     evaluate,
     load_agent,
 )
-from lcdrl.agents.gradient.networks import lambda_returns
+from lcdrl.agents.returns import lambda_returns
 
 QUICK = {
     "pg": lambda env, **options: PolicyGradient(env, PolicyGradientConfig(updates=3), **options),

@@ -5,7 +5,7 @@ import torch
 
 from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
-from lcdrl.dynamics.novelty import held_out_rows
+from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.experiments.kernel_error import PROBLEMS
 
 

@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from lcdrl.dynamics.data.logs import MAX_ROWS, read_log
 from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, infer_space, space_from_state, space_to_state
 
 FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+T = TypeVar("T", bound="Transitions")
 
 
 class Transitions:
@@ -81,20 +82,9 @@ class Transitions:
         """The transitions in a slice, a mask or an array of indices."""
         return self._with({name: values[rows] for name, values in self._arrays().items()})
 
-    def __add__(self, other: "Transitions") -> Self:
+    def __add__(self, other: Self) -> Self:
         """These transitions, followed by the others."""
-        mine, theirs = self._arrays(), other._arrays()
-        spaces_match = self.observation_space == other.observation_space
-        if (
-            not spaces_match
-            or self.action_space != other.action_space
-            or list(mine) != list(theirs)
-        ):
-            raise ValueError(
-                f"Cannot join {self} and {other}. Give both the same observation_space and "
-                "action_space, and rewards in both or neither."
-            )
-        return self._with({name: np.concatenate([mine[name], theirs[name]]) for name in mine})
+        return concatenate([self, other])
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name in FIELDS if (values := getattr(self, name)) is not None}
@@ -240,6 +230,22 @@ class Transitions:
     def from_minari(cls, dataset: Any) -> Self:
         """Copy a Minari dataset, or the local one with this id. Nothing is downloaded."""
         return cls(**readers.read_minari(dataset))
+
+
+def concatenate(parts: Sequence[T]) -> T:
+    """The transitions of all the parts, in order."""
+    first, arrays = parts[0], [part._arrays() for part in parts]
+    for part, own in zip(parts[1:], arrays[1:], strict=True):
+        if (part.observation_space, part.action_space, own.keys()) != (
+            first.observation_space,
+            first.action_space,
+            arrays[0].keys(),
+        ):
+            raise ValueError(
+                f"Cannot join {first} and {part}. Give both the same observation_space and "
+                "action_space, and rewards in both or neither."
+            )
+    return first._with({name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]})
 
 
 def _covering(first: Space, second: Space) -> Space:

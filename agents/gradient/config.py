@@ -1,0 +1,38 @@
+"""Settings of the policy gradient agent."""
+
+from dataclasses import dataclass
+
+from lcdrl.checks import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyGradientConfig(Settings):
+    """Settings for `PolicyGradient`.
+
+    Attributes:
+        gamma: The discount.
+        lam: λ of the returns. At 1 the critics judge only each rollout's end, which is quickest.
+        horizon: Model steps in each rollout.
+        batch_size: Rollouts in each update.
+        updates: Updates for every 200 real steps; `plan` takes five times as many. If None it is
+            200, and up to 800 while the data and the networks are small.
+        learning_rate: Of the actor and the critics.
+        entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
+            to keep the policy exploring.
+        width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
+    """
+
+    gamma: float = 0.99
+    lam: float = 1.0
+    horizon: int = 5
+    batch_size: int = 128
+    updates: int | None = None
+    learning_rate: float = 1e-3
+    entropy: float | None = None
+    width: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._positive("horizon", "batch_size", "updates", "learning_rate", "width")
+        self._within(0, 0.9999, "gamma")
+        self._within(0, 1, "lam", "entropy")

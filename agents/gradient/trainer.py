@@ -1,0 +1,155 @@
+"""One update of the actor and the critics, from short rollouts through the model."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor, nn
+
+from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.gradient.networks import Actor, Choice, Critics, Draw
+from lcdrl.agents.returns import lambda_returns
+from lcdrl.agents.trust import Trust
+from lcdrl.dynamics.fit.dataset import draw_with_recent
+from lcdrl.envs.sampler import Sampler
+from lcdrl.nn import Descent, Standardiser, soft_update
+
+MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
+TARGET_RATE, AVERAGE_RATE = 0.03, 0.02  # at which the slow critics and the slow actor follow
+FIRST_TEMPERATURE, TEMPERATURE_RANGE, TEMPERATURE_RATE = 0.1, (1e-4, 10.0), 3e-3
+CONTINUOUS_ENTROPY = -0.5  # wanted of each continuous column, in [-1, 1]
+DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
+WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
+SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
+
+
+class Trainer(nn.Module):
+    """The networks as they train. All values are in units of `reward_size`.
+
+    The actor ascends G₀ + α H₀, where G is the λ-return of a rollout with the entropy H counted as
+    reward. Continuous actions get its pathwise gradient. Discrete actions, and the model's jumps,
+    get the score-function gradient, with the critics as control variates.
+
+    Attributes:
+        average: The actor's running average, which is a steadier policy than the actor.
+        reward_size: A typical reward, or 0 until that is known.
+        settling: Updates for which the actor is still held.
+    """
+
+    log_temperature: Tensor
+    reward_size: Tensor
+    settling: Tensor
+
+    def __init__(self, actor: Actor, config: PolicyGradientConfig, width: int) -> None:
+        super().__init__()
+        self.config, codec = config, actor.actions
+        self.actor = copy.deepcopy(actor).requires_grad_(True)
+        self.average = copy.deepcopy(actor).requires_grad_(False)
+        self.critics = Critics(actor.states, codec, width)
+        self.targets = copy.deepcopy(self.critics).requires_grad_(False)
+        self.register_buffer("log_temperature", torch.tensor(math.log(FIRST_TEMPERATURE)))
+        self.register_buffer("reward_size", torch.zeros(()))
+        self.register_buffer("settling", torch.tensor(0))
+        most = math.log(math.prod(codec.sizes))
+        self._wanted_entropy = CONTINUOUS_ENTROPY * codec.n_continuous + DISCRETE_ENTROPY * most
+        self._actor_descent, self._critic_descent = (
+            Descent(
+                n.parameters(), config.learning_rate, weight_decay=WEIGHT_DECAY, max_norm=MAX_NORM
+            )
+            for n in (self.actor, self.critics)
+        )
+        self._imagined = torch.empty(0)
+
+    def resume_from(self, actor: Actor) -> None:
+        """Go on from an actor that was trained without these critics."""
+        self.actor.load_state_dict(actor.state_dict())
+        self.average.load_state_dict(actor.state_dict())
+        self.settling.fill_(SETTLING_UPDATES)
+
+    def standardise(self, observations: Tensor, untrained: bool) -> None:
+        """Take the units of these flat observations, leaving trained networks' functions alone."""
+        features = self.actor.states.features(observations)
+        units = Standardiser(features.shape[1]).fit(features)
+        critics = [
+            net[0] for pair in (self.critics, self.targets) for net in (pair.first, pair.second)
+        ]
+        for actor, others in ((self.actor, critics), (self.average, [])):
+            actor.units.adopt(units, *([] if untrained else [actor.body[0], *others]))
+
+    def update(self, sampler: Sampler, trust: Trust) -> dict[str, float]:
+        """Take one step with each network, and return scalars to log."""
+        config, generator = self.config, sampler.generator
+        temperature = self.log_temperature.exp() if config.entropy is None else config.entropy
+        draws: list[Draw] = []
+
+        def policy(observations: Tensor) -> Tensor:
+            draws.append(self.actor(observations, generator))
+            return draws[-1].actions
+
+        steps = sampler.rollout(policy, self._starts(sampler, trust), config.horizon)
+        policy(steps.next_observations[-1])
+        every = self.actor.assess(Draw(*map(torch.stack, zip(*draws, strict=True))))
+        taken = Choice(*(field[:-1] for field in every))
+
+        novelty = sampler.novelty(steps, trust.floor)
+        rewards, terminated = trust.apply(steps.rewards.float(), steps.terminated.float(), novelty)
+        discounts = config.gamma * (1 - terminated)
+        rewards = rewards / self.reward_size + discounts * temperature * every.entropy[1:]
+        judged = slice(-1 if config.lam == 1 else 1, None)
+        bases, terms = self.targets(every.seen[judged])
+        next_values = (bases + (terms * every.chances[judged]).sum(-1)).amin(0)
+        returns = lambda_returns(rewards, discounts, next_values.expand_as(rewards), config.lam)
+
+        bases, terms = self.critics(taken.seen.detach())
+        errors = returns.detach() - bases - (terms * taken.chosen).sum(-1)
+        reached = torch.cat([torch.ones_like(discounts[:1]), discounts[:-1].detach()]).cumprod(0)
+        critic_loss = (reached * errors.square()).mean()
+
+        expected = (terms.detach().mean(0) * taken.chances).sum(-1)
+        surprise = (taken.log_chance + steps.log_weights.float()) * errors.detach().mean(0)
+        gain = returns[0] + temperature * taken.entropy[0]
+        actor_loss = -(gain + (reached * (expected + surprise)).sum(0)).mean()
+
+        entropy = taken.entropy[0].detach().mean()
+        self._descend(actor_loss, critic_loss, entropy)
+        return {
+            "train/actor_loss": -gain.mean().item(),
+            "train/critic_loss": critic_loss.item(),
+            "train/entropy": entropy.item(),
+            "train/ent_coef": float(temperature),
+        }
+
+    def _descend(self, actor_loss: Tensor, critic_loss: Tensor, entropy: Tensor) -> None:
+        if self.settling:
+            self.settling -= 1
+        else:
+            self._actor_descent.step(actor_loss)
+            soft_update(self.average.parameters(), self.actor.parameters(), AVERAGE_RATE)
+            self.log_temperature -= TEMPERATURE_RATE * (entropy - self._wanted_entropy).sign()
+            self.log_temperature.clamp_(*map(math.log, TEMPERATURE_RANGE))
+        self._critic_descent.step(critic_loss)
+        soft_update(self.targets.parameters(), self.critics.parameters(), TARGET_RATE)
+
+    @torch.no_grad()
+    def _starts(self, sampler: Sampler, trust: Trust) -> Tensor:
+        """States of the data, and as many that the policy reaches from there.
+
+        Without the second kind, the critics would only guess at where the policy leads.
+        """
+        visited, generator = sampler.view.visited(), sampler.generator
+
+        def real(n: int) -> Tensor:
+            return visited[draw_with_recent(len(visited), n, generator)]
+
+        if self._critic_descent.taken % WALK_EVERY == 0:
+            walk = sampler.rollout(
+                lambda s: self.actor(s, generator).actions, real(WALKERS), WALK_STEPS
+            )
+            stops = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated
+            stops |= sampler.novelty(walk, floor=trust.edge) > trust.edge
+            self._imagined = walk.next_observations[stops.cumsum(0) == 0]
+        size = self.config.batch_size
+        if not len(self._imagined):
+            return real(size)
+        rows = torch.randint(len(self._imagined), (size // 2,), generator=generator)
+        return torch.cat([real(size - size // 2), self._imagined[rows]])

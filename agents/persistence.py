@@ -1,0 +1,76 @@
+"""Saving and loading agents."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+import gymnasium as gym
+
+from lcdrl import storage
+from lcdrl.agents.experience import Experience
+from lcdrl.dynamics import TransitionKernel, Transitions
+from lcdrl.dynamics.spaces import space_from_state, space_to_state
+
+if TYPE_CHECKING:
+    from lcdrl.agents.base import Agent
+
+CHECKPOINT_SECONDS = 60.0
+A = TypeVar("A", bound="Agent")
+
+
+def to_state(agent: "Agent") -> storage.State:
+    """The policy, the kernel and the real steps, in terms that `storage.save` takes."""
+    kernel = agent.model if isinstance(agent.model, TransitionKernel) else agent._kernel
+    stored = isinstance(kernel, TransitionKernel)
+    return {
+        "settings": agent.settings(),
+        "seed": agent.seed,
+        "rng": agent.rng.bit_generator.state,
+        "spaces": agent._codecs and [space_to_state(codec.space) for codec in agent._codecs],
+        "policy": agent._policy_state() if agent._codecs else None,
+        "planned": agent.planned,
+        "kernel": kernel.to_state() if stored else None,
+        "data": agent.data and agent.data.to_state(),
+        "learned": agent._experience.learned if stored and kernel is agent._kernel else 0,
+        "real_steps": agent.real_steps,
+        "history": agent.history,
+    }
+
+
+def from_state(
+    kind: type[A], state: storage.State, env: str | gym.Env | None, settings: storage.State
+) -> A:
+    """The inverse of `to_state`. The `settings` replace saved ones."""
+    kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"])
+    shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
+    agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
+    if state["spaces"]:
+        agent._bind(*map(space_from_state, state["spaces"]))
+        agent._restore_policy(state["policy"])
+    agent.rng.bit_generator.state = state["rng"]
+    data = state["data"] and Transitions.from_state(state["data"])
+    agent._experience = Experience(data, state["learned"] if agent._kernel is kernel else 0)
+    agent.planned, agent.history = state["planned"], state["history"]
+    agent.real_steps = state["real_steps"]
+    if env is not None:
+        agent.set_env(env)
+    return agent
+
+
+@contextmanager
+def checkpoints(agent: "Agent", path: storage.PathLike | None) -> Iterator[Callable[[], None]]:
+    """Save at once and however the block ends, and yield a function that saves if it is due."""
+    last = -CHECKPOINT_SECONDS
+
+    def save(wait: float) -> None:
+        nonlocal last
+        if path is not None and time.monotonic() - last >= wait:
+            agent.save(path)
+            last = time.monotonic()
+
+    save(0)  # so that a path that cannot be written costs no real step
+    try:
+        yield lambda: save(CHECKPOINT_SECONDS)
+    finally:
+        save(0)

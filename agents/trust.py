@@ -1,0 +1,103 @@
+"""What happens where the data runs out: one rule for every agent.
+
+A step's *doubt* rises from 0 to 1 as its novelty passes an *edge*. As far as it is doubted, a step
+earns nothing that the model promises, and costs a penalty. A wholly doubted step cannot end the
+episode. So the edge of the data is never a place to gain from. While an agent explores, it is
+also paid a little for each step that the data does not cover.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics import Outcomes
+from lcdrl.dynamics.fit.dataset import evenly
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.episodes import MAX_NOVELTY
+from lcdrl.envs.sampler import Sampler
+from lcdrl.seeding import draw_seed
+
+KNOWN = 1.0  # the novelty of nine in ten held-out steps
+EDGE = MAX_NOVELTY
+BOLD_EDGE = 3 * EDGE  # while real steps can correct the model: caution would keep them too near
+RAMP = 1 / 3  # doubt rises over this share of the edge, on either side of it
+EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
+CURIOSITY = 0.5  # in typical rewards
+MOST_CURIOUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
+SAMPLED_REWARDS, SORTED_REWARDS = 1024, 100_000
+RARE = 0.1  # the share of rewards at either end that does not count as typical
+
+
+@dataclass(frozen=True)
+class RewardScale:
+    """The units in which penalties and bonuses are set.
+
+    Attributes:
+        size: A typical reward's magnitude, above 0.
+        cost: What a typical bad step loses; 0 where surviving pays.
+    """
+
+    size: float
+    cost: float
+
+    @classmethod
+    def of(cls, rewards: Tensor) -> Self:
+        """From rewards of any shape."""
+        rewards = evenly(rewards.flatten(), SORTED_REWARDS)
+        size = float(rewards.abs().quantile(1 - RARE)) or float(rewards.abs().max()) or 1.0
+        return cls(size, max(0.0, -float(rewards.quantile(RARE))))
+
+    @classmethod
+    @torch.no_grad()
+    def sample(cls, view: ModelView, rng: np.random.Generator) -> Self:
+        """From what the model pays for random actions at visited states."""
+        sampler = Sampler(view, draw_seed(rng))
+        states = sampler.reset(SAMPLED_REWARDS, anywhere=True)
+        return cls.of(sampler.step(states, view.actions.draw(SAMPLED_REWARDS, rng)).rewards)
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The rule above.
+
+    Attributes:
+        edge: The novelty at which doubt is ½.
+        penalty: What a wholly doubted step costs, in the units of reward.
+        curiosity: The factor on ln(novelty) that is paid beyond `KNOWN`, in the units of reward.
+    """
+
+    edge: float
+    penalty: float = 0.0
+    curiosity: float = 0.0
+
+    @property
+    def floor(self) -> float:
+        """The novelty below which the rule does nothing."""
+        return KNOWN if self.curiosity else (1 - RAMP) * self.edge
+
+    def apply(self, rewards: Tensor, terminated: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
+        """r - doubt · (r₊ + penalty) + bonus, and the termination. The shapes must broadcast."""
+        doubt = ((novelty / self.edge - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
+        bonus = self.curiosity * (novelty - KNOWN).clamp(0, MOST_CURIOUS).log1p()
+        return rewards - doubt * (rewards.relu() + self.penalty) + bonus, terminated * (doubt < 1)
+
+
+class CuriousModel:
+    """A model whose sampled steps pay the bonus for novelty, for agents that only see rewards."""
+
+    def __init__(self, view: ModelView, curiosity: float) -> None:
+        self._view, self._trust = view, Trust(edge=torch.inf, curiosity=curiosity)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._view.model, name)
+
+    def outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        """As `ModelView.outcome`."""
+        out = self._view.outcome(observations, actions, levels, smooth)
+        novelty = self._view.novelty(observations, actions, self._trust.floor)[:, None]
+        return replace(out, rewards=self._trust.apply(out.rewards, out.terminated, novelty)[0])

@@ -1,0 +1,102 @@
+"""The step under every rollout and learned environment. It trusts its inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.view import ModelView
+
+CERTAIN_END = 0.999  # a probability of termination at which a rollout stops moving
+
+# From flat observations (B, obs_dim) to flat actions (B, action_dim) within their space.
+Policy = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A batch of steps: each field has shape (B, ...), or (horizon, B, ...) in a rollout.
+
+    Attributes:
+        observations, actions, next_observations: Flat, with a last axis of columns.
+        rewards: What each step paid.
+        terminated: 0 or 1, or a probability if the simulator is smooth.
+        log_weights: The log-probability of any discrete choice behind the outcome, else 0.
+    """
+
+    observations: Tensor
+    actions: Tensor
+    rewards: Tensor
+    next_observations: Tensor
+    terminated: Tensor
+    log_weights: Tensor
+
+    def returns(self, gamma: float = 1.0) -> Tensor:
+        """A rollout's discounted rewards up to termination, shape (B,)."""
+        total = torch.zeros_like(self.rewards[0])
+        for reward, terminated in zip(self.rewards.flip(0), self.terminated.flip(0), strict=True):
+            total = reward + gamma * (1 - terminated) * total
+        return total
+
+
+class Sampler:
+    """Draws outcomes of flat, checked tensors from a private random stream.
+
+    Args:
+        smooth: Give termination as a differentiable probability, not as a draw.
+        denoise: If the model is `deterministic`, take its central outcome, which is also quicker.
+        copies: The batch is this many blocks, which all get the same noise.
+    """
+
+    def __init__(
+        self,
+        view: ModelView,
+        seed: int,
+        *,
+        smooth: bool = False,
+        denoise: bool = False,
+        copies: int = 1,
+    ) -> None:
+        self.view, self.smooth, self._copies = view, smooth, copies
+        self._central = denoise and view.deterministic
+        self.generator = torch.Generator().manual_seed(seed)
+
+    def reset(self, n: int, *, anywhere: bool = False) -> Tensor:
+        """Draw n first observations, or with `anywhere` any that the data visited: (n, obs_dim)."""
+        states = self.view.visited() if anywhere else self.view.starts()
+        return states[torch.randint(len(states), (n,), generator=self.generator)]
+
+    def step(self, observations: Tensor, actions: Tensor) -> Steps:
+        """Draw one outcome of each step."""
+        noise = torch.rand(2, len(observations) // self._copies, generator=self.generator)
+        levels, coins = (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
+        out = self.view.outcome(
+            observations, actions, None if self._central else levels, self.smooth
+        )
+        rewards, terminated = out.rewards[:, 0], out.terminated[:, 0]
+        return Steps(
+            observations,
+            actions,
+            rewards,
+            out.next_observations[:, 0],
+            terminated if self.smooth else (coins < terminated).to(rewards),
+            torch.zeros_like(rewards) if out.log_weights is None else out.log_weights[:, 0],
+        )
+
+    def rollout(self, policy: Policy, observations: Tensor, horizon: int) -> Steps:
+        """Follow `policy` for `horizon` steps. A row that terminates stays where it was."""
+        steps, ended = [], torch.zeros(len(observations), 1, dtype=torch.bool)
+        for _ in range(horizon):
+            steps.append(step := self.step(observations, policy(observations)))
+            # Past the end the model has no data, and its states could grow without bound.
+            ended = ended | (step.terminated[:, None] > CERTAIN_END)
+            observations = observations.where(ended, step.next_observations)
+        return Steps(*(torch.stack([getattr(s, f.name) for s in steps]) for f in fields(Steps)))
+
+    def novelty(self, steps: Steps, floor: float = 0.0) -> Tensor:
+        """As `ModelView.novelty`, in the shape of the steps' rewards."""
+        observations, actions = (
+            t.detach().flatten(0, -2) for t in (steps.observations, steps.actions)
+        )
+        return self.view.novelty(observations, actions, floor).view_as(steps.rewards)

@@ -1,0 +1,115 @@
+"""The speed of learned environments, of fits, of the search for neighbours, and of learning."""
+
+import math
+import time
+from functools import partial
+from itertools import islice, product
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import SAC
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
+from lcdrl.agents import PolicyGradient, evaluate
+from lcdrl.dynamics.fit.neighbours import QUERIES, SEARCHED_ROWS, choose_search
+from lcdrl.dynamics.fit.stream import BATCHES_PER_SEARCH
+from lcdrl.envs import LearnedVecEnv
+from lcdrl.estimator.neighbours import fresh_batches
+from lcdrl.experiments.output import Row
+from lcdrl.experiments.resources import median_seconds, peak_megabytes, timed
+
+SAC_SHARE = 0.1  # of each round's steps
+
+
+def vec_env(n_envs: int = 256) -> list[Row]:
+    """Steps a second of the learned Pendulum and the real one, taking turns."""
+    model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 2000, seed=0))
+    envs: dict[str, VecEnv] = {
+        "LearnedVecEnv": LearnedVecEnv(model, n_envs, seed=0),
+        "DummyVecEnv": DummyVecEnv([lambda: gym.make("Pendulum-v1")] * n_envs),
+    }
+    actions = np.random.default_rng(0).uniform(-2, 2, (200, n_envs, 1)).astype(np.float32)
+
+    def rate(env: VecEnv) -> float:
+        env.reset()
+        return actions.size / median_seconds(lambda: [env.step(batch) for batch in actions], 1)
+
+    rates = np.median([[rate(env) for env in envs.values()] for _ in range(5)], axis=0)
+    return [
+        {"environment": name, "steps a second": round(own), "ratio": own / rates[1]}
+        for name, own in zip(envs, rates, strict=True)
+    ]
+
+
+def fit_large(rows: int) -> Row:
+    """Time and added memory of a fit to noisy transitions of 16 + 4 columns."""
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((rows, 20), dtype=np.float32)
+    drift = np.tanh(inputs @ rng.standard_normal((20, 16), dtype=np.float32) / 4)
+    successors = inputs[:, :16] + drift + 0.1 * rng.standard_normal(drift.shape, dtype=np.float32)
+    data = Transitions(
+        observations=inputs[:, :16], actions=inputs[:, 16:], next_observations=successors
+    )
+    TransitionKernel(seed=0).fit(data[:100])  # loads the compiled loops
+    before = peak_megabytes()
+    model, seconds = timed(TransitionKernel(seed=0).fit, data)
+    added = peak_megabytes() - before
+    return {
+        "transitions": rows,
+        "seconds": seconds,
+        "added MB": added,
+        "held-out error": model.metrics["held_out_error"],
+    }
+
+
+def search() -> list[Row]:
+    """Milliseconds for one of `update`'s searches among normal points, by each method."""
+    rng, config, rows = np.random.default_rng(0), DynamicsConfig(), []
+
+    def run(points: np.ndarray, method: str) -> None:
+        list(
+            islice(fresh_batches(points, config.k, QUERIES, method, False, rng), BATCHES_PER_SEARCH)
+        )
+
+    for size, columns in product((300, 1000, 3000, SEARCHED_ROWS), (3, 6, 12, 24)):
+        points = rng.standard_normal((size, columns), dtype=np.float32)
+        times = {m: 1000 * median_seconds(partial(run, points, m), 5) for m in ("exact", "rbsp")}
+        chosen = choose_search(config, size, columns)
+        rows.append({"points": size, "columns": columns, **times, "auto": chosen})
+    return rows
+
+
+def cost_of_a_step(env: str, steps: int) -> list[Row]:
+    """CPU time of a real step on one thread, beside SB3's default SAC.
+
+    A machine's speed drifts, so SAC takes some steps after each round. Its warm-up is left out.
+    """
+    torch.set_num_threads(1)
+    sac, agent = SAC("MlpPolicy", env, seed=0, device="cpu"), PolicyGradient(env, seed=0)
+    sac.learn(sac.learning_starts + 1)
+    first, last, sac_seconds = sac.num_timesteps, 0, 0.0
+
+    def take_turn(agent: PolicyGradient) -> None:
+        nonlocal last, sac_seconds
+        began = time.process_time()
+        sac.learn(math.ceil(SAC_SHARE * (agent.real_steps - last)), reset_num_timesteps=False)
+        last, sac_seconds = agent.real_steps, sac_seconds + time.process_time() - began
+
+    began = time.process_time()
+    agent.learn(steps, on_round=take_turn)
+    ours, theirs = (
+        (time.process_time() - began - sac_seconds) / steps,
+        sac_seconds / (sac.num_timesteps - first),
+    )
+    return [
+        {
+            "task": env,
+            "ms a step": 1000 * ours,
+            "SAC's": 1000 * theirs,
+            "ratio": ours / theirs,
+            "peak MB, with SAC": peak_megabytes(),
+            "return": float(evaluate(agent, env).mean()),
+        }
+    ]

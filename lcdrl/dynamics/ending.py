@@ -1,0 +1,50 @@
+"""Whether an outcome ends the episode, and the bonus that is paid if it does."""
+
+import torch
+from torch import Tensor, nn
+
+from lcdrl.nn import Standardiser, mlp
+
+GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are as evenly mixed as any sequence
+
+
+class Ending(nn.Module):
+    """Two small networks on an outcome: a step's next state and its inputs, as features.
+
+    Attributes:
+        units: Standardises an outcome. The inputs' scale is 0, which hides them, if the next
+            state alone decides the end.
+        thresholds: Atom j ends the episode if the probability passes threshold j. They are even,
+            and mixed so as not to follow the atoms' size. Shape (n_atoms,).
+        bonus_limits: The lowest and highest bonus that the data paid.
+        random: Whether an outcome leaves the end to chance.
+    """
+
+    thresholds: Tensor
+    bonus_limits: Tensor
+    random: Tensor
+
+    def __init__(self, n_inputs: int, n_states: int, n_atoms: int) -> None:
+        super().__init__()
+        self.units, self.bonus_units = Standardiser(n_states + n_inputs), Standardiser(1)
+        self.logit = mlp(n_states + n_inputs, 1, width=48, depth=2)
+        self.bonus = mlp(n_states + n_inputs, 1, width=32, depth=1)
+        ranks = (torch.arange(n_atoms) * GOLDEN_RATIO % 1).argsort().argsort()
+        self.register_buffer("thresholds", (ranks + 0.5) / n_atoms)
+        self.register_buffer("bonus_limits", torch.zeros(2))
+        self.register_buffer("random", torch.tensor(False))
+
+    def read(self, inputs: Tensor, successors: Tensor) -> Tensor:
+        """What both networks take, from inputs (..., inputs) and successors (..., states)."""
+        return self.units(torch.cat([successors, inputs], -1))
+
+    def terminated(self, outcomes: Tensor, slots: Tensor | None, smooth: bool) -> Tensor:
+        """The probability of the end if `smooth`, and else 0 or 1 for the atoms in `slots`."""
+        chance = self.logit(outcomes)[..., 0].sigmoid()
+        if smooth:
+            return chance
+        return (chance > (0.5 if slots is None else self.thresholds[slots])).to(chance)
+
+    def paid(self, outcomes: Tensor) -> Tensor:
+        """The bonus in the units of reward, shape (...)."""
+        return self.bonus_units.inverse(self.bonus(outcomes))[..., 0].clamp(*self.bonus_limits)

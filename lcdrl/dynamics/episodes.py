@@ -1,0 +1,55 @@
+"""What a kernel remembers of its data's episodes."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.dynamics.fit.dataset import KEPT_ROWS, evenly
+
+
+@dataclass(frozen=True)
+class EpisodeRecord:
+    """Where episodes began and how long they were, updated without the earlier steps.
+
+    Attributes:
+        starts: Flat first observations, shape (n, obs_dim).
+        declared_limit: The time limit, if the data gave one.
+        longest, longest_cut: The length of the longest episode, and of the longest truncated one.
+        open_end: The last observation if its episode goes on, shape (obs_dim,).
+        open_length: That episode's steps so far.
+    """
+
+    starts: Tensor
+    declared_limit: int | None = None
+    longest: int = 0
+    longest_cut: int = 0
+    open_end: Tensor | None = None
+    open_length: int = 0
+
+    @property
+    def time_limit(self) -> int | None:
+        """The declared one, or else the length of the longest episode if that was cut off."""
+        return self.declared_limit or (
+            self.longest if self.longest_cut == self.longest > 1 else None
+        )
+
+    def after(self, data: Transitions) -> Self:
+        """The record with these steps added."""
+        observations, _, successors = data.flat()
+        begins, rows = data.episode_starts(), np.arange(len(data))
+        begins[0] = self.open_end is None or not self.open_end.equal(observations[0])
+        lengths = 1 + rows - np.maximum.accumulate(np.where(begins, rows, -self.open_length))
+        over = data.terminated[-1] or data.truncated[-1]
+        return replace(
+            self,
+            starts=evenly(torch.cat([self.starts, observations[begins]]), KEPT_ROWS),
+            declared_limit=data.max_episode_steps or self.declared_limit,
+            longest=int(lengths.max(initial=self.longest)),
+            longest_cut=int(lengths[data.truncated].max(initial=self.longest_cut)),
+            open_end=None if over else successors[-1].clone(),
+            open_length=int(lengths[-1]),
+        )

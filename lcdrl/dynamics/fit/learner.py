@@ -1,0 +1,142 @@
+"""A network, the data that it has learned, and the choice of how to learn more."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.dynamics.fit import recipe, stream
+from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
+from lcdrl.dynamics.fit.descent import Rows
+from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.fit.units import categorical_inputs
+from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.novelty import Support
+from lcdrl.dynamics.scores import step_gain, step_scores
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.seeding import draw_seed, torch_generator
+
+REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
+REVIEW_GROWTH = 1.5  # the factor by which the data grows between reviews
+SCORED_ROWS = 2000
+
+
+@dataclass
+class Learner:
+    """What `fit` and `update` leave behind.
+
+    A small batch of new steps is streamed. Work that grows with the data, a refit or a review of
+    the units and the noise, waits until the data has grown by a share of itself. So the mean cost
+    of a transition does not grow.
+
+    Attributes:
+        warm_start: The network of the last fit, before that saw its held-out rows.
+        reviewed: The rows that the data had at the last fit or review.
+    """
+
+    config: DynamicsConfig
+    seed: int
+    data: Dataset
+    network: Dynamics
+    warm_start: Dynamics
+    support: Support
+    reviewed: int
+    metrics: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def fit(
+        cls,
+        data: Dataset,
+        codecs: tuple[Codec, Codec],
+        config: DynamicsConfig,
+        seed: int,
+        previous: Dynamics | None,
+        device: torch.device,
+    ) -> "Learner":
+        """Run the whole recipe, on a copy of `previous` if that suits the data."""
+        rng, held = (
+            np.random.default_rng([seed, len(data)]),
+            held_out_rows(len(data), config.held_out),
+        )
+        new = recipe.new_network(data, *codecs, config, draw_seed(rng))
+        warm = recipe.warm_start(previous, new, data)
+        network = (new if warm is None else warm).to(device)
+        train, judged = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~held, held))
+        rows, effort = (
+            Rows(train, judged, torch_generator(rng)),
+            recipe.WARM if warm else recipe.COLD,
+        )
+        run = Run(config, rng, rows, effort, fresh=warm is None)
+        recipe.run_stages(recipe.TRAIN, data, network, run)
+
+        support = _support(data, network, config)
+        learner = cls(config, seed, data, network, copy.deepcopy(network), support, len(data))
+        learner.metrics = {"loss": run.transport_loss}
+        if len(judged):
+            learner.metrics |= learner._scores(data, judged)
+        run.rows = rows.merged()
+        recipe.run_stages(recipe.POLISH, data, network, run)
+        return learner
+
+    def update(self, new: Dataset) -> "Learner":
+        """Learn the new rows too. The result is this learner or its successor."""
+        if len(new) >= REFIT_GROWTH * len(self.data):
+            return self._refit(self.data + new)
+        # An average over the latest rows, each scored before it is learned.
+        share = 1 - np.exp(-len(new) / stream.MEMORY)
+        for name, score in self._scores(new, torch.arange(len(new))).items():
+            self.metrics[name] = float((1 - share) * self.metrics.get(name, score) + share * score)
+        stream.mark_new_rows(new, self.network)
+        due = len(self.data) + len(new) >= REVIEW_GROWTH * self.reviewed
+        if due or stream.outgrows(self.network, new):
+            return self._review(self.data + new)
+
+        learning, first_kept = self._stream, -len(self.data) % self.support.stride
+        kept = new.inputs(self.network, slice(first_kept, None, self.support.stride))
+        self.support = self.support.with_points(kept)
+        learning.learn(new)
+        self.metrics["loss"] = learning.transport_loss or self.metrics["loss"]
+        return self
+
+    def _refit(self, data: Dataset) -> "Learner":
+        codecs, device = (self.network.states, self.network.actions), self.network.device
+        return self.fit(data, codecs, self.config, self.seed, self.warm_start, device)
+
+    def _review(self, data: Dataset) -> "Learner":
+        """Go briefly through the recipe on all rows, from where the network stands."""
+        rng, config = np.random.default_rng([self.seed, len(data)]), self.config
+        network = copy.deepcopy(self.network)
+        new = recipe.new_network(data, network.states, network.actions, config, draw_seed(rng))
+        if not recipe.same_parts(network, new):
+            return self._refit(data)
+        rows = Rows(torch.arange(len(data)), torch.arange(0), torch_generator(rng))
+        recipe.run_stages(recipe.TRAIN, data, network, Run(config, rng, rows, recipe.REVIEW))
+        support = _support(data, network, config)
+        return replace(self, data=data, network=network, support=support, reviewed=len(data))
+
+    @cached_property
+    def _stream(self) -> stream.Stream:
+        rng = np.random.default_rng([self.seed, len(self.data), 1])  # not the fit's own numbers
+        return stream.Stream(self.data, self.network, self.config, rng)
+
+    @cached_property
+    def _gain(self) -> Tensor:
+        steps = (evenly(self.data[name], KEPT_ROWS) for name in ("observations", "successors"))
+        return step_gain(self.network.states, *steps)
+
+    @torch.no_grad()
+    def _scores(self, data: Dataset, rows: Tensor) -> dict[str, float]:
+        network, rows = self.network, evenly(rows, SCORED_ROWS)
+        steps = (data[name][rows].to(network.device) for name in ("observations", "actions"))
+        atoms = network(*steps, network.all_slots(len(rows))).next_observations.cpu()
+        error, energy = step_scores(network.states, atoms, data["successors"][rows], self._gain)
+        return {"held_out_error": error, "held_out_energy": energy}
+
+
+def _support(data: Dataset, network: Dynamics, config: DynamicsConfig) -> Support:
+    held = held_out_rows(len(data), config.held_out)
+    return Support.of(data.inputs(network).cpu(), categorical_inputs(network), held)

@@ -1,0 +1,122 @@
+"""Stages that set a network's units, range and linear trend from the data."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lcdrl.dynamics.fit.dataset import LEAST_UNIT, Dataset, evenly
+from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.jumps import least_recurrences
+from lcdrl.dynamics.network import AtomTable, Dynamics, StepNetwork
+from lcdrl.nn import Standardiser
+
+CATEGORY_SCALE = 0.5  # a rare category is not a large number
+RANGE_MARGIN = 0.25  # standard deviations past the data, over which the networks extrapolate
+TREND_ROWS = 100_000
+RIDGES = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # beside a standardised input's variance of 1
+RANK_TOLERANCE = 1e-7  # directions in which the inputs vary less than this are rounding errors
+
+
+def categorical_inputs(network: Dynamics) -> Tensor:
+    """Which of the features of a state and action stand for categories, shape (inputs,)."""
+    return torch.cat([network.states.one_hot, network.actions.one_hot])
+
+
+def input_units(data: Dataset, network: Dynamics) -> Standardiser:
+    """The units that suit the data's states and actions."""
+    units = Standardiser(len(network.inputs.scale)).fit(data.inputs(network))
+    units.scale[categorical_inputs(network)] = CATEGORY_SCALE
+    return units
+
+
+def set_inputs(data: Dataset, network: Dynamics, run: Run) -> None:
+    """Standardise the inputs, keeping what the networks have learned, and note their range."""
+    step = network.step
+    readers = [step.location[0], step.log_scale[0]]
+    readers += [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
+    readers += [] if network.jumps is None else [network.jumps.classifier[0]]
+    network.inputs.adopt(input_units(data, network), *([] if run.fresh else readers))
+    x = network.inputs(data.inputs(network))
+    step.low[: x.shape[1]], step.high[: x.shape[1]] = torch.inf, -torch.inf
+    widen_range(network, x)
+
+
+def widen_range(network: Dynamics, x: Tensor) -> None:
+    """Let the range of the nonlinear parts take in standardised inputs x, (batch, inputs)."""
+    network.step.low[: x.shape[1]].clamp_(max=x.amin(0) - RANGE_MARGIN)
+    network.step.high[: x.shape[1]].clamp_(min=x.amax(0) + RANGE_MARGIN)
+
+
+@torch.no_grad()
+def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
+    """Standardise the targets, take out their linear trend, and measure what it leaves over."""
+    step, old_size = network.step, network.targets.scale * network.step.unit
+    after = data.successors(network)
+    varies = after.amax(0) > after.amin(0)
+    network.incremental.copy_(varies & ~network.states.one_hot.to(after.device))
+    network.reward_limits.copy_(hard_limits(data["rewards"]))
+
+    targets, moving = data.targets(network), data["regimes"] == 0
+    units = Standardiser(targets.shape[1]).fit(targets)
+    if not moving.all():  # an anchor fixes the next state, so only such a row's reward is learned
+        changes = targets[moving, :-1] if moving.any() else 0 * targets[:1, :-1]
+        own = Standardiser(changes.shape[1]).fit(changes)
+        units.centre[:-1], units.scale[:-1] = own.centre, own.scale
+    network.targets.adopt(units)
+
+    rows = evenly(torch.arange(len(data)), TREND_ROWS)
+    (x, free), standard = data.marked_inputs(network, rows), network.targets(targets[rows])
+    design, fitted = F.pad(x, (0, 1), value=1), torch.isin(rows, run.rows.train).to(x.device)
+    for columns in (slice(0, -1), slice(-1, None)):
+        used = fitted & (free[:, columns.start] > 0)
+        step.linear[:, columns] = ridge_regression(design[used], standard[used, columns])
+    left = (standard - step.trend(x)) * free
+    unit = (left.square().sum(0) / free.sum(0).clamp(min=1)).sqrt()
+    step.unit.copy_(unit * (unit > LEAST_UNIT))
+    run.examples = data.batch(network)
+
+    if run.fresh:
+        _face_the_trend(step)
+    else:  # the location keeps its size in the data's own units
+        last, size = step.location[-1], network.targets.scale * step.unit
+        assert isinstance(last, nn.Linear)
+        ratio = torch.where(size > 0, old_size / size, 0).float()
+        last.weight.mul_(ratio[:, None])
+        last.bias.mul_(ratio)
+
+
+def _face_the_trend(step: StepNetwork) -> None:
+    """Point some of the location's first neurons along the directions of the trend.
+
+    A column tends to bend along the direction in which it rises. In many dimensions, descent is
+    slow to find that direction once the rise has been taken out.
+    """
+    weights, directions = step.location.get_parameter("0.weight"), F.normalize(step.linear[:-1].T)
+    directions = directions[directions.any(1) & (step.unit > 0)]
+    directions = torch.cat([directions, -directions])[: len(weights) // 2]
+    weights[: len(directions)] = directions
+
+
+def ridge_regression(design: Tensor, targets: Tensor) -> Tensor:
+    """Weights (inputs, columns) from a design (rows, inputs) and targets (rows, columns).
+
+    Each column takes the ridge with the lowest generalised cross-validation score,
+    RSS / (1 - trace(hat matrix) / rows)². That is none at all for an exactly linear column.
+    """
+    design, targets, rows = design.double(), targets.double(), max(1, len(design))
+    powers, axes = torch.linalg.eigh(design.T @ design / rows)
+    kept = powers > RANK_TOLERANCE * powers.max()
+    powers, axes = powers[kept], axes[:, kept]
+    gains = 1 / (powers + powers.new_tensor(RIDGES)[:, None])
+    weights = axes @ (gains[..., None] * (axes.T @ (design.T @ targets) / rows))
+    squares = torch.stack([(design @ each - targets).square().sum(0) for each in weights])
+    freedom = 1 - (gains * powers).sum(1, keepdim=True) / rows
+    best = (squares / freedom.square()).masked_fill(freedom < 0.5 / rows, torch.inf).argmin(0)
+    return weights.take_along_dim(best[None, None], 0)[0].float()
+
+
+def hard_limits(rewards: Tensor) -> Tensor:
+    """The lowest and highest reward where they recur, as hard limits do, and otherwise ±∞."""
+    ends = torch.stack([rewards.min(), rewards.max()])
+    recur = (rewards[:, None] == ends).sum(0) >= least_recurrences(len(rewards))
+    return ends.where(recur, ends.new_tensor([-torch.inf, torch.inf]))

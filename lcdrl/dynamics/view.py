@@ -1,0 +1,115 @@
+"""One interface to any model, for code whose inputs are already flat and checked."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.kernel import TransitionKernel
+from lcdrl.dynamics.model import Model, Outcomes
+from lcdrl.dynamics.spaces import Codec
+
+DEFAULT_TIME_LIMIT = 1000
+DRAWN_STATES = 4096  # stand in for the visited states of a model that names none
+
+
+class ModelView:
+    """Any model, with defaults in place of the optional members that it lacks.
+
+    Inputs are trusted. What a user's model returns is checked, and a `TransitionKernel` is
+    entered past its own checks.
+    """
+
+    def __init__(self, model: Model) -> None:
+        if not all(hasattr(model, name) for name in ("observation_space", "action_space", "atoms")):
+            raise TypeError(
+                "A model needs observation_space, action_space and atoms(observations, actions), "
+                f"got a {type(model).__name__}. Pass a fitted TransitionKernel."
+            )
+        self.model: Any = model
+        self._trusted = _is_plain_kernel(model)
+        self.observations = Codec(model.observation_space)
+        self.actions = Codec(model.action_space, "actions")
+        self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
+        self.deterministic: bool = getattr(model, "deterministic", False)
+
+    def starts(self) -> Tensor:
+        """Where episodes begin, shape (n, obs_dim)."""
+        return self._states("start_observations", "visited_observations")
+
+    def visited(self) -> Tensor:
+        """States that cover where the model is valid, shape (n, obs_dim)."""
+        return self._states("visited_observations")
+
+    def _states(self, *names: str) -> Tensor:
+        for name in names:
+            if (states := getattr(self.model, name, None)) is not None:
+                return states if self._trusted else self.observations.flatten(states).cpu()
+        if self.observations.bounded:
+            return self.observations.draw(DRAWN_STATES, np.random.default_rng(0))
+        if (states := getattr(self.model, "start_observations", None)) is not None:
+            return self.observations.flatten(states).cpu()
+        raise ValueError("Give the model start_observations, or a bounded observation space.")
+
+    def novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
+        """The model's novelty, or 0 for a model that is valid everywhere. Shape (B,).
+
+        Values below `floor` are raised to it, which makes the search far quicker.
+        """
+        if self._trusted:
+            return self.model._novelty(observations, actions, floor)
+        if not hasattr(self.model, "novelty"):
+            return torch.full((len(observations),), floor)
+        return self.model.novelty(observations, actions).cpu().clamp(min=floor)
+
+    def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
+        """The model's atoms, as floats on the CPU."""
+        if self._trusted:
+            return self.model._atoms(observations, actions)
+        return self._checked(self.model.atoms(observations, actions), observations)
+
+    def outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        """Atom ⌊N · level⌋ of each row, for levels (B,) in [0, 1), within the space. N is then 1.
+
+        With no levels it is the central outcome.
+        """
+        if self._trusted:
+            return self.model._outcome(observations, actions, levels, smooth)
+        if hasattr(self.model, "outcome"):
+            out = self.model.outcome(observations, actions, levels, smooth)
+            out = self._checked(out, observations)
+        else:
+            out = self.atoms(observations, actions)
+            levels = torch.full((len(actions),), 0.5) if levels is None else levels
+            out = out.select((levels[:, None] * out.rewards.shape[1]).long())
+        return replace(out, next_observations=self.observations.clip(out.next_observations))
+
+    def _checked(self, out: Outcomes, like: Tensor) -> Outcomes:
+        fields = [
+            torch.as_tensor(t).to(like)
+            for t in (out.next_observations, out.rewards, out.terminated)
+        ]
+        shapes = [tuple(field.shape) for field in fields]
+        paired = (len(like), *shapes[0][1:2])
+        if shapes != [(*paired, self.observations.dim), paired, paired]:
+            raise ValueError(
+                f"atoms must return shapes (B, N, {self.observations.dim}), (B, N) and (B, N) "
+                f"with B = {len(like)}, got {shapes}."
+            )
+        log_weights = getattr(out, "log_weights", None)
+        return Outcomes(
+            fields[0], fields[1], fields[2], None if log_weights is None else log_weights.cpu()
+        )
+
+
+def _is_plain_kernel(model: Model) -> bool:
+    """Whether this is a kernel on the CPU, none of whose methods a user has replaced."""
+    return (
+        type(model) is TransitionKernel
+        and model.device.type == "cpu"
+        and not vars(model).keys() & {"atoms", "outcome", "novelty"}
+    )

@@ -1,0 +1,88 @@
+"""From the state in an older file to today's. Each function changes a state in place."""
+
+from typing import Any
+
+import torch
+
+State = dict[str, Any]
+
+RENAMED_IN_3 = {
+    "carry": "incremental",
+    "anchors": "jumps.anchors",
+    "anchor_rewards": "jumps.rewards",
+    "regime.": "jumps.classifier.",
+    "step.lipnet.": "step.atoms.",
+}
+
+
+def migrate(state: State, kind: str, version: int) -> None:
+    """Bring a state of this kind and format version up to date."""
+    if version < 2 and kind == "ConditionalKernel":
+        for config in (state["config"], state["fitted_config"]):
+            config |= {"segments": 0, "finish": 0.0}
+    if version < 3:
+        kernel = state if kind == "TransitionKernel" else state.get("kernel")
+        if kernel and "weights" in kernel:
+            _kernel_to_3(kernel)
+        if "real_steps" in state:  # an agent, whose next round fits its kernel to all its steps
+            state["learned"] = 0
+        if kind == "PolicyGradient" and state["policy"]:
+            _policy_gradient_to_3(state["policy"])
+
+
+def _kernel_to_3(state: State) -> None:
+    """Parts that format 3 added get the values under which they do nothing."""
+    config, data, support = state["config"], state["data"], state["support"]
+    _, _, n_anchors, ends = state.pop("layout")
+    layout = {name: config[name] for name in ("n_atoms", "width", "depth")}
+    layout |= {"scale_width": 32, "n_anchors": n_anchors, "ends": ends, "atoms": "lipnet"}
+    for name, weights in (("network", state.pop("weights")), ("warm_start", state["warm_start"])):
+        weights = _weights_to_3(weights, noisy=not data["deterministic"])
+        state[name] = {"layout": layout, "weights": weights}
+    centre, gain = support["points"][0].double(), support["gain"]
+    state |= {
+        "support": {
+            "centre": centre.numpy(),
+            "gain": gain.numpy(),
+            "columns": ((support["points"] - centre) * gain).T.float().contiguous().numpy(),
+            "far": support["reach"],
+        },
+        "episodes": {"starts": data["starts"], "declared_limit": data["max_episode_steps"]},
+        "has_rewards": data["has_rewards"],
+        "data": {"observations": data["visited"]},
+        "reviewed": len(data["visited"]),
+    }
+
+
+def _weights_to_3(old: State, noisy: bool) -> State:
+    new = {}
+    for name, value in old.items():
+        prefix = next((prefix for prefix in RENAMED_IN_3 if name.startswith(prefix)), "")
+        new[RENAMED_IN_3.get(prefix, "") + name.removeprefix(prefix)] = value
+    unbounded = torch.full((len(new["step.linear"]) - 1,), torch.inf)
+    new |= {
+        "step.low": -unbounded,
+        "step.high": unbounded,
+        "step.widths": torch.ones_like(new["step.unit"]),
+        "step.noisy": torch.full(new["step.unit"].shape, noisy),
+    }
+    if len(new["jumps.anchors"]):
+        new["jumps.random"] = torch.tensor(noisy)
+    else:
+        del new["jumps.anchors"], new["jumps.rewards"]
+    if (shown := new.pop("ending.mask", None)) is not None:
+        for name, of_inputs in (("centre", new["inputs.centre"]), ("scale", new["inputs.scale"])):
+            of_states = new.pop(f"ending.states.{name}")
+            new[f"ending.units.{name}"] = torch.cat([of_states, of_inputs * shown])
+        new["ending.bonus_limits"] = torch.tensor([-torch.inf, torch.inf])
+        new["ending.random"] = torch.tensor(noisy)
+    return new
+
+
+def _policy_gradient_to_3(state: State) -> None:
+    """Keep the actor. The critic was of states alone, so the agent learns new ones."""
+    old = state.pop("networks")
+    actor = {name: value for name, value in old.items() if name.startswith("units.")}
+    actor |= {"body" + k.removeprefix("actor"): v for k, v in old.items() if k.startswith("actor.")}
+    actor["log_spread_range"] = torch.tensor([-2.2, 0.3])
+    state |= {"actor": actor, "trainer": None}
