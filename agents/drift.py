@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 
-from lcdrl.agents.returns import LONGEST_EPISODE
-
 FAR_APART = 0.5  # a gap at which one return is about three times the other
 ROUNDS_AT_END, ROUNDS_UNDER_WAY = 2, 4  # early gaps close as the model learns, so those must last
 
@@ -41,8 +39,6 @@ class Drift:
             real = float(np.mean([total for total, _ in played]))
         else:
             return {}
-        if every and (longest := max(length for _, length in every)) > LONGEST_EPISODE:
-            real *= LONGEST_EPISODE / longest  # imagined episodes are cut short
         spread = float(np.std([total for total, _ in every])) if every else 0.0
         imagined = min(promises, key=lambda promise: abs(promise - real))
         gap = return_gap(imagined, real, spread)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,8 @@ from lcdrl.agents.trust import BOLD_EDGE, RewardScale
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy, Sampler
 
-EPISODES, LONGEST_EPISODE = 32, 1000
+EPISODES, SIMULATED_STEPS = 32, 500
+REPEATS = 4  # the most episodes that begin at each known start, on average
 STRETCH = 25  # steps between checks of whether any episode still runs
 
 
@@ -27,10 +29,11 @@ def lambda_returns(rewards: Tensor, discounts: Tensor, next_values: Tensor, lam:
 @torch.inference_mode()
 def imagined_returns(
     view: ModelView, policies: Sequence[Policy], scale: RewardScale, seed: int
-) -> list[float]:
-    """Each policy's mean undiscounted return in the model, from the same starts and noise.
+) -> np.ndarray:
+    """Undiscounted returns in the model, (policies, episodes), from the same starts and noise.
 
     An episode that leaves the data is not believed from then on: each step left costs `scale.cost`.
+    One that outlasts the simulated steps is taken to earn at the same rate until the time limit.
     """
 
     def side_by_side(states: Tensor) -> Tensor:
@@ -38,20 +41,21 @@ def imagined_returns(
         return torch.cat([policy(block) for policy, block in blocks])
 
     sampler = Sampler(view, seed, denoise=True, copies=len(policies))
-    states, limit = (
-        sampler.reset(EPISODES).repeat(len(policies), 1),
-        min(view.time_limit, LONGEST_EPISODE),
-    )
+    # A few episodes show too little of where they may begin, so other visited states fill in.
+    shown = min(EPISODES, REPEATS * len(view.starts()))
+    starts = torch.cat([sampler.reset(shown), sampler.reset(EPISODES - shown, anywhere=True)])
+    states, limit = starts.repeat(len(policies), 1), min(view.time_limit, SIMULATED_STEPS)
     running, totals = torch.ones(len(states), dtype=torch.bool), torch.zeros(len(states)).double()
     for first in range(0, limit, STRETCH):
         steps = sampler.rollout(side_by_side, states, min(STRETCH, limit - first))
         lost = sampler.novelty(steps, floor=BOLD_EDGE) > BOLD_EDGE
         stops = (lost | (steps.terminated > 0)).long()
-        left = limit - first - torch.arange(len(stops))[:, None]
+        left = view.time_limit - first - torch.arange(len(stops))[:, None]
         counted = running & (stops.cumsum(0) == stops)
         totals += steps.rewards.where(~lost, -scale.cost * left).where(counted, 0).sum(0)
         running = running & ~stops.any(0)
         if not running.any():
             break
         states = steps.next_observations[-1].where(running[:, None], states)
-    return totals.view(-1, EPISODES).mean(1).tolist()
+    totals[running] *= view.time_limit / limit
+    return totals.view(-1, EPISODES).numpy()

@@ -7,7 +7,9 @@ return. All candidates, the incumbent too, are judged in the latest model and on
 import copy
 import math
 from collections.abc import Sequence
-from typing import Generic, Self, TypeVar
+from typing import Generic, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
@@ -15,25 +17,31 @@ T = TypeVar("T")
 class Selection(Generic[T]):
     """The best of the candidates offered so far. A tie goes to the later, which has learned more.
 
+    Args:
+        margin: Standard errors of the difference in return within which two candidates tie.
+
     Attributes:
         best: A copy of it, once there is one.
-        score: Its imagined return.
     """
 
     best: T
 
-    def __init__(self, ties_to_first: bool = False) -> None:
-        self.score, self._ties_to_first = -math.inf, ties_to_first
+    def __init__(self, margin: float = 0.0, ties_to_first: bool = False) -> None:
+        self._margin, self._ties_to_first = margin, ties_to_first
+        self._returns: np.ndarray | None = None
 
-    @classmethod
-    def among(cls, candidates: Sequence[T], scores: Sequence[float]) -> Self:
-        """Offer all these, in order."""
-        selection = cls()
-        for candidate, score in zip(candidates, scores, strict=True):
-            selection.offer(candidate, score)
-        return selection
+    @property
+    def score(self) -> float:
+        """The best candidate's mean return."""
+        return -math.inf if self._returns is None else float(self._returns.mean())
 
-    def offer(self, candidate: T, score: float) -> None:
-        """Keep a copy of the candidate if it is the best."""
-        if not (score < self.score or (score == self.score and self._ties_to_first)):
-            self.best, self.score = copy.deepcopy(candidate), score
+    def offer(self, candidates: Sequence[T], returns: np.ndarray) -> T:
+        """Judge these in order, by their returns (candidates, episodes), and give the best."""
+        for candidate, own in zip(candidates, returns, strict=True):
+            if self._returns is None or self._wins(own - self._returns):
+                self.best, self._returns = copy.deepcopy(candidate), own
+        return self.best
+
+    def _wins(self, gains: np.ndarray) -> bool:
+        tie = self._margin * gains.std() / math.sqrt(len(gains))
+        return bool(gains.mean() > tie if self._ties_to_first else gains.mean() >= -tie)

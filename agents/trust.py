@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics import Outcomes
+from lcdrl.dynamics import Model, Outcomes
 from lcdrl.dynamics.fit.dataset import evenly
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.episodes import MAX_NOVELTY
@@ -27,7 +27,7 @@ RAMP = 1 / 3  # doubt rises over this share of the edge, on either side of it
 EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
 CURIOSITY = 0.5  # in typical rewards
 MOST_CURIOUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
-SAMPLED_REWARDS, SORTED_REWARDS = 1024, 100_000
+SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
 
 
@@ -83,6 +83,29 @@ class Trust:
         doubt = ((novelty / self.edge - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
         bonus = self.curiosity * (novelty - KNOWN).clamp(0, MOST_CURIOUS).log1p()
         return rewards - doubt * (rewards.relu() + self.penalty) + bonus, terminated * (doubt < 1)
+
+
+class ConfinedView(ModelView):
+    """A kernel whose sampled states stay near the range of its data.
+
+    Some directions have no data at all, such as that which takes a cosine above 1. Errors can grow
+    along them step by step, and a gradient soon finds them. So a column may pass its extreme only
+    by as much as that lies beyond its quartile. That is far where the data thins out, and hardly at
+    all at a hard limit.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        visited, whole = self.visited(), self.observations.whole
+        lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
+        self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)
+        self._high = (2 * visited.amax(0) - upper).masked_fill(whole, torch.inf)
+
+    def outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        out = super().outcome(observations, actions, levels, smooth)
+        return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
 
 
 class CuriousModel:

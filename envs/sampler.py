@@ -74,14 +74,14 @@ class Sampler:
         out = self.view.outcome(
             observations, actions, None if self._central else levels, self.smooth
         )
-        rewards, terminated = out.rewards[:, 0], out.terminated[:, 0]
+        rewards, terminated = out.rewards.squeeze(1), out.terminated.squeeze(1)
         return Steps(
             observations,
             actions,
             rewards,
-            out.next_observations[:, 0],
+            out.next_observations.squeeze(1),
             terminated if self.smooth else (coins < terminated).to(rewards),
-            torch.zeros_like(rewards) if out.log_weights is None else out.log_weights[:, 0],
+            torch.zeros_like(rewards) if out.log_weights is None else out.log_weights.squeeze(1),
         )
 
     def rollout(self, policy: Policy, observations: Tensor, horizon: int) -> Steps:

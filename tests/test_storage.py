@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lcdrl import ConditionalKernel, TransitionKernel, Transitions, storage
-from lcdrl.agents import load_agent
+from lcdrl import ConditionalKernel, TransitionKernel, Transitions, collect, storage
+from lcdrl.agents import evaluate, load_agent
 
 VERSION_1 = Path(__file__).parent / "formats" / "1"
 TREES = st.recursive(
@@ -73,3 +73,45 @@ def test_files_of_each_version_give_what_they_gave(version):
             data.observations[:5], deterministic=True
         )[0]
         np.testing.assert_allclose(actions, expected[name], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["1/model", "2/model", "2/ending", "3/model"])
+def test_stored_kernels_give_whole_outcomes(name):
+    path = VERSION_1.parent / name
+    model, gave = TransitionKernel.load(f"{path}.lcdrl"), np.load(f"{path}.npz")
+    observations, actions = gave["observations"], gave["actions"]
+    found = vars(model.atoms(observations, actions)) | {
+        "central": model.outcome(observations, actions, None).next_observations,
+        "smooth": model.outcome(observations, actions, torch.linspace(0, 0.99, 5), True).terminated,
+        "novelty": model.novelty(observations + 0.01, actions),
+    }
+    for field in gave.keys() - {"observations", "actions"}:
+        np.testing.assert_allclose(found[field], gave[field], atol=1e-4, err_msg=field)
+
+
+@pytest.mark.parametrize("name", ["1/pg", "2/pg", "2/cartpole", "3/pg"])
+def test_stored_policies_act_and_explore_as_they_did(name, tmp_path):
+    path = VERSION_1.parent / name
+    load_agent(f"{path}.lcdrl").save(tmp_path / "again")
+    gave = np.load(f"{path}.npz")
+    for agent in map(load_agent, (f"{path}.lcdrl", tmp_path / "again")):
+        for field, deterministic in (("actions", True), ("sampled", False)):
+            actions = agent.predict(gave["observations"], deterministic=deterministic)[0]
+            np.testing.assert_allclose(actions, gave[field], atol=1e-4)
+
+
+def test_an_agent_of_version_2_goes_on_learning():
+    agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
+    before = next(agent._trainer.actor.parameters()).clone()
+    agent.learn(300)
+    assert (agent.real_steps, len(agent.model.visited_observations)) == (700, 700)
+    assert not next(agent._trainer.actor.parameters()).equal(before)
+    assert evaluate(agent, "CartPole-v1", 5).mean() > 450
+
+
+def test_a_kernel_of_version_2_says_how_to_go_on():
+    model = TransitionKernel.load(VERSION_1.with_name("2") / "model.lcdrl")
+    data = collect("lcdrl/WetChicken-v0", 60, seed=0)
+    with pytest.raises(ValueError, match="Call fit with all the data once"):
+        model.update(data)
+    assert len(model.fit(data[:55]).update(data[55:]).visited_observations) == 60

@@ -197,7 +197,9 @@ class RiskAverseDP(Agent):
             "model/start_value": start_value,
         }
         if objective.horizon is None and not objective.static and online:
-            metrics["model/imagined_return"] = self._imagined_returns(view, [self._solved])[0]
+            metrics["model/imagined_return"] = float(
+                self._imagined_returns(view, [self._solved]).mean()
+            )
         return metrics
 
     def _fitted_passes(
@@ -217,9 +219,9 @@ class RiskAverseDP(Agent):
         self._latest = latest
         if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
             return plans[-1]
-        return Selection.among(plans, self._imagined_returns(view, plans)).best
+        return Selection[Plan]().offer(plans, self._imagined_returns(view, plans))
 
-    def _imagined_returns(self, view: ModelView, plans: list[Plan]) -> list[float]:
+    def _imagined_returns(self, view: ModelView, plans: list[Plan]) -> np.ndarray:
         scale = RewardScale.sample(view, self.rng)
         return imagined_returns(view, [plan.act for plan in plans], scale, self.seed)
 

@@ -18,6 +18,9 @@ from lcdrl.risk import RiskFunction
 
 # Once a budget is safe, every action has W = 0. This slope on the return breaks the tie.
 TIE_BREAK = 1e-4
+SLIP_CHANCE = 0.25
+# The dense part of the budgets is at least these shares of a reward's deviation, and of them all.
+DENSE_DEVIATION, DENSE_RANGE = 0.25, 1e-3
 
 
 def nested(table: Table, next_values: Tensor, gamma: float, risk: RiskFunction) -> Tensor:
@@ -84,12 +87,14 @@ def budget_grid(rewards: Tensor, span: float, typical_return: float, points: int
     if high - low <= points - 3 and rewards.equal(rewards.round()):  # integers lose nothing
         return torch.arange(math.floor(low) - 1, math.ceil(high) + 2).float()
     centre = typical_return / 2
-    width = max(abs(centre), float(rewards.std(correction=0)) / 4, 1e-3 * (high - low))
+    width = max(
+        abs(centre), DENSE_DEVIATION * float(rewards.std(correction=0)), DENSE_RANGE * (high - low)
+    )
     ends = (math.asinh((bound - centre) / width) for bound in (low, high))
     return centre + width * torch.linspace(next(ends), next(ends), points).sinh()
 
 
-def slip_cost(action_values: Tensor, chance: float = 0.25) -> Tensor:
+def slip_cost(action_values: Tensor, chance: float = SLIP_CHANCE) -> Tensor:
     """What a `chance` of a random action costs, (S, C) from action values (S, A, C).
 
     Where survival pays, all safe states have the same value, so a network's errors choose the

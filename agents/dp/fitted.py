@@ -15,6 +15,11 @@ from lcdrl.seeding import borrowed_global_state
 
 WIDTH, DEPTH, BATCH = 64, 3, 256
 STEPS_PER_BACKUP = 18  # fewer, larger steps leave errors that the backups amplify
+BACKUP_RATE, THOROUGH_RATE, THOROUGH_STEPS = 1e-3, 5e-3, 150
+POLICY_RATE, POLICY_STEPS, THOROUGH_POLICY_STEPS = 1e-2, 100, 500
+SLOWEST_SHRINK = 0.5  # of the values' scale in one backup, or the last layer's weights would leap
+LEAST_SCALE = 1e-6
+TIE, ROUNDING = 0.1, 1e-7  # a regret below these shares of the typical and the largest is none
 
 
 class NetworkFunction(nn.Module):
@@ -43,8 +48,8 @@ class NetworkFunction(nn.Module):
         """Take the units of `values` (S, channels), and shift to match their mean at `inputs`."""
         centre, last = values.mean(0), self.body[-1]
         assert isinstance(last, nn.Linear)
-        # The scale shrinks slowly, or the last layer's weights would leap.
-        scale = (values - centre).square().mean().sqrt().clamp(min=0.5 * self.scale).clamp(min=1e-6)
+        least = (SLOWEST_SHRINK * self.scale).clamp(min=LEAST_SCALE)
+        scale = (values - centre).square().mean().sqrt().clamp(min=least)
         last.weight *= self.scale / scale
         last.bias.sub_(self.body(inputs).mean(0))
         self.centre.copy_(centre)
@@ -82,7 +87,7 @@ class FittedSolver:
         if previous is None:
             self._value.scale.zero_()
         self._x = self._value.inputs(states)
-        self._descent = Descent(self._value.parameters(), 1e-3)
+        self._descent = Descent(self._value.parameters(), BACKUP_RATE)
 
     def _train(self, descent: Descent, loss: Callable[[Tensor], Tensor], steps: int) -> None:
         with torch.enable_grad():
@@ -94,7 +99,11 @@ class FittedSolver:
         network = self._value
         network.follow(self._x, values)
         targets = (values - network.centre) / network.scale
-        descent = Descent(network.parameters(), 5e-3, 150) if thorough else self._descent
+        descent = (
+            Descent(network.parameters(), THOROUGH_RATE, THOROUGH_STEPS)
+            if thorough
+            else self._descent
+        )
         self._train(
             descent,
             lambda rows: F.mse_loss(network.body(self._x[rows]), targets[rows]),
@@ -115,13 +124,12 @@ class FittedSolver:
         Advantages are tiny beside the values, so the network learns which action is best.
         """
         regrets = action_values.amax(1, keepdim=True) - action_values
-        labels = (
-            -regrets / (0.1 * regrets.amax(1).median() + 1e-7 * regrets.max() + 1e-20)
-        ).softmax(1)
-        body, steps = self._policy.body, 500 if thorough else 100
+        tie = TIE * regrets.amax(1).median() + ROUNDING * regrets.max()
+        labels = (-regrets / tie.clamp(min=torch.finfo().tiny)).softmax(1)
+        body, steps = self._policy.body, THOROUGH_POLICY_STEPS if thorough else POLICY_STEPS
 
         def loss(rows: Tensor) -> Tensor:
             return F.cross_entropy(body(self._x[rows]).view(BATCH, *labels.shape[1:]), labels[rows])
 
-        self._train(Descent(body.parameters(), 1e-2, steps), loss, steps)
+        self._train(Descent(body.parameters(), POLICY_RATE, steps), loss, steps)
         return copy.deepcopy(self._policy)

@@ -17,6 +17,8 @@ from lcdrl.agents.dp.table import Table
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.risk import Mean
 
+RISKY_FOLLOWS, NEUTRAL_FOLLOWS = 25, 100  # backups of one action, between those of all
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -124,7 +126,7 @@ class GridSolver:
         index = torch.arange(len(best))[:, None], best[:, None]
         chosen, indices, weights = table[index], self._indices[index], self._weights[index]
         if objective.risk != Mean():
-            for _ in range(25):
+            for _ in range(RISKY_FOLLOWS):
                 next_values = interpolate(values, indices, weights)
                 values = nested(chosen, next_values, objective.gamma, objective.risk)[:, 0]
             return values
@@ -136,7 +138,7 @@ class GridSolver:
         matrix = csr_array(parts, shape=(len(best), len(best)))
         matrix.sum_duplicates()
         rewards, result = (chances * chosen.rewards).sum(2).numpy(), values.numpy()
-        for _ in range(100):
+        for _ in range(NEUTRAL_FOLLOWS):
             result = rewards + matrix @ result
         return torch.from_numpy(result)
 

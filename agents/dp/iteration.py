@@ -14,6 +14,9 @@ from lcdrl.agents.dp.grid import GridSolver
 from lcdrl.agents.dp.plan import Function, Plan
 from lcdrl.agents.dp.table import Table
 
+GRID_TOLERANCE, FITTED_TOLERANCE = 1e-5, 0.03
+GRID_ITERATIONS, FITTED_ITERATIONS = 2000, 60
+BLOCK_VALUES, BLOCK_OUTCOMES = 2**20, 2**15  # what stays in the cache
 Backup = Callable[[Table, Tensor], Tensor]
 
 
@@ -48,9 +51,10 @@ def iterate(
         return Plan(actions, policies[::-1], solver.value(values), 0.0, True, budgets)
 
     values = values if guess is None else guess
-    tolerance = config.tolerance or (1e-5 if solver.exact else 0.03)
+    tolerance = config.tolerance or (GRID_TOLERANCE if solver.exact else FITTED_TOLERANCE)
     trembles = not solver.exact and budgets is None and bool(table.terminated.any())
-    for left in reversed(range(config.iterations or (2000 if solver.exact else 60))):
+    iterations = config.iterations or (GRID_ITERATIONS if solver.exact else FITTED_ITERATIONS)
+    for left in reversed(range(iterations)):
         action_values = _sweep(
             table, solver.extend(values, thorough=left < 2), backup, values.shape[1]
         )
@@ -76,6 +80,6 @@ def _sweep(
     table: Table, next_values: Callable[[Any], Tensor], backup: Backup, channels: int
 ) -> Tensor:
     """Back up every state, in blocks small enough for the cache. Shape (S, A, C)."""
-    size = max(1, min(2**20 // channels, 2**15) // table.rewards[0].numel())
+    size = max(1, min(BLOCK_VALUES // channels, BLOCK_OUTCOMES) // table.rewards[0].numel())
     blocks = (slice(start, start + size) for start in range(0, len(table.rewards), size))
     return torch.cat([backup(table[block], next_values(block)) for block in blocks])

@@ -15,7 +15,7 @@ from lcdrl.agents.gradient.networks import Actor
 from lcdrl.agents.gradient.trainer import Trainer
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, RewardScale, Trust
+from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, ConfinedView, RewardScale, Trust
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour
@@ -27,6 +27,7 @@ from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
 SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
 PLAN_PACE = 2
+MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
 SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
 
 
@@ -87,13 +88,13 @@ class PolicyGradient(Agent):
         # A long log is worth no more updates at once than `plan` takes.
         self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
         updates, self._owed = divmod(self._owed, 1)
-        self._train(view, int(updates), online=True)
+        self._train(ConfinedView(view.model), int(updates), online=True)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self._scale = None  # this model may pay other rewards than the last
             self._train(view, PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS), False)
-        self._select(view)
+        self._select(ConfinedView(view.model) if online else view)
         return dict(self._metrics)
 
     def _train(self, view: ModelView, updates: int, online: bool) -> None:
@@ -124,10 +125,9 @@ class PolicyGradient(Agent):
         scale = self._scale or RewardScale.sample(view, self.rng)
         actors = [self._kept] if self.planned or self._checked_at else []
         actors.append(self._trainer.average)
-        selection = Selection.among(
-            actors, imagined_returns(view, [a.mode for a in actors], scale, self.seed)
-        )
-        self._kept, self._checked_at = selection.best, self._updates
+        selection: Selection[Actor] = Selection(MARGIN)
+        returns = imagined_returns(view, [actor.mode for actor in actors], scale, self.seed)
+        self._kept, self._checked_at = selection.offer(actors, returns), self._updates
         self._metrics["model/imagined_return"] = selection.score
 
     def settings(self) -> storage.State:

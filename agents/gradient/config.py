@@ -16,7 +16,7 @@ class PolicyGradientConfig(Settings):
         batch_size: Rollouts in each update.
         updates: Updates for every 200 real steps; `plan` takes five times as many. If None it is
             200, and up to 800 while the data and the networks are small.
-        learning_rate: Of the actor and the critics.
+        learning_rate: Of the actor and the critics; 0.128 / width, and at most 0.003, if None.
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
             to keep the policy exploring.
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
@@ -27,7 +27,7 @@ class PolicyGradientConfig(Settings):
     horizon: int = 5
     batch_size: int = 128
     updates: int | None = None
-    learning_rate: float = 1e-3
+    learning_rate: float | None = None
     entropy: float | None = None
     width: int | None = None
 

@@ -12,7 +12,7 @@ from lcdrl.nn import Standardiser, mlp
 
 DEPTH = 2
 LOG_SPREAD_RANGE = (-4.5, 0.5)
-VALUE_SIZE = 10.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
+VALUE_SIZE = 5.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
 NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
@@ -86,7 +86,8 @@ class Actor(nn.Module):
         """Draw an action for each flat observation."""
         x = self.units(self.states.features(observations))
         mean, raw_spread, logits = self._heads(x)
-        log_spread = torch.lerp(*self.log_spread_range, raw_spread.sigmoid())
+        lowest, highest = self.log_spread_range.unbind()
+        log_spread = lowest.lerp(highest, raw_spread.sigmoid())
         latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
         scores = logits.detach()
         if self.actions.sizes:  # the Gumbel trick

@@ -14,10 +14,11 @@ from lcdrl.dynamics.fit.dataset import draw_with_recent
 from lcdrl.envs.sampler import Sampler
 from lcdrl.nn import Descent, Standardiser, soft_update
 
+RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
 MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
 TARGET_RATE, AVERAGE_RATE = 0.03, 0.02  # at which the slow critics and the slow actor follow
 FIRST_TEMPERATURE, TEMPERATURE_RANGE, TEMPERATURE_RATE = 0.1, (1e-4, 10.0), 3e-3
-CONTINUOUS_ENTROPY = -0.5  # wanted of each continuous column, in [-1, 1]
+EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
 SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
@@ -50,12 +51,9 @@ class Trainer(nn.Module):
         self.register_buffer("log_temperature", torch.tensor(math.log(FIRST_TEMPERATURE)))
         self.register_buffer("reward_size", torch.zeros(()))
         self.register_buffer("settling", torch.tensor(0))
-        most = math.log(math.prod(codec.sizes))
-        self._wanted_entropy = CONTINUOUS_ENTROPY * codec.n_continuous + DISCRETE_ENTROPY * most
+        rate = config.learning_rate or min(MOST_RATE, RATE_BY_WIDTH / width)
         self._actor_descent, self._critic_descent = (
-            Descent(
-                n.parameters(), config.learning_rate, weight_decay=WEIGHT_DECAY, max_norm=MAX_NORM
-            )
+            Descent(n.parameters(), rate, weight_decay=WEIGHT_DECAY, max_norm=MAX_NORM)
             for n in (self.actor, self.critics)
         )
         self._imagined = torch.empty(0)
@@ -111,7 +109,7 @@ class Trainer(nn.Module):
         actor_loss = -(gain + (reached * (expected + surprise)).sum(0)).mean()
 
         entropy = taken.entropy[0].detach().mean()
-        self._descend(actor_loss, critic_loss, entropy)
+        self._descend(actor_loss, critic_loss, entropy - self._wanted_entropy(trust.curiosity > 0))
         return {
             "train/actor_loss": -gain.mean().item(),
             "train/critic_loss": critic_loss.item(),
@@ -119,13 +117,18 @@ class Trainer(nn.Module):
             "train/ent_coef": float(temperature),
         }
 
-    def _descend(self, actor_loss: Tensor, critic_loss: Tensor, entropy: Tensor) -> None:
+    def _wanted_entropy(self, exploring: bool) -> float:
+        """Less once exploring is over, since a noisy policy's mode is not the best action."""
+        codec, each = self.actor.actions, EXPLORING_ENTROPY if exploring else REFINING_ENTROPY
+        return each * codec.n_continuous + DISCRETE_ENTROPY * math.log(math.prod(codec.sizes))
+
+    def _descend(self, actor_loss: Tensor, critic_loss: Tensor, excess_entropy: Tensor) -> None:
         if self.settling:
             self.settling -= 1
         else:
             self._actor_descent.step(actor_loss)
             soft_update(self.average.parameters(), self.actor.parameters(), AVERAGE_RATE)
-            self.log_temperature -= TEMPERATURE_RATE * (entropy - self._wanted_entropy).sign()
+            self.log_temperature -= TEMPERATURE_RATE * excess_entropy.sign()
             self.log_temperature.clamp_(*map(math.log, TEMPERATURE_RANGE))
         self._critic_descent.step(critic_loss)
         soft_update(self.targets.parameters(), self.critics.parameters(), TARGET_RATE)

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
 from stable_baselines3.common.logger import KVWriter, Logger
@@ -172,10 +173,10 @@ class Dyna(Agent):
         total = steps * (1 if online else PLAN_ROUNDS)
         last_round = online and self._spent == 1
 
-        def judge() -> float:
+        def judge() -> np.ndarray:
             return imagined_returns(
                 view, [partial(self._act, deterministic=True)], scale, self.seed
-            )[0]
+            )
 
         # In the last round only the policy that it began with has been tried for real.
         selection: Selection[Weights] = Selection(ties_to_first=last_round)
@@ -188,7 +189,7 @@ class Dyna(Agent):
         self._halted = agent.num_timesteps < goal
         agent.logger.dump()
         return self._scalars.latest | {
-            "model/imagined_return": judge() if curious else selection.score,
+            "model/imagined_return": float(judge().mean()) if curious else selection.score,
             "model/steps": agent.num_timesteps,
         }
 
@@ -261,7 +262,11 @@ class _BestInModel(BaseCallback):
     """Measures the policy in the model now and then, and ends training on the best one."""
 
     def __init__(
-        self, agent: Dyna, judge: Callable[[], float], selection: Selection[Weights], interval: int
+        self,
+        agent: Dyna,
+        judge: Callable[[], np.ndarray],
+        selection: Selection[Weights],
+        interval: int,
     ) -> None:
         super().__init__()
         self._agent, self._judge, self._selection = agent, judge, selection
@@ -283,7 +288,7 @@ class _BestInModel(BaseCallback):
         return True
 
     def _check(self) -> None:
-        self._selection.offer(self.model.policy.state_dict(), self._judge())
+        self._selection.offer([self.model.policy.state_dict()], self._judge())
 
     def _on_training_end(self) -> None:
         self._check()

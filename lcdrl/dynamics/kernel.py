@@ -310,8 +310,8 @@ def _apply_to_atoms(
 ) -> Tensor:
     """Call a function of single steps on successors (B, N, obs_dim). Shape (B, N)."""
     shape = successors.shape[:2]
-    repeated = (t.repeat_interleave(shape[1], 0) for t in (observations, actions))
-    values = as_tensor(name, function(*repeated, successors.flatten(0, 1)))
+    observations, actions = (t.repeat_interleave(shape[1], 0) for t in (observations, actions))
+    values = as_tensor(name, function(observations, actions, successors.flatten(0, 1)))
     if values.numel() != shape.numel():
         raise ValueError(f"{name} must return shape ({shape.numel()},), got {tuple(values.shape)}.")
     return values.reshape(shape).to(successors)

@@ -203,8 +203,8 @@ class Dynamics(nn.Module):
         x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
         standard, regimes, log_weights = self._draw(x, slots)
         changes, rewards = self.targets.inverse(standard, states.dtype).split(states.n_features, -1)
-        before = inputs[:, None, : states.n_features].to(states.dtype)
-        after, rewards = torch.addcmul(changes, before, self.incremental), rewards[..., 0]
+        before = states.features(observations).unsqueeze(1)
+        after, rewards = torch.addcmul(changes, before, self.incremental), rewards.squeeze(-1)
         if self.jumps is not None and regimes is not None:
             after = self.jumps.land(after, regimes)
         successors = states.from_features(after)

@@ -81,7 +81,7 @@ class ModelView:
             return self.model._outcome(observations, actions, levels, smooth)
         if hasattr(self.model, "outcome"):
             out = self.model.outcome(observations, actions, levels, smooth)
-            out = self._checked(out, observations)
+            out = self._checked(out, observations).select(torch.zeros(len(actions), 1).long())
         else:
             out = self.atoms(observations, actions)
             levels = torch.full((len(actions),), 0.5) if levels is None else levels

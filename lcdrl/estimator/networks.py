@@ -60,7 +60,7 @@ class ConvexPotentialLayer(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         force = self.activation(self.linear(z))
-        return torch.addmm(z, force * -self.h, self.linear.weight)
+        return torch.addmm(z, force * self.h, self.linear.weight, alpha=-1)
 
     @torch.no_grad()
     def power_iteration(self, tau: float) -> None:

@@ -42,7 +42,9 @@ def test_dqn_learns_actions_that_start_at_five(quick_kernel):
 
 def test_dqn_goes_on_from_its_last_weights_but_acts_on_its_best(quick_kernel, monkeypatch):
     scores = itertools.count(step=-1)  # so the first policy that is measured stays the best
-    monkeypatch.setattr("lcdrl.agents.sb3.dyna.imagined_returns", lambda *_: [next(scores)])
+    monkeypatch.setattr(
+        "lcdrl.agents.sb3.dyna.imagined_returns", lambda *_: np.array([[next(scores)]])
+    )
     agent = Dyna(DQN, "CartPole-v1", DynaConfig(model_steps=256), model=quick_kernel(), seed=0)
     best, trained = [], []
 

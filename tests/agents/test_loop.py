@@ -1,3 +1,6 @@
+import shutil
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -67,6 +70,61 @@ def test_an_interruption_keeps_the_real_steps(quick_kernel):
     with pytest.raises(KeyboardInterrupt):
         agent.learn(100)
     assert len(agent.data) == 30
+
+
+def test_a_checkpoint_is_written_within_a_round(quick_kernel, tmp_path, monkeypatch):
+    def look(reward):
+        if env.unwrapped.steps == 206:
+            shutil.copy(tmp_path / "agent", tmp_path / "at the kill")
+        return reward
+
+    monkeypatch.setattr(
+        "lcdrl.agents.persistence.time", SimpleNamespace(monotonic=lambda: env.unwrapped.steps)
+    )
+    env = gym.wrappers.TransformReward(gym.make("Corridor-v0"), look)  # a step takes a second
+    QUICK["pg"](env, model=quick_kernel(), seed=0).learn(230, checkpoint=tmp_path / "agent")
+    assert load_agent(tmp_path / "agent").real_steps == 230
+    resumed = load_agent(tmp_path / "at the kill", "Corridor-v0")
+    assert resumed.real_steps == len(resumed.data) == 180
+    assert len(resumed.learn(20).model.visited_observations) == 200
+
+
+def test_the_kernel_is_fitted_once_and_then_kept_up(quick_kernel, monkeypatch):
+    model, calls = quick_kernel(), []
+    for name in ("fit", "update"):
+        real = getattr(model, name)
+        monkeypatch.setattr(
+            model, name, lambda d, n=name, f=real: calls.append((n, len(d))) or f(d)
+        )
+    agent = QUICK["pg"]("Corridor-v0", model=model, seed=0).learn(200).learn(25)
+    agent.data = agent.data[:50]
+    agent.learn(10)
+    assert calls == [("fit", 200), ("update", 10), ("update", 10), ("update", 5), ("fit", 60)]
+
+
+@pytest.mark.parametrize("promise", [0, 10])
+def test_false_promises_are_logged_and_warned_of(quick_kernel, promise, recwarn):
+    model = quick_kernel(200, reward_fn=lambda s, a, t: promise - t[:, 0].abs())
+    agent = QUICK["pg"]("Corridor-v0", model=model, seed=0).learn(400, eval_env="Corridor-v0")
+    assert (agent.history[-1]["model/return_gap"] > 0.5) == bool(promise)
+    assert sum("far apart" in str(warning.message) for warning in recwarn) == bool(promise)
+
+
+def test_policy_gradient_learns_continuous_and_discrete_actions_together(function_model):
+    """Gear 2 pays best, and only with the throttle at 0.5."""
+
+    def step(x, a):
+        gear, throttle = a.unbind(-1)
+        return x, (gear == 2) - (throttle - gear / 4).square(), 0.0
+
+    actions = gym.spaces.Tuple([gym.spaces.Discrete(3, start=1), gym.spaces.Box(-1, 1)])
+    model = function_model(gym.spaces.Box(-1, 1), actions, step)
+    model.max_episode_steps = 5
+    config = PolicyGradientConfig(updates=60, horizon=1, gamma=0, learning_rate=3e-3)
+    gear, throttle = (
+        PolicyGradient(config=config, seed=0).plan(model).predict([0.0], deterministic=True)[0]
+    )
+    assert (gear, throttle[0]) == (2, pytest.approx(0.5, abs=0.1))
 
 
 def test_policy_gradient_swings_the_real_pendulum_up():

@@ -2,10 +2,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from scipy.spatial import KDTree
 
-from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.fit.dataset import held_out_rows
+from lcdrl.dynamics.fit.units import ridge_regression
+from lcdrl.dynamics.novelty import Support
+from lcdrl.experiments import many_columns
 from lcdrl.experiments.kernel_error import PROBLEMS
 
 
@@ -140,3 +144,90 @@ def test_bad_input(pendulum):
         pendulum.atoms(np.zeros((2, 3)), np.zeros((3, 1)))
     with pytest.raises(RuntimeError, match="not fitted"):
         TransitionKernel().atoms([0], [0])
+
+
+def test_far_from_the_data_only_the_linear_trend_goes_on(quick_kernel):
+    x, push = np.random.default_rng(0).uniform(-1, 1, (2, 1000, 1))
+    moved = x + x**3 + 0.5 * push
+    model = quick_kernel(300).fit(
+        Transitions(observations=x, actions=push, next_observations=moved)
+    )
+    far = model.outcome([[10.0], [20.0], [100.0]], np.zeros((3, 1)), None).next_observations
+    slope = np.polyfit(x[:, 0], (moved - 0.5 * push)[:, 0], 1)[0]
+    np.testing.assert_allclose(np.diff(far.flatten()) / [10, 80], slope, rtol=0.02)
+
+
+def test_twenty_columns_keep_their_variance_and_their_exact_half():
+    config = DynamicsConfig(steps=1000, width=64)
+    model = TransitionKernel(config, seed=0).fit(many_columns.draw(4000, 0)[0])
+    figures = {name: values.mean() for name, values in many_columns.judge(model, 1).items()}
+    assert 0.85 < figures["variance ratio"] < 1.5  # the model's own error adds to it
+    assert 7 < figures["% below"] < 14
+    assert 7 < figures["% above"] < 14
+    assert figures["exact error"] < 0.1
+
+
+def test_novelty_is_the_distance_to_the_data_and_tells_in_thirty_dimensions():
+    rng = np.random.default_rng(0)
+    points, fresh = torch.from_numpy(rng.normal(size=(2, 2000, 30)))
+    support = Support.of(points, torch.zeros(30, dtype=torch.bool), held_out_rows(2000, 0.15))
+    novelty = support.novelty(fresh)
+    distances = KDTree(points / points.std(0, correction=0)).query(
+        fresh / points.std(0, correction=0)
+    )[0]
+    expected = (distances - support.near).clip(0) / (support.far - support.near)
+    np.testing.assert_allclose(novelty, expected, atol=1e-4)
+    np.testing.assert_allclose(support.novelty(fresh, floor=0.8), expected.clip(0.8), atol=1e-4)
+    assert 0.85 < (novelty <= 1).float().mean() < 0.97
+    assert not support.novelty(points).any()
+    fresh[:, 7] = 12
+    assert support.novelty(fresh).min() > 3
+
+
+def test_the_trend_is_least_squares_unless_that_would_follow_noise():
+    rng = np.random.default_rng(0)
+    design, weights = rng.normal(size=(60, 40)), rng.normal(size=(40, 1))
+    targets = np.c_[design @ weights, rng.normal(size=60)]
+    found = ridge_regression(torch.from_numpy(design), torch.from_numpy(targets)).numpy()
+    np.testing.assert_allclose(found[:, :1], weights, atol=1e-5)
+    plain = np.linalg.lstsq(design, targets[:, 1], rcond=None)[0]
+    assert np.linalg.norm(found[:, 1]) < np.linalg.norm(plain) / 3
+
+
+@pytest.mark.parametrize("env", ["CartPole-v1", "lcdrl/WetChicken-v0"])
+def test_the_step_exports_as_one_graph(quick_kernel, env):
+    """Export fails on any branch on the data, and on any use of NumPy."""
+
+    class Step(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.network = quick_kernel().fit(data)._network
+
+        def forward(self, *inputs):
+            out = self.network(*inputs)
+            return out.next_observations, out.rewards, out.terminated
+
+    data = collect(env, 400, seed=0)
+    step, inputs = Step(), (*data.flat()[:2], torch.arange(400)[:, None] % 64)
+    first, second = (tuple(t[rows] for t in inputs) for rows in (slice(200), slice(200, None)))
+    torch.testing.assert_close(torch.export.export(step, first).module()(*second), step(*second))
+
+
+@pytest.mark.parametrize(
+    ("changes", "share_near_the_mean"),
+    [
+        ({"search": "rbsp"}, 0),
+        ({"transport": False}, 0),
+        ({"noise": "stdnet"}, 0),
+        ({"noise": "gaussian"}, 0.31),  # P(|Z| < ½ E|Z|)
+        ({"noise": "none"}, 1),
+    ],
+)
+def test_variants_see_two_modes_or_not(changes, share_near_the_mean):
+    rng = np.random.default_rng(0)
+    x, push = rng.random((2, 1500, 1))
+    moved = x + push + rng.choice([-1, 1], x.shape) + 0.05 * rng.normal(size=x.shape)
+    data = Transitions(observations=x, actions=push, next_observations=moved)
+    model = TransitionKernel(DynamicsConfig(steps=400, **changes), seed=0).fit(data[:1400])
+    noise = model.update(data[1400:]).atoms([[0.5]], [[0.5]]).next_observations - 1
+    assert (noise.abs() < 0.5).float().mean() == pytest.approx(share_near_the_mean, abs=0.12)

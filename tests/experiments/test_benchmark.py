@@ -10,7 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lcdrl.experiments import workers
-from lcdrl.experiments.cli import main
+from lcdrl.experiments.cli import main, parse
 from lcdrl.experiments.jobs import Job, run_job
 
 JOB = Job("FrozenLake-v1", {}, "dp", seed=0, steps=40, episodes=2, threads=1, stop_at=None)
@@ -40,6 +40,17 @@ def test_a_failure_stops_nothing_and_a_rerun_redoes_nothing(tmp_path, capsys):
     events = EventAccumulator(str(next(tmp_path.glob("tensorboard/*dp*")))).Reload()
     assert events.Scalars("eval/mean_reward")[0].step == 40
     assert events.PluginTagToContent("hparams")
+
+
+def test_each_body_is_run_beside_its_rival():
+    jobs = parse(["benchmark", "--env", "bodies", "--seeds", "1"])._jobs()
+    assert [(job.env, job.agent, job.steps) for job in jobs[:3]] == [
+        ("HalfCheetah-v5", "pg", 6000),
+        ("HalfCheetah-v5", "sb3-sac-ln", 6000),
+        ("Hopper-v5", "pg", 16_000),
+    ]
+    critics = jobs[1].build().critic_target.q_networks
+    assert [type(layer).__name__ for layer in critics[0][:3]] == ["Linear", "LayerNorm", "ReLU"]
 
 
 def test_results_of_version_1_resume(tmp_path, capsys):

@@ -20,6 +20,7 @@ QUICK = ["--steps", "60", "--kernel.steps", "40", "--eval-episodes", "1"]
     ("arguments", "kind", "pictures"),
     [
         ("Corridor-v0 --agent pg --pg.updates 2", "PolicyGradient", set()),
+        ("Reacher-v5 --pg.updates 2 --kernel.search rbsp", "PolicyGradient", set()),
         ("Corridor-v0 --agent sac --dyna.model-steps 64 --gamma 0.9", "Dyna", set()),
         (
             "lcdrl/Trading-v0 --risk cvar:0.2 --static --horizon 3 --dp.grid-points 7",

@@ -22,6 +22,11 @@ def make_env(env: str | gym.Env, **settings: Any) -> gym.Env:
     if isinstance(env, str):
         try:
             env = gym.make(env, **settings)
+        except gym.error.DependencyNotInstalled as error:
+            raise ValueError(
+                f"Cannot make the environment {env!r}: {error}. The extras `mujoco` and `box2d` "
+                'install those simulators: in the folder of lcdrl, run `pip install ".[mujoco]"`.'
+            ) from None
         except (gym.error.Error, ModuleNotFoundError) as error:
             raise ValueError(
                 f"Cannot make the environment {env!r}: {error} Give a registered Gymnasium id; "

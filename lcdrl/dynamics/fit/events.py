@@ -115,7 +115,7 @@ def _fit_termination(data: Dataset, network: Dynamics, ending: Ending, run: Run)
         lambda batch: ending_loss(ending, outcomes[batch], ended[batch], 1 + repeats),
         replace(rows, train=torch.cat([rows.train, last.repeat(repeats)])),
         run.steps(ENDING_SHARE),
-        ENDING_RATE,
+        ENDING_RATE * run.effort.rate,
         judged=lambda batch: ending_loss(ending, outcomes[batch], ended[batch]),
     )
     with torch.no_grad():

@@ -63,14 +63,16 @@ class Learner:
             held_out_rows(len(data), config.held_out),
         )
         new = recipe.new_network(data, *codecs, config, draw_seed(rng))
-        warm = recipe.warm_start(previous, new, data)
-        network = (new if warm is None else warm).to(device)
+        suits = (
+            previous and recipe.same_parts(previous, new) and recipe.similar_range(previous, data)
+        )
+        network = (copy.deepcopy(previous) if previous and suits else new).to(device)
         train, judged = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~held, held))
         rows, effort = (
             Rows(train, judged, torch_generator(rng)),
-            recipe.WARM if warm else recipe.COLD,
+            recipe.WARM if suits else recipe.COLD,
         )
-        run = Run(config, rng, rows, effort, fresh=warm is None)
+        run = Run(config, rng, rows, effort, fresh=not suits)
         recipe.run_stages(recipe.TRAIN, data, network, run)
 
         support = _support(data, network, config)
@@ -111,7 +113,9 @@ class Learner:
         rng, config = np.random.default_rng([self.seed, len(data)]), self.config
         network = copy.deepcopy(self.network)
         new = recipe.new_network(data, network.states, network.actions, config, draw_seed(rng))
-        if not recipe.same_parts(network, new):
+        # Little data has taught the network less than a refit would, once its range has changed.
+        outdated = len(data) < stream.SMALL_DATA and not recipe.similar_range(network, data)
+        if outdated or not recipe.same_parts(network, new):
             return self._refit(data)
         rows = Rows(torch.arange(len(data)), torch.arange(0), torch_generator(rng))
         recipe.run_stages(recipe.TRAIN, data, network, Run(config, rng, rows, recipe.REVIEW))

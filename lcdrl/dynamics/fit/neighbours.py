@@ -16,7 +16,7 @@ from lcdrl.estimator.neighbours import fresh_batches
 
 QUERIES = 32  # in each batch
 SEARCHED_ROWS = 10_000  # bounds the cost of a search, whatever the data's size
-RBSP_POINTS, RBSP_COLUMNS = 2000, 6  # from both of which a partition is quicker than exact search
+RBSP_POINTS, RBSP_COLUMNS = 1000, 6  # from both of which a partition is quicker than exact search
 
 # Queries (QUERIES, inputs), and their neighbours' residuals (QUERIES, k, targets).
 Neighbourhoods = tuple[Tensor, Tensor]

@@ -1,6 +1,5 @@
 """The stages of a fit, in order, and the network that they begin from."""
 
-import copy
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -90,15 +89,12 @@ def same_parts(old: Dynamics, new: Dynamics) -> bool:
     )
 
 
-def warm_start(old: Dynamics | None, new: Dynamics, data: Dataset) -> Dynamics | None:
-    """A copy of `old`, if it has the parts of `new` and was fitted to data of a similar range."""
-    if old is None or not same_parts(old, new):
-        return None
+def similar_range(network: Dynamics, data: Dataset) -> bool:
+    """Whether the data's states and actions are near those that set the network's units."""
     now, centre, scale = (
-        units.input_units(data, new),
-        old.inputs.centre.cpu(),
-        old.inputs.scale.cpu(),
+        units.input_units(data, network),
+        network.inputs.centre,
+        network.inputs.scale,
     )
-    gaps = torch.stack([scale, (centre - now.centre).abs()])
-    similar = (gaps <= SIMILAR * now.scale).all() and (now.scale <= SIMILAR * scale).all()
-    return copy.deepcopy(old) if similar else None
+    gaps = torch.stack([scale.cpu(), (centre.cpu() - now.centre).abs()])
+    return bool((gaps <= SIMILAR * now.scale).all() and (now.scale <= SIMILAR * scale.cpu()).all())

@@ -16,7 +16,7 @@ GROWTH_RANGE = (0.7, 8.0)
 
 @dataclass(frozen=True)
 class Effort:
-    """Factors on every stage's steps, and on the location's learning rate."""
+    """Factors on every stage's steps, and on the learning rates of the location and the ending."""
 
     steps: float
     rate: float

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.dynamics.ending import Ending
 from lcdrl.dynamics.fit import atoms, events, location
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, draw_with_recent, evenly
 from lcdrl.dynamics.fit.descent import BATCH, JUDGED_ROWS
@@ -18,7 +19,8 @@ from lcdrl.dynamics.network import Dynamics
 from lcdrl.nn import Descent, soft_update
 from lcdrl.seeding import torch_generator
 
-RATE, EVENT_RATE, MAX_NORM = 2e-3, 5e-3, 100.0
+RATE, MAX_NORM = 2e-3, 100.0
+ENDING_RATE, ENDING_DECAY = 1e-3, 1.0  # keep the border soft, so that gradients feel it from afar
 AVERAGING = 0.05  # the weight of the latest parameters in the network that is served
 SMALL_DATA, MOST_PACE = 1000, 3  # less data is worth more steps for each transition
 TRANSPORT_EVERY, TRANSPORT_WEIGHT = 8, 0.1  # in steps, and beside the other losses
@@ -73,14 +75,14 @@ class Stream:
         self._generator = torch_generator(rng)
         self._trained = trained = copy.deepcopy(network).requires_grad_(True)
         self._descent = Descent(
-            trained.step.parameters(),
+            [*trained.step.parameters(), *(trained.jumps.parameters() if trained.jumps else ())],
             RATE * location.width_factor(network),
             weight_decay=location.weight_decay(network.step, len(data)),
             max_norm=MAX_NORM,
         )
-        parts = [part for part in (trained.jumps, trained.ending) if part is not None]
-        parameters = [parameter for part in parts for parameter in part.parameters()]
-        self._event_descent = Descent(parameters, EVENT_RATE) if parts else None
+        if trained.ending is not None:
+            parameters = trained.ending.parameters()
+            self._ending_descent = Descent(parameters, ENDING_RATE, weight_decay=ENDING_DECAY)
         self._score_every = math.ceil(len(network.step.unit) / SCORED_COLUMNS)
         self._endings = data["ended"].nonzero()[:, 0]
         self._neighbourhoods: list[Neighbourhoods] = []
@@ -137,11 +139,14 @@ class Stream:
         if transports:
             transport = atoms.arrangement_loss(step, self._next_neighbourhoods())
             loss, self.transport_loss = loss + TRANSPORT_WEIGHT * transport, transport.item()
+        if (jumps := self._trained.jumps) is not None:
+            x = batch.x[:, : -len(jumps.anchors)]
+            loss = loss + events.jump_loss(jumps, x, self.data["regimes"][rows])
         self._descent.step(loss)
         if scores or transports:
             step.atoms.after_step()
-        if self._event_descent is not None:
-            self._event_descent.step(self._event_loss(rows))
+        if self._trained.ending is not None and len(self._endings):
+            self._ending_descent.step(self._ending_loss(self._trained.ending, rows))
 
     def _next_neighbourhoods(self) -> Neighbourhoods:
         if not self._neighbourhoods:
@@ -151,20 +156,13 @@ class Stream:
             )
         return self._neighbourhoods.pop()
 
-    def _event_loss(self, rows: Tensor) -> Tensor:
-        data, network, losses = self.data, self._trained, []
-        if network.jumps is not None:
-            x = network.inputs(data.inputs(network, rows))
-            losses.append(events.jump_loss(network.jumps, x, data["regimes"][rows]))
-        if (ending := network.ending) is not None and (known := len(self._endings)):
-            last = self._endings[
-                torch.randint(known, (ENDINGS_PER_BATCH,), generator=self._generator)
-            ]
-            excess = 1 + ENDINGS_PER_BATCH * len(data) / (BATCH * known)
-            both = torch.cat([last, rows])
-            outcomes = events.read_outcomes(data, network, ending, both)
-            losses += [
-                events.ending_loss(ending, outcomes, data["ended"][both], excess),
-                events.bonus_loss(ending, outcomes[: len(last)], data["bonuses"][last]),
-            ]
-        return torch.stack(losses).sum()
+    def _ending_loss(self, ending: Ending, rows: Tensor) -> Tensor:
+        """Of these rows, and of some that end an episode, since those are rare."""
+        data, known = self.data, len(self._endings)
+        last = self._endings[torch.randint(known, (ENDINGS_PER_BATCH,), generator=self._generator)]
+        both = torch.cat([last, rows])
+        outcomes = events.read_outcomes(data, self._trained, ending, both)
+        # A chance must be weighed truly. Where there is none, the excess only makes the model wary.
+        excess = 1 + ENDINGS_PER_BATCH * len(data) / (BATCH * known) if ending.random else 1
+        bonus = events.bonus_loss(ending, outcomes[: len(last)], data["bonuses"][last])
+        return bonus + events.ending_loss(ending, outcomes, data["ended"][both], excess)

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents.selection import Selection
+from lcdrl.agents.trust import RewardScale, Trust
+from lcdrl.dynamics.view import ModelView
+
+
+def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
+    novelty, ones = torch.tensor([0.0, 2, 3, 4, 50]), torch.ones(5)
+    gains, ends = Trust(edge=3, penalty=2).apply(10 * ones, ones, novelty)
+    np.testing.assert_allclose(gains, [10, 10, 4, -2, -2], atol=1e-5)
+    assert ends.tolist() == [1, 1, 1, 0, 0]
+    losses, _ = Trust(edge=3, penalty=2).apply(-10 * ones, ones, novelty)
+    np.testing.assert_allclose(losses, [-10, -10, -11, -12, -12], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("limit", "expected"),
+    [
+        (40, [40, 30, 20 - 2 * 20]),
+        (2000, [2000, 30, 20 - 2 * 1980]),  # longer than what is simulated
+    ],
+)
+def test_imagined_episodes_run_out_end_or_get_lost(function_model, limit, expected):
+    """Each step pays 1. The walk ends at 30, and the data ends at -20."""
+    model = function_model(
+        spaces.Box(-np.inf, np.inf),
+        spaces.Box(-1, 1),
+        lambda x, a: (x + a, 1.0, (x + a)[..., 0] >= 30),
+    )
+    model.max_episode_steps, model.novelty = limit, lambda x, _: 100.0 * (x[:, 0] <= -20)
+    policies = [lambda x, a=a: torch.full_like(x, a) for a in (0, 1, -1)]
+    returns = imagined_returns(ModelView(model), policies, RewardScale(1, 2), 0)
+    assert returns.mean(1).tolist() == expected
+
+
+def test_candidates_meet_the_same_noise(function_model):
+    coin = torch.tensor([-1.0, 1.0])
+    model = function_model(spaces.Box(-1, 1), spaces.Box(-1, 1), lambda x, _: (x, coin, 0.0))
+    first, second = imagined_returns(ModelView(model), [torch.zeros_like] * 2, RewardScale(1, 1), 0)
+    assert first.tolist() == second.tolist()
+    assert first.std() > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "kept"), [({}, 1), ({"ties_to_first": True}, 0), ({"margin": 2}, 2)]
+)
+def test_which_candidate_is_kept(options, kept):
+    """The third loses one standard error on average, and the fourth loses in every episode."""
+    returns = np.array([[5, 5, 5, 5], [5, 5, 5, 5], [6, 2, 6, 2], [3, 0, 3, 0]])
+    candidates = [[index] for index in range(4)]
+    best = Selection(**options).offer(candidates, returns)
+    assert best == [kept]
+    assert best is not candidates[kept]
