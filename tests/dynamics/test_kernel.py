@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.fit.dataset import held_out_rows
-from lcdrl.dynamics.fit.units import ridge_regression
+from lcdrl.dynamics.fit.trend import linear_trend, ridge_regression
 from lcdrl.dynamics.novelty import Support
 from lcdrl.experiments import many_columns
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -188,10 +188,23 @@ def test_the_trend_is_least_squares_unless_that_would_follow_noise():
     rng = np.random.default_rng(0)
     design, weights = rng.normal(size=(60, 40)), rng.normal(size=(40, 1))
     targets = np.c_[design @ weights, rng.normal(size=60)]
-    found = ridge_regression(torch.from_numpy(design), torch.from_numpy(targets)).numpy()
+    found = ridge_regression(torch.from_numpy(design), torch.from_numpy(targets))[0].numpy()
     np.testing.assert_allclose(found[:, :1], weights, atol=1e-5)
     plain = np.linalg.lstsq(design, targets[:, 1], rcond=None)[0]
     assert np.linalg.norm(found[:, 1]) < np.linalg.norm(plain) / 3
+
+
+def test_the_trend_does_not_credit_a_curve_to_a_bystander():
+    """A falling pole's cosine changes by -sin θ · θ̇, which does not depend on the cosine."""
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(-0.5, 0.5, 500)
+    speed = 2 * angle + 0.3 * rng.normal(size=500)
+    x, change = (
+        torch.from_numpy((v - v.mean(0)) / v.std(0)).float()
+        for v in (np.c_[np.cos(angle), np.sin(angle), speed], -(np.sin(angle) * speed)[:, None])
+    )
+    assert np.linalg.lstsq(x, change, rcond=None)[0][0] > 0.7
+    assert abs(linear_trend(x, change)[0]) < 0.02
 
 
 @pytest.mark.parametrize("env", ["CartPole-v1", "lcdrl/WetChicken-v0"])

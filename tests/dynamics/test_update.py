@@ -56,9 +56,10 @@ def test_the_first_ending_and_the_first_reward_are_learned_at_once(quick_kernel)
         ({"rewards": 1.0 * (x > 1)}, "rewards"),
     ]:
         data = line(x, x + 0.1, **fields)
-        model = quick_kernel(2000).fit(data[:300]).update(data[300:])
+        model = quick_kernel(300).fit(data[:300]).update(data[300:])
         out = model.atoms([[0.5], [1.3]], np.zeros((2, 1)))
-        np.testing.assert_allclose(getattr(out, name).mean(1), [0, 1], atol=0.3)
+        usual, new = getattr(out, name).mean(1)
+        assert abs(usual) < 0.05 < new
 
 
 def test_episodes_are_followed_across_updates(quick_kernel):

@@ -118,7 +118,9 @@ def test_leaving_the_data_truncates(counter):
 
 def test_sb3_wrappers(corridor):
     def wrapped(**options):
-        return VecNormalize(VecMonitor(LearnedVecEnv(corridor, 4, seed=0)), **options)
+        return VecNormalize(
+            VecMonitor(LearnedVecEnv(corridor, 4, max_novelty=None, seed=0)), **options
+        )
 
     callback = EvalCallback(wrapped(training=False, norm_reward=False), eval_freq=32, verbose=0)
     agent = PPO("MlpPolicy", wrapped(), n_steps=32, seed=0).learn(256, callback)

@@ -4,17 +4,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.dynamics.fit.dataset import LEAST_UNIT, Dataset, evenly
+from lcdrl.dynamics.fit.dataset import LEAST_UNIT, SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.fit.trend import linear_trend
 from lcdrl.dynamics.jumps import least_recurrences
 from lcdrl.dynamics.network import AtomTable, Dynamics, StepNetwork
 from lcdrl.nn import Standardiser
 
 CATEGORY_SCALE = 0.5  # a rare category is not a large number
 RANGE_MARGIN = 0.25  # standard deviations past the data, over which the networks extrapolate
-TREND_ROWS = 100_000
-RIDGES = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # beside a standardised input's variance of 1
-RANK_TOLERANCE = 1e-7  # directions in which the inputs vary less than this are rounding errors
 
 
 def categorical_inputs(network: Dynamics) -> Tensor:
@@ -64,12 +62,11 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
         units.centre[:-1], units.scale[:-1] = own.centre, own.scale
     network.targets.adopt(units)
 
-    rows = evenly(torch.arange(len(data)), TREND_ROWS)
-    (x, free), standard = data.marked_inputs(network, rows), network.targets(targets[rows])
-    design, fitted = F.pad(x, (0, 1), value=1), torch.isin(rows, run.rows.train).to(x.device)
+    (x, free), standard = data.marked_inputs(network, slice(None)), network.targets(targets)
+    rows = evenly(run.rows.train, SURVEY_ROWS).to(x.device)
     for columns in (slice(0, -1), slice(-1, None)):
-        used = fitted & (free[:, columns.start] > 0)
-        step.linear[:, columns] = ridge_regression(design[used], standard[used, columns])
+        used = rows[free[rows, columns.start] > 0]
+        step.linear[:, columns] = linear_trend(x[used], standard[used, columns])
     left = (standard - step.trend(x)) * free
     unit = (left.square().sum(0) / free.sum(0).clamp(min=1)).sqrt()
     step.unit.copy_(unit * (unit > LEAST_UNIT))
@@ -95,24 +92,6 @@ def _face_the_trend(step: StepNetwork) -> None:
     directions = directions[directions.any(1) & (step.unit > 0)]
     directions = torch.cat([directions, -directions])[: len(weights) // 2]
     weights[: len(directions)] = directions
-
-
-def ridge_regression(design: Tensor, targets: Tensor) -> Tensor:
-    """Weights (inputs, columns) from a design (rows, inputs) and targets (rows, columns).
-
-    Each column takes the ridge with the lowest generalised cross-validation score,
-    RSS / (1 - trace(hat matrix) / rows)². That is none at all for an exactly linear column.
-    """
-    design, targets, rows = design.double(), targets.double(), max(1, len(design))
-    powers, axes = torch.linalg.eigh(design.T @ design / rows)
-    kept = powers > RANK_TOLERANCE * powers.max()
-    powers, axes = powers[kept], axes[:, kept]
-    gains = 1 / (powers + powers.new_tensor(RIDGES)[:, None])
-    weights = axes @ (gains[..., None] * (axes.T @ (design.T @ targets) / rows))
-    squares = torch.stack([(design @ each - targets).square().sum(0) for each in weights])
-    freedom = 1 - (gains * powers).sum(1, keepdim=True) / rows
-    best = (squares / freedom.square()).masked_fill(freedom < 0.5 / rows, torch.inf).argmin(0)
-    return weights.take_along_dim(best[None, None], 0)[0].float()
 
 
 def hard_limits(rewards: Tensor) -> Tensor:
