@@ -6,6 +6,14 @@ import numpy as np
 
 FAR_APART = 0.5  # a gap at which one return is about three times the other
 ROUNDS_AT_END, ROUNDS_UNDER_WAY = 2, 4  # early gaps close as the model learns, so those must last
+TOO_HOPEFUL = (
+    "The policy may be using the model's errors. Take more real steps, and check that the "
+    "observation holds the whole state and that any reward_fn is right."
+)
+TOO_GLOOMY = (
+    "The policy does better than its model expects, as when errors pile up over a long episode. "
+    "Judge it by real episodes."
+)
 
 Episodes = list[tuple[float, int]]  # the return and length of each
 
@@ -45,9 +53,8 @@ class Drift:
         self._rounds_apart = self._rounds_apart + 1 if abs(gap) > FAR_APART else 0
         self._message = (
             f"The model imagines a return of {imagined:.4g}, but the real one is {real:.4g}, and "
-            f"they have been far apart for {self._rounds_apart} rounds. The policy may be using "
-            "the model's errors. Take more real steps, and check that the observation holds the "
-            "whole state and that any reward_fn is right."
+            f"they have been far apart for {self._rounds_apart} rounds. "
+            + (TOO_HOPEFUL if gap > 0 else TOO_GLOOMY)
         )
         self._warn_from(ROUNDS_UNDER_WAY)
         return {"model/return_gap": gap}

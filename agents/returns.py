@@ -26,7 +26,7 @@ def lambda_returns(rewards: Tensor, discounts: Tensor, next_values: Tensor, lam:
     return torch.stack(returns[::-1])
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def imagined_returns(
     view: ModelView, policies: Sequence[Policy], scale: RewardScale, seed: int
 ) -> np.ndarray:

@@ -11,7 +11,6 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Batch, Dataset, evenly
 from lcdrl.dynamics.fit.descent import JUDGED_ROWS, minimise
 from lcdrl.dynamics.fit.location import likelihood_loss, weight_decay, width_factor
@@ -21,7 +20,7 @@ from lcdrl.dynamics.fit.neighbours import (
     scaled_residuals,
     searched_rows,
 )
-from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.fit.run import Run, learns_shape, scores_atoms
 from lcdrl.dynamics.network import AtomKind, Dynamics, StepNetwork, atom_network
 from lcdrl.estimator.kernel import marginal_atoms
 from lcdrl.estimator.scores import soft_energy_score
@@ -42,11 +41,6 @@ TAIL_LEVELS = (0.05, 0.1, 0.15, 0.85, 0.9, 0.95)
 NEARLY_BEST = 1.005  # few rows lie in the tails, so the least width with such a loss is taken
 ORDERING_ROWS = 256
 LEAST_VARIANCE = 1e-3
-
-
-def learns_shape(config: DynamicsConfig) -> bool:
-    """Whether the atoms are trained, and are not a fixed table."""
-    return config.noise in ("lipnet", "stdnet")
 
 
 def column_weights(step: StepNetwork) -> Tensor:
@@ -170,7 +164,7 @@ def polish_atoms(data: Dataset, network: Dynamics, run: Run) -> None:
 
 
 def _descend_score(data: Dataset, network: Dynamics, run: Run, steps: int, rate: float) -> int:
-    if not ((step := network.step).noisy.any() and learns_shape(run.config)):
+    if not scores_atoms(step := network.step, run.config):
         return 0
 
     def judged(rows: Tensor) -> Tensor:

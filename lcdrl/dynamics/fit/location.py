@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Batch, Dataset, evenly
 from lcdrl.dynamics.fit.descent import minimise
-from lcdrl.dynamics.fit.run import REFERENCE_ROWS, Run
+from lcdrl.dynamics.fit.run import REFERENCE_ROWS, Run, scores_atoms
 from lcdrl.dynamics.network import Dynamics, StepNetwork
 
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
@@ -85,12 +85,12 @@ def measure_noise(data: Dataset, network: Dynamics, run: Run) -> None:
 
 
 def fit_scale(data: Dataset, network: Dynamics, run: Run) -> None:
-    """Fit the size of the model's error, where no column is noisy.
+    """Fit the size of the residuals, unless the atoms' scores will.
 
-    The size of noise is left to the energy score. Noise that changes sign with the state would
-    otherwise have to jump where its size is 0, which LipNet follows poorly.
+    Divided by its size, noise that changes sign with the state would jump where that size is 0, and
+    LipNet follows jumps poorly.
     """
-    if (step := network.step).noisy.any():
+    if scores_atoms(step := network.step, run.config):
         return
 
     def loss(rows: Tensor) -> Tensor:
@@ -103,8 +103,8 @@ def fit_scale(data: Dataset, network: Dynamics, run: Run) -> None:
 
 
 def polish_location(data: Dataset, network: Dynamics, run: Run) -> None:
-    """Where no column is noisy, go on with the location and the scale together."""
-    if (step := network.step).noisy.any():
+    """Go on with the location and the scale together, unless `polish_atoms` does."""
+    if scores_atoms(step := network.step, run.config):
         return
 
     def loss(rows: Tensor) -> Tensor:

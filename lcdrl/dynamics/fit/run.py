@@ -8,7 +8,7 @@ import numpy as np
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit.dataset import Batch, Dataset
 from lcdrl.dynamics.fit.descent import Rows
-from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.network import Dynamics, StepNetwork
 
 REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is given
 GROWTH_RANGE = (0.7, 8.0)
@@ -48,6 +48,16 @@ class Run:
         rows = len(self.rows.train) + len(self.rows.held)
         growth = np.clip((rows / REFERENCE_ROWS) ** 0.5, *GROWTH_RANGE)
         return max(1, round(self.config.steps * share * growth * self.effort.steps))
+
+
+def learns_shape(config: DynamicsConfig) -> bool:
+    """Whether the atoms are trained, and are not a fixed table."""
+    return config.noise in ("lipnet", "stdnet")
+
+
+def scores_atoms(step: StepNetwork, config: DynamicsConfig) -> bool:
+    """Whether the network is finished on its atoms' scores, and not on its likelihood alone."""
+    return learns_shape(config) and bool(step.noisy.any())
 
 
 # Changes the network in place, and perhaps the dataset's regimes and bonuses.

@@ -13,7 +13,7 @@ from lcdrl.dynamics.fit import atoms, events, location
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, draw_with_recent, evenly
 from lcdrl.dynamics.fit.descent import BATCH, JUDGED_ROWS
 from lcdrl.dynamics.fit.neighbours import Neighbourhoods, draw_neighbourhoods, searched_rows
-from lcdrl.dynamics.fit.run import REFERENCE_ROWS
+from lcdrl.dynamics.fit.run import REFERENCE_ROWS, learns_shape, scores_atoms
 from lcdrl.dynamics.fit.units import widen_range
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.nn import Descent, soft_update
@@ -129,9 +129,9 @@ class Stream:
     def _step(self) -> None:
         step, rows = self._trained.step, draw_with_recent(len(self.data), BATCH, self._generator)
         batch = self.data.batch(self._trained, rows)
-        shapes, taken = atoms.learns_shape(self.config), self._descent.taken
-        scores = shapes and step.noisy.any() and taken % self._score_every == 0
-        transports = shapes and self.config.transport and taken % TRANSPORT_EVERY == 0
+        config, taken = self.config, self._descent.taken
+        scores = scores_atoms(step, config) and taken % self._score_every == 0
+        transports = learns_shape(config) and config.transport and taken % TRANSPORT_EVERY == 0
         if scores:
             loss = atoms.joint_loss(step, batch)
         else:
