@@ -104,11 +104,8 @@ class PolicyGradient(Agent):
                 self._select(view)
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale = self._survey(view)
-            if online:
-                curiosity = CURIOSITY * self._scale.size * self._curious
-                trust = Trust(BOLD_EDGE, self._scale.cost, curiosity)
-            else:
-                trust = Trust(EDGE, self._scale.size)
+            curiosity = CURIOSITY * self._scale.size if online and self._curious else 0.0
+            trust = Trust(BOLD_EDGE if online else EDGE, self._scale.cost, curiosity)
             self._metrics |= self._trainer.update(sampler, trust)
             self._updates += 1
 

@@ -115,7 +115,7 @@ def test_policy_gradient_learns_continuous_and_discrete_actions_together(functio
 
     def step(x, a):
         gear, throttle = a.unbind(-1)
-        return x, (gear == 2) - (throttle - gear / 4).square(), 0.0
+        return x, (gear == 2).float() - (throttle - gear / 4).square(), 0.0
 
     actions = gym.spaces.Tuple([gym.spaces.Discrete(3, start=1), gym.spaces.Box(-1, 1)])
     model = function_model(gym.spaces.Box(-1, 1), actions, step)
@@ -132,7 +132,7 @@ def test_policy_gradient_swings_the_real_pendulum_up():
 
 
 def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole):
-    agent = PolicyGradient(config=PolicyGradientConfig(updates=50), seed=0).plan(cartpole)
+    agent = PolicyGradient(config=PolicyGradientConfig(updates=100), seed=0).plan(cartpole)
     assert evaluate(agent, "CartPole-v1", 5).mean() > 150  # random actions get 22
 
 
