@@ -58,21 +58,16 @@ class Learner:
         device: torch.device,
     ) -> "Learner":
         """Run the whole recipe, on a copy of `previous` if that suits the data."""
-        rng, held = (
-            np.random.default_rng([seed, len(data)]),
-            held_out_rows(len(data), config.held_out),
-        )
+        rng = np.random.default_rng([seed, len(data)])
+        held = held_out_rows(len(data), config.held_out)
         new = recipe.new_network(data, *codecs, config, draw_seed(rng))
         suits = (
             previous and recipe.same_parts(previous, new) and recipe.similar_range(previous, data)
         )
         network = (copy.deepcopy(previous) if previous and suits else new).to(device)
         train, judged = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~held, held))
-        rows, effort = (
-            Rows(train, judged, torch_generator(rng)),
-            recipe.WARM if suits else recipe.COLD,
-        )
-        run = Run(config, rng, rows, effort, fresh=not suits)
+        rows = Rows(train, judged, torch_generator(rng))
+        run = Run(config, rng, rows, recipe.WARM if suits else recipe.COLD, fresh=not suits)
         recipe.run_stages(recipe.TRAIN, data, network, run)
 
         support = _support(data, network, config)
