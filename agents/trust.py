@@ -23,12 +23,22 @@ from lcdrl.seeding import draw_seed
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
 EDGE = MAX_NOVELTY
 BOLD_EDGE = 3 * EDGE  # while real steps can correct the model: caution would keep them too near
+WARY_EDGE, LONG_EPISODE = 2.0, 1000  # see `online_edge`
 RAMP = 1 / 3  # doubt rises over this share of the edge, on either side of it
 EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
 CURIOSITY = 0.5  # in typical rewards
 MOST_CURIOUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
 SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
+
+
+def online_edge(episode_steps: float) -> float:
+    """The edge for a policy that real steps will try, in episodes of this length.
+
+    Trying what the model only guesses corrects it quickly. But a mistake, such as a body landing on
+    its back, can waste the rest of the episode. So the edge falls as 1 / its length.
+    """
+    return float(np.clip(WARY_EDGE * LONG_EPISODE / episode_steps, WARY_EDGE, BOLD_EDGE))
 
 
 @dataclass(frozen=True)
@@ -86,16 +96,22 @@ class Trust:
 
 
 class ConfinedView(ModelView):
-    """A kernel whose sampled states stay near the range of its data.
+    """A kernel for a policy gradient, with two ways of exploiting it shut.
 
     Some directions have no data at all, such as that which takes a cosine above 1. Errors can grow
     along them step by step, and a gradient soon finds them. So a column may pass its extreme only
     by as much as that lies beyond its quartile. That is far where the data thins out, and hardly at
     all at a hard limit.
+
+    A kernel widens its atoms by its own error on new steps. Drawn afresh at every step, that error
+    would be a source of energy, with which a body could rise from where the real one is stuck. So
+    the atoms are not widened here.
     """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
+        if self._trusted:
+            self.model = self.model._unwidened()
         visited, whole = self.visited(), self.observations.whole
         lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
         self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)

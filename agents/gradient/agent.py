@@ -12,10 +12,11 @@ from lcdrl import storage
 from lcdrl.agents.base import PLAN_ROUNDS, ROUND_STEPS, Agent, Metrics
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.networks import Actor
+from lcdrl.agents.gradient.outlook import Outlook
 from lcdrl.agents.gradient.trainer import Trainer
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, ConfinedView, RewardScale, Trust
+from lcdrl.agents.trust import CURIOSITY, EDGE, ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour
@@ -27,6 +28,7 @@ from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
 SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
 PLAN_PACE = 2
+LATEST_EPISODES = 20
 MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
 SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
 
@@ -99,18 +101,25 @@ class PolicyGradient(Agent):
 
     def _train(self, view: ModelView, updates: int, online: bool) -> None:
         sampler = Sampler(view, draw_seed(self.rng), smooth=True)
+        edge = online_edge(self._episode_steps() or view.time_limit) if online else EDGE
         for _ in range(updates):
             if self._updates - self._checked_at >= CHECK_EVERY:
                 self._select(view)
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale = self._survey(view)
             curiosity = CURIOSITY * self._scale.size if online and self._curious else 0.0
-            trust = Trust(BOLD_EDGE if online else EDGE, self._scale.cost, curiosity)
-            self._metrics |= self._trainer.update(sampler, trust)
+            trust = Trust(edge, self._scale.cost, curiosity)
+            self._metrics |= self._trainer.update(sampler, trust, self._outlook)
             self._updates += 1
 
+    def _episode_steps(self) -> float | None:
+        """The mean length of the latest real episodes, if any has ended."""
+        latest = self._collector.episodes[-LATEST_EPISODES:] if self._collector else []
+        return float(np.mean([steps for _, steps in latest])) if latest else None
+
     def _survey(self, view: ModelView) -> RewardScale:
-        """Let the networks' units follow the data. That of rewards is set once."""
+        """Let the outlook and the networks' units follow the data. That of rewards is set once."""
+        self._outlook = Outlook.choose(self.config, view, self.rng)
         trainer, scale = self._trainer, RewardScale.sample(view, self.rng)
         first = not trainer.reward_size
         trainer.standardise(view.visited(), untrained=first and not trainer.settling)

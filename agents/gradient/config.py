@@ -10,10 +10,11 @@ class PolicyGradientConfig(Settings):
     """Settings for `PolicyGradient`.
 
     Attributes:
-        gamma: The discount.
+        gamma: The discount. If None it is 0.98 to 0.995, and higher for longer episodes.
         lam: λ of the returns. At 1 the critics judge only each rollout's end, which is quickest.
-        horizon: Model steps in each rollout.
-        batch_size: Rollouts in each update.
+        horizon: Model steps in each rollout. If None it is 4 to 12, and longer where a step
+            changes the state less.
+        batch_size: Rollouts in each update; 768 / horizon, and at most 128, if None.
         updates: Updates for every 200 real steps; `plan` takes five times as many. If None it is
             200, and up to 800 while the data and the networks are small.
         learning_rate: Of the actor and the critics; 0.128 / width, and at most 0.003, if None.
@@ -22,10 +23,10 @@ class PolicyGradientConfig(Settings):
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
     """
 
-    gamma: float = 0.99
+    gamma: float | None = None
     lam: float = 1.0
-    horizon: int = 5
-    batch_size: int = 128
+    horizon: int | None = None
+    batch_size: int | None = None
     updates: int | None = None
     learning_rate: float | None = None
     entropy: float | None = None

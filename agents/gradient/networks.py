@@ -12,7 +12,7 @@ from lcdrl.nn import Standardiser, mlp
 
 DEPTH = 2
 LOG_SPREAD_RANGE = (-4.5, 0.5)
-VALUE_SIZE = 5.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
+VALUE_SIZE = 10.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
 NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.networks import Actor, Choice, Critics, Draw
+from lcdrl.agents.gradient.outlook import Outlook
 from lcdrl.agents.returns import lambda_returns
 from lcdrl.agents.trust import Trust
 from lcdrl.dynamics.fit.dataset import draw_with_recent
@@ -16,7 +17,7 @@ from lcdrl.nn import Descent, Standardiser, soft_update
 
 RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
 MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
-TARGET_RATE, AVERAGE_RATE = 0.03, 0.02  # at which the slow critics and the slow actor follow
+TARGET_RATE, AVERAGE_RATE = 0.1, 0.02  # at which the slow critics and the slow actor follow
 FIRST_TEMPERATURE, TEMPERATURE_RANGE, TEMPERATURE_RATE = 0.1, (1e-4, 10.0), 3e-3
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
@@ -74,7 +75,7 @@ class Trainer(nn.Module):
         for actor, others in ((self.actor, critics), (self.average, [])):
             actor.units.adopt(units, *([] if untrained else [actor.body[0], *others]))
 
-    def update(self, sampler: Sampler, trust: Trust) -> dict[str, float]:
+    def update(self, sampler: Sampler, trust: Trust, outlook: Outlook) -> dict[str, float]:
         """Take one step with each network, and return scalars to log."""
         config, generator = self.config, sampler.generator
         temperature = self.log_temperature.exp() if config.entropy is None else config.entropy
@@ -84,14 +85,15 @@ class Trainer(nn.Module):
             draws.append(self.actor(observations, generator))
             return draws[-1].actions
 
-        steps = sampler.rollout(policy, self._starts(sampler, trust), config.horizon)
+        starts = self._starts(sampler, trust, outlook.batch_size)
+        steps = sampler.rollout(policy, starts, outlook.horizon)
         policy(steps.next_observations[-1])
         every = self.actor.assess(Draw(*map(torch.stack, zip(*draws, strict=True))))
         taken = Choice(*(field[:-1] for field in every))
 
         novelty = sampler.novelty(steps, trust.floor)
         rewards, terminated = trust.apply(steps.rewards.float(), steps.terminated.float(), novelty)
-        discounts = config.gamma * (1 - terminated)
+        discounts = outlook.gamma * (1 - terminated)
         rewards = rewards / self.reward_size + discounts * temperature * every.entropy[1:]
         judged = slice(-1 if config.lam == 1 else 1, None)
         bases, terms = self.targets(every.seen[judged])
@@ -134,7 +136,7 @@ class Trainer(nn.Module):
         soft_update(self.targets.parameters(), self.critics.parameters(), TARGET_RATE)
 
     @torch.no_grad()
-    def _starts(self, sampler: Sampler, trust: Trust) -> Tensor:
+    def _starts(self, sampler: Sampler, trust: Trust, size: int) -> Tensor:
         """States of the data, and as many that the policy reaches from there.
 
         Without the second kind, the critics would only guess at where the policy leads.
@@ -151,7 +153,6 @@ class Trainer(nn.Module):
             stops = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated
             stops |= sampler.novelty(walk, floor=trust.edge) > trust.edge
             self._imagined = walk.next_observations[stops.cumsum(0) == 0]
-        size = self.config.batch_size
         if not len(self._imagined):
             return real(size)
         rows = torch.randint(len(self._imagined), (size // 2,), generator=generator)

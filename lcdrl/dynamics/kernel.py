@@ -1,5 +1,6 @@
 """The learned transition kernel."""
 
+import copy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -177,6 +178,13 @@ class TransitionKernel:
         most about 1 if that is so large that only a part is searched.
         """
         return self._novelty(*self._flatten(observations, actions))
+
+    def _unwidened(self) -> Self:
+        """A copy to predict with, whose atoms are only as wide as on the rows it has learned."""
+        kernel, network = copy.copy(self), copy.deepcopy(self._network)
+        network.step.widths.fill_(1)
+        kernel._keep(replace(self._fitted, learner=replace(self._fitted.learner, network=network)))
+        return kernel
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
         network = self._network

@@ -3,9 +3,10 @@ import pytest
 import torch
 from gymnasium import spaces
 
+from lcdrl import DynamicsConfig, TransitionKernel, collect
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import RewardScale, Trust
+from lcdrl.agents.trust import ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.dynamics.view import ModelView
 
 
@@ -56,3 +57,18 @@ def test_which_candidate_is_kept(options, kept):
     best = Selection(**options).offer(candidates, returns)
     assert best == [kept]
     assert best is not candidates[kept]
+
+
+def test_the_longer_a_mistake_can_last_the_nearer_is_the_edge():
+    edges = [online_edge(steps) for steps in (1, 200, 500, 1000, 10**6)]
+    assert edges == [9, 9, 4, 2, 2]
+
+
+def test_a_confined_view_does_not_widen_the_atoms_or_change_its_kernel():
+    data = collect("Pendulum-v1", 200, seed=0)
+    kernel = TransitionKernel(DynamicsConfig(steps=50), seed=0).fit(data)
+    kernel._network.step.widths.fill_(2)
+    observations, actions, _ = data[:8].flat()
+    narrow = ConfinedView(kernel).atoms(observations, actions).rewards.std(1)
+    wide = kernel.atoms(observations, actions).rewards.std(1)
+    torch.testing.assert_close(wide, 2 * narrow, rtol=1e-3, atol=1e-5)
