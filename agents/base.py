@@ -157,8 +157,9 @@ class Agent(ABC):
                     returns = evaluate(self, eval_env, eval_episodes)
                     metrics["eval/mean_reward"] = float(returns.mean())
                     bar.set_postfix(eval_return=f"{returns.mean():.1f}", refresh=False)
-                played = collector.episodes[earlier:] if on_policy else []
-                self._log(metrics | drift.measure(metrics, played, collector.episodes))
+                every = collector.projected(len(collector.episodes))
+                played = every[earlier:] if on_policy else []
+                self._log(metrics | drift.measure(metrics, played, every))
                 if (on_round is not None and on_round(self) is False) or self._stopped():
                     break
         drift.conclude()
@@ -199,10 +200,10 @@ class Agent(ABC):
         behaviour = self._explorer() if self.planned else collector.random_action
         interval = self.planned and hasattr(self._kernel, "update") and self._interval
         for taken in range(1, steps + 1):
-            self._experience.take_step(collector, behaviour)
+            due = taken == steps or bool(interval and taken % interval == 0)
+            self._experience.take_step(collector, behaviour, due and self._gives_up(collector))
             self.real_steps += 1
             after_step()
-            due = taken == steps or (interval and taken % interval == 0)
             if due and len(self._experience) >= MIN_TRANSITIONS:
                 learned, self.model = self._experience.teach(self._kernel), self._kernel
                 with torch.enable_grad():
@@ -273,6 +274,10 @@ class Agent(ABC):
 
     def _keep_up(self, view: ModelView, steps: int) -> None:  # noqa: B027
         """Learn within a round, from a model that has just learned `steps` more real steps."""
+
+    def _gives_up(self, collector: Collector) -> bool:
+        """Whether to end the real episode that is under way."""
+        return False
 
     def _stopped(self) -> bool:
         """Whether something inside the agent has asked `learn` to end."""

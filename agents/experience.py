@@ -30,13 +30,13 @@ class Experience:
             self._parts = [concatenate(self._parts)]
         return self._parts[0] if self._parts else None
 
-    def take_step(self, collector: Collector, behaviour: Behaviour) -> None:
-        """Take one real step, and keep it."""
+    def take_step(self, collector: Collector, behaviour: Behaviour, abandon: bool = False) -> None:
+        """Take one real step as `Collector.step` does, and keep it."""
         if collector is not self._collector:
             self._gather()
             collector.take()  # steps from before the data was replaced
             self._collector = collector
-        collector.step(behaviour)
+        collector.step(behaviour, abandon)
         self._length += 1
 
     def teach(self, kernel: Any) -> int:

@@ -16,10 +16,11 @@ from lcdrl.agents.gradient.outlook import Outlook
 from lcdrl.agents.gradient.trainer import Trainer
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
+from lcdrl.agents.stalling import PATIENCE, stalled
 from lcdrl.agents.trust import CURIOSITY, EDGE, ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Behaviour
+from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
@@ -82,6 +83,14 @@ class PolicyGradient(Agent):
 
         return act
 
+    def _gives_up(self, collector: Collector) -> bool:
+        latest = collector.latest_steps(PATIENCE)
+        imagined = self._metrics.get("model/imagined_return")
+        if self.config.finish_episodes or latest is None or imagined is None or not self._scale:
+            return False
+        (observations, rewards), promised = latest, imagined / ModelView(self.model).time_limit
+        return stalled(collector.states.features(observations), rewards, promised, self._scale.size)
+
     def _keep_up(self, view: ModelView, steps: int) -> None:
         affordable = SMALL_DATA / len(self._experience) * (NARROW / self._width) ** 2
         pace = float(np.clip(affordable, 1, MOST_PACE))
@@ -114,7 +123,7 @@ class PolicyGradient(Agent):
 
     def _episode_steps(self) -> float | None:
         """The mean length of the latest real episodes, if any has ended."""
-        latest = self._collector.episodes[-LATEST_EPISODES:] if self._collector else []
+        latest = self._collector.projected(LATEST_EPISODES) if self._collector else []
         return float(np.mean([steps for _, steps in latest])) if latest else None
 
     def _survey(self, view: ModelView) -> RewardScale:

@@ -21,6 +21,8 @@ class PolicyGradientConfig(Settings):
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
             to keep the policy exploring.
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
+        finish_episodes: Let every real episode run to its end. Otherwise one is truncated once it
+            has been stuck for 200 steps where it earns clearly less than a new one should.
     """
 
     gamma: float | None = None
@@ -31,6 +33,7 @@ class PolicyGradientConfig(Settings):
     learning_rate: float | None = None
     entropy: float | None = None
     width: int | None = None
+    finish_episodes: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

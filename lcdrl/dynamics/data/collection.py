@@ -49,22 +49,45 @@ class Collector:
         self.env, self.rng = env, rng
         self.states, self.actions = Codec(env.observation_space), Codec(env.action_space, "actions")
         self.episodes: list[tuple[float, int]] = []  # return and length of each finished one
+        self._abandoned: set[int] = set()  # the indices of those that `step` was told to end
         self._rows: list[tuple[Tensor, Tensor, float, Tensor, bool, bool]] = []
         self._observation: Tensor | None = None
+        self._visited: list[Tensor] = []  # of the episode under way, like its rewards
         self._rewards: list[float] = []
 
     def random_action(self, *_: Any) -> Any:
         """A behaviour that ignores what it sees."""
         return self.actions.unflatten(self.actions.draw(1, self.rng), single=True)
 
-    def step(self, behaviour: Behaviour) -> None:
-        """Take one real step."""
+    @property
+    def time_limit(self) -> int | None:
+        """The one that the environment declares."""
+        return getattr(self.env.spec, "max_episode_steps", None)
+
+    def projected(self, latest: int) -> list[tuple[float, int]]:
+        """The latest `episodes`, with abandoned ones carried on at their rate to full length."""
+        first = max(0, len(self.episodes) - latest)
+        episodes = self.episodes[first:]
+        full = self.time_limit or max((steps for _, steps in episodes), default=0)
+        return [
+            (total * full / steps, full) if index in self._abandoned else (total, steps)
+            for index, (total, steps) in enumerate(episodes, first)
+        ]
+
+    def latest_steps(self, steps: int) -> tuple[Tensor, Tensor] | None:
+        """Flat observations and rewards of this episode's last steps, if it has had so many."""
+        if self._observation is None or len(self._rewards) < steps:
+            return None
+        return torch.cat(self._visited[-steps:]), torch.tensor(self._rewards[-steps:])
+
+    def step(self, behaviour: Behaviour, abandon: bool = False) -> None:
+        """Take one real step. With `abandon`, it is the last of its episode."""
         if self._observation is None:
             # Cloning guards against environments that reuse their arrays.
             self._observation = self.states.flatten(
                 self.env.reset(seed=draw_seed(self.rng))[0]
             ).clone()
-            self._rewards = []
+            self._visited, self._rewards = [], []
         observation = self._observation
         last_reward = self._rewards[-1] if self._rewards else None
         chosen = behaviour(self.states.unflatten(observation, single=True), last_reward)
@@ -75,7 +98,11 @@ class Collector:
         successor, paid = self.states.flatten(native).clone(), float(np.asarray(reward).item())
         if not np.isfinite(paid):
             raise ValueError(f"The environment paid the reward {paid}. Make its rewards finite.")
+        if abandon and not (terminated or truncated):
+            truncated = True
+            self._abandoned.add(len(self.episodes))
         self._rows.append((observation, action, paid, successor, bool(terminated), bool(truncated)))
+        self._visited.append(observation)
         self._rewards.append(paid)
         self._observation = None if terminated or truncated else successor
         if self._observation is None:
@@ -97,7 +124,7 @@ class Collector:
             truncated=truncated,
             observation_space=self.env.observation_space,
             action_space=self.env.action_space,
-            max_episode_steps=getattr(self.env.spec, "max_episode_steps", None),
+            max_episode_steps=self.time_limit,
         )
         self._rows = []
         return data
