@@ -11,13 +11,17 @@ from lcdrl.agents.dp import DPConfig, RiskAverseDP
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.gradient.agent import PolicyGradient
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.mpc.agent import MPC
+from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.sb3.dyna import Dyna, DynaConfig
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 
 __all__ = [
+    "MPC",
     "DPConfig",
     "Dyna",
     "DynaConfig",
+    "MPCConfig",
     "MixedDictReplayBuffer",
     "MixedReplayBuffer",
     "ModelRollouts",
@@ -31,7 +35,7 @@ __all__ = [
 
 def load_agent(path: storage.PathLike, env: str | gym.Env | None = None, **settings: Any) -> Agent:
     """Load whichever agent a file holds, as its class's `load` would."""
-    kinds: tuple[type[Agent], ...] = (PolicyGradient, Dyna, RiskAverseDP)
+    kinds: tuple[type[Agent], ...] = (PolicyGradient, Dyna, RiskAverseDP, MPC)
     return storage.load(
         path, {k.__name__: partial(k.from_state, env=env, **settings) for k in kinds}
     )

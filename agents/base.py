@@ -31,7 +31,7 @@ ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more 
 ROUNDED_TO = 100
 LAST_ROUND = 1.5  # a round may be this much longer, so that no short one is left over
 PLAN_ROUNDS = 5  # `plan` works as long as this many rounds
-LOGGED_EPISODES = 100
+LOGGED_EPISODES, LATEST_EPISODES = 100, 20
 Metrics = dict[str, float]
 
 
@@ -267,6 +267,11 @@ class Agent(ABC):
     def _curious(self) -> bool:
         """Whether real steps should now seek what the model does not know."""
         return self._spent < EXPLORING_SHARE
+
+    def _episode_steps(self, view: ModelView) -> float:
+        """The mean length of the latest real episodes, or the time limit until one has ended."""
+        latest = self._collector.projected(LATEST_EPISODES) if self._collector else []
+        return float(np.mean([steps for _, steps in latest])) if latest else view.time_limit
 
     def _explorer(self) -> Behaviour:
         """How to take the next round's real steps."""

@@ -83,6 +83,11 @@ class Trust:
     penalty: float = 0.0
     curiosity: float = 0.0
 
+    @classmethod
+    def of(cls, scale: RewardScale, edge: float, curious: bool) -> Self:
+        """With the usual penalty, and the usual bonus if `curious`."""
+        return cls(edge, scale.cost, CURIOSITY * scale.size if curious else 0.0)
+
     @property
     def floor(self) -> float:
         """The novelty below which the rule does nothing."""
@@ -105,12 +110,12 @@ class ConfinedView(ModelView):
 
     A kernel widens its atoms by its own error on new steps. Drawn afresh at every step, that error
     would be a source of energy, with which a body could rise from where the real one is stuck. So
-    the atoms are not widened here.
+    the atoms are not `widened` here, unless a measure of risk must see their tails.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, widened: bool = False) -> None:
         super().__init__(model)
-        if self._trusted:
+        if self._trusted and not widened:
             self.model = self.model._unwidened()
         visited, whole = self.visited(), self.observations.whole
         lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lcdrl.dynamics.view import ModelView
 
 CERTAIN_END = 0.999  # a probability of termination at which a rollout stops moving
+BELOW_ONE = 1 - 1e-6
 
 # From flat observations (B, obs_dim) to flat actions (B, action_dim) within their space.
 Policy = Callable[[Tensor], Tensor]
@@ -47,6 +48,7 @@ class Sampler:
         smooth: Give termination as a differentiable probability, not as a draw.
         denoise: If the model is `deterministic`, take its central outcome, which is also quicker.
         copies: The batch is this many blocks, which all get the same noise.
+        even: Spread each step's noise evenly over a block, so that a few rows stand for it well.
     """
 
     def __init__(
@@ -57,8 +59,9 @@ class Sampler:
         smooth: bool = False,
         denoise: bool = False,
         copies: int = 1,
+        even: bool = False,
     ) -> None:
-        self.view, self.smooth, self._copies = view, smooth, copies
+        self.view, self.smooth, self._copies, self._even = view, smooth, copies, even
         self._central = denoise and view.deterministic
         self.generator = torch.Generator().manual_seed(seed)
 
@@ -70,6 +73,9 @@ class Sampler:
     def step(self, observations: Tensor, actions: Tensor) -> Steps:
         """Draw one outcome of each step."""
         noise = torch.rand(2, len(observations) // self._copies, generator=self.generator)
+        if self._even:  # one draw in each equal share of [0, 1), in a random order
+            shares = torch.rand(noise.shape, generator=self.generator).argsort(1)
+            noise = ((shares + noise) / noise.shape[1]).clamp(max=BELOW_ONE)
         levels, coins = (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
         out = self.view.outcome(
             observations, actions, None if self._central else levels, self.smooth

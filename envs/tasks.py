@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+import torch.nn.functional as F
 from gymnasium import spaces
 from torch import Tensor
 from torch.special import ndtri
@@ -26,7 +27,7 @@ def _box(low: list[float], high: list[float]) -> spaces.Box:
 
 
 class StochasticTask(gym.Env, ABC):
-    """A task that never terminates, and whose observation is its whole state."""
+    """A task whose observation is its whole state."""
 
     @abstractmethod
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +36,10 @@ class StochasticTask(gym.Env, ABC):
     @abstractmethod
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         """A first state."""
+
+    def ends(self, state: Tensor) -> Tensor:
+        """Whether reaching these states (..., obs_dim) ends the episode. Shape (...)."""
+        return torch.zeros(state.shape[:-1], dtype=torch.bool)
 
     def true_kernel(self, n_atoms: int = 64) -> "TrueKernel":
         """The task's own kernel, as a model."""
@@ -51,7 +56,7 @@ class StochasticTask(gym.Env, ABC):
         chosen = torch.tensor(np.asarray(action, np.float32).reshape(self.action_space.shape or -1))
         noise = torch.tensor(self.np_random.uniform(1e-6, 1 - 1e-6), dtype=torch.float32)
         self._state, reward = self.transition(self._state, chosen, noise)
-        return self._state.numpy().copy(), float(reward), False, False, {}
+        return self._state.numpy().copy(), float(reward), bool(self.ends(self._state)), False, {}
 
 
 class TrueKernel:
@@ -69,12 +74,22 @@ class TrueKernel:
         """The true outcomes, differentiable wherever the task is."""
         return self.at(observations, actions, self._levels)
 
+    def outcome(
+        self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        """Only atom ⌊n_atoms · level⌋ of each step, or the middle one if there are no levels."""
+        levels = torch.tensor([0.5]) if levels is None else levels
+        slots = (levels[:, None] * len(self._levels)).long()
+        return self.at(observations, actions, self._levels[slots])
+
     def at(self, observations: Any, actions: Any, noise: Tensor) -> Outcomes:
         """The outcomes under given uniform noise, shape (N,) or (B, N)."""
         states, chosen = self._codecs[0].flatten(observations), self._codecs[1].flatten(actions)
         noise = noise.expand(len(states), -1)
         successors, rewards = self.task.transition(states[:, None], chosen[:, None], noise)
-        return Outcomes(successors, rewards.expand_as(noise), torch.zeros_like(noise))
+        return Outcomes(
+            successors, rewards.expand_as(noise), self.task.ends(successors).to(rewards)
+        )
 
 
 def _stack(*columns: Tensor) -> Tensor:
@@ -170,3 +185,55 @@ class Trading(StochasticTask):
         normal = ndtri(torch.where(crash, 16 * noise, (16 * noise - 1) / 15).clamp(1e-6, 1 - 1e-6))
         moved = (0.8 * price + 0.25 * normal + 0.15 - 2.4 * crash).clamp(-4, 4)
         return _stack(moved, position), position * (moved - price) - 0.05 * (position - held).abs()
+
+
+class Selling(StochasticTask):
+    """Sell a stock of 1 within twenty steps, at a price that begins at 1 and drifts.
+
+    The action is the share of the remaining stock to sell, and the last step sells all of it.
+    Selling q earns q (price - 0.3 q). The price then moves by 0.002 + 0.03 Z. The observation is
+    (steps left, stock, price), and the episode ends with the steps.
+    """
+
+    def __init__(self) -> None:
+        self.observation_space, self.action_space = _box([0, 0, 0], [20, 1, 2]), _box([0], [1])
+
+    def draw_start(self, rng: np.random.Generator) -> list[float]:
+        return [20.0, 1.0, 1.0]
+
+    def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        left, stock, price = state.unbind(-1)
+        sold = stock * action[..., 0].clamp(0, 1).masked_fill(left < 1.5, 1)
+        moved = (price + 0.002 + 0.03 * ndtri(noise)).clamp(0, 2)
+        return _stack((left - 1).clamp(min=0), stock - sold, moved), sold * (price - 0.3 * sold)
+
+    def ends(self, state: Tensor) -> Tensor:
+        return state[..., 0] < 0.5
+
+
+class Ledge(StochasticTask):
+    """Keep a train of five carts near a ledge at x = 0, without any of them going over it.
+
+    Springs join the carts, and the actions push the first, third and fifth. With probability 1/16 a
+    gust adds 0.14 to 0.26 to every speed, always towards the ledge. A step pays exp(1.5 · mean x),
+    and a fall ends the episode. The observation is the five places, and then the five speeds.
+    """
+
+    def __init__(self) -> None:
+        self.observation_space = _box([-3.0] * 5 + [-1.0] * 5, [1.0] * 10)
+        self.action_space = _box([-1, -1, -1], [1, 1, 1])
+
+    def draw_start(self, rng: np.random.Generator) -> list[float]:
+        return [*(rng.uniform(-1.5, -0.5) + rng.uniform(-0.1, 0.1, 5)), *[0.0] * 5]
+
+    def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        places, speeds = state.chunk(2, -1)
+        stretch = F.pad(places.diff(dim=-1), (1, 1)).diff(dim=-1)
+        pushes = action.clamp(-1, 1) @ torch.eye(5)[::2]
+        gust = torch.where(noise < 1 / 16, 0.14 + 0.12 * 16 * noise, 0)[..., None]
+        speeds = (0.6 * speeds + 0.3 * stretch + 0.06 * pushes - 0.01 + gust).clamp(-1, 1)
+        places = (places + speeds).clamp(-3, 1)
+        return torch.cat([places, speeds], -1), (1.5 * places.mean(-1)).exp()
+
+    def ends(self, state: Tensor) -> Tensor:
+        return state[..., :5].amax(-1) > 0

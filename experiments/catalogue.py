@@ -7,14 +7,15 @@ from typing import Any
 
 import gymnasium as gym
 
-from lcdrl.agents import Dyna, PolicyGradient, RiskAverseDP
+from lcdrl.agents import MPC, Dyna, PolicyGradient, RiskAverseDP
 from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.planner import uses_grid
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.dynamics.spaces import Codec
 
-AGENTS = ("auto", "pg", "dp", *algorithms.NAMES)
+OWN_AGENTS: dict[str, Any] = {"pg": PolicyGradient, "dp": RiskAverseDP, "mpc": MPC}
+AGENTS = ("auto", *OWN_AGENTS, *algorithms.NAMES)
 
 
 def choose_agent(name: str, env: gym.Env) -> str:
@@ -30,9 +31,7 @@ def choose_agent(name: str, env: gym.Env) -> str:
 
 def make_agent(name: str, env: gym.Env, **settings: Any) -> Agent:
     """Build the agent with a resolved name."""
-    if name == "pg":
-        return PolicyGradient(env, **settings)
-    return RiskAverseDP(env, **settings) if name == "dp" else Dyna(name, env, **settings)
+    return OWN_AGENTS[name](env, **settings) if name in OWN_AGENTS else Dyna(name, env, **settings)
 
 
 def parse_settings(pairs: Sequence[str]) -> dict[str, Any]:

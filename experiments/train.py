@@ -2,7 +2,7 @@
 
 import json
 import time
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from itertools import count as integers
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,10 @@ from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, storage
 from lcdrl.agents import (
+    MPC,
     DPConfig,
     DynaConfig,
+    MPCConfig,
     PolicyGradientConfig,
     RiskAverseDP,
     evaluate,
@@ -27,6 +29,12 @@ from lcdrl.experiments import catalogue, plots
 from lcdrl.experiments.output import claim, slug, write_json
 from lcdrl.risk import CVaR
 
+OBJECTIVE_FLAGS = {  # by the kind of agent, which also names its config's flags
+    "pg": ("risk", "static", "horizon"),
+    "dp": ("risk", "static", "horizon"),
+    "mpc": ("risk",),
+    "dyna": (),
+}
 PICTURES = ("learning_curve", "trajectories", "value", "policy", "returns")
 RUN_FILES = (
     "agent.lcdrl",
@@ -50,13 +58,13 @@ class Train:
     out: Path | None = None
     """The run's folder; a new one under runs/ by default."""
     agent: str = "auto"
-    """pg, dp, or an SB3 name: ppo, a2c, dqn, sac, td3, ddpg, tqc. 'auto' goes by the spaces."""
+    """pg, dp, mpc, or SB3's ppo, a2c, dqn, sac, td3, ddpg or tqc. 'auto' goes by the spaces."""
     risk: str | None = None
-    """For dp: a risk measure, such as cvar:0.2."""
+    """For dp, pg and mpc: a risk measure, such as cvar:0.2."""
     static: bool = False
-    """For dp: the CVaR of the whole return, not of each step."""
+    """For dp and pg: the CVaR of the whole return, not of each step."""
     horizon: int | None = None
-    """For dp: a finite horizon."""
+    """For dp and pg: a finite horizon."""
     gamma: float | None = None
     """The discount."""
     env_kwargs: tuple[str, ...] = ()
@@ -68,6 +76,7 @@ class Train:
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
     pg: PolicyGradientConfig = field(default_factory=PolicyGradientConfig)
     dp: DPConfig = field(default_factory=DPConfig)
+    mpc: MPCConfig = field(default_factory=MPCConfig)
     dyna: DynaConfig = field(default_factory=DynaConfig)
 
     def run(self) -> int:
@@ -76,7 +85,7 @@ class Train:
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
         name = catalogue.choose_agent(
-            "dp" if self.agent == "auto" and self._for_dp else self.agent.lower(), env
+            "dp" if self.agent == "auto" and self._objective else self.agent.lower(), env
         )
         folders = (Path("runs", f"{slug(self.env)}-{number}") for number in integers(1))
         out = self.out or next(folder for folder in folders if not folder.exists())
@@ -118,30 +127,22 @@ class Train:
         return 0
 
     @property
-    def _for_dp(self) -> bool:
-        return self.risk is not None or self.static or self.horizon is not None
+    def _objective(self) -> dict[str, Any]:
+        """Those of its flags that were given."""
+        flags = {"risk": self.risk, "static": self.static or None, "horizon": self.horizon}
+        return {name: value for name, value in flags.items() if value is not None}
 
     def _agent_settings(self, name: str) -> dict[str, Any]:
-        kind = name if name in ("pg", "dp") else "dyna"
-        for other in {"pg", "dp", "dyna"} - {kind}:
-            config = getattr(self, other)
-            if config != type(config)() or (other == "dp" and self._for_dp):
-                flags = (
-                    "--risk, --static, --horizon and --dp.*" if other == "dp" else f"--{other}.*"
-                )
-                raise ValueError(f"{flags} do not apply to the agent {name}. Change --agent.")
+        kind = name if name in catalogue.OWN_AGENTS else "dyna"
+        others = {other: getattr(self, other) for other in OBJECTIVE_FLAGS if other != kind}
+        stray = [f"--{other}.*" for other, config in others.items() if config != type(config)()]
+        stray += [f"--{flag}" for flag in self._objective if flag not in OBJECTIVE_FLAGS[kind]]
+        if stray:
+            raise ValueError(
+                f"The flags {', '.join(stray)} do not apply to the agent {name}. Change --agent."
+            )
         discount = {} if self.gamma is None else {"gamma": self.gamma}
-        if kind == "pg":
-            return {"config": replace(self.pg, **discount)}  # type: ignore[arg-type]
-        if kind == "dp":
-            return {
-                "config": self.dp,
-                "risk": self.risk,
-                "static": self.static,
-                "horizon": self.horizon,
-                **discount,
-            }
-        return {"config": self.dyna, **discount}
+        return {"config": getattr(self, kind), **self._objective, **discount}
 
     def _report(self, agent: Agent, judged: Any, out: Path) -> None:
         assert agent.data is not None
@@ -200,11 +201,9 @@ class Evaluate:
             raise ValueError(f"This run imports a module. If you trust it, pass --env {name}.")
         env = make_env(self.env or name, **(settings if self.env in (None, name) else {}))
         agent = load_agent(self.folder / "agent.lcdrl", env)
-        if isinstance(agent, RiskAverseDP) and not agent.planned:
+        if isinstance(agent, RiskAverseDP | MPC) and not agent.planned:
             raise ValueError("This run stopped before its first plan. Train it again.")
-        own = (
-            getattr(agent.objective.risk, "alpha", 0.2) if isinstance(agent, RiskAverseDP) else 0.2
-        )
+        own = getattr(getattr(agent, "risk", None), "alpha", 0.2)
         tail = CVaR(own if self.alpha is None else self.alpha)
         returns = evaluate(agent, env, self.episodes, seed=count("seed", self.seed, minimum=0))
         plots.return_distribution(self.folder / "returns.png", returns, tail.alpha)

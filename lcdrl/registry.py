@@ -2,7 +2,14 @@
 
 import gymnasium
 
-TIME_LIMITS = {"GustyPendulum": 200, "WetChicken": 200, "Inventory": 10, "Trading": 10}
+TIME_LIMITS = {
+    "GustyPendulum": 200,
+    "WetChicken": 200,
+    "Inventory": 10,
+    "Trading": 10,
+    "Selling": 20,
+    "Ledge": 50,
+}
 
 
 def register() -> None:

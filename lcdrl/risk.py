@@ -148,7 +148,8 @@ class Wang(_Distortion):
         self._within(0, math.inf, "shift")
 
     def distort(self, levels: Tensor) -> Tensor:
-        return ndtr(ndtri(levels) + self.shift)
+        inside = (levels > 0) & (levels < 1)  # the ends would make a weight's gradient NaN
+        return ndtr(ndtri(levels.where(inside, 0.5)) + self.shift).where(inside, levels)
 
 
 @dataclass(frozen=True)

@@ -102,10 +102,10 @@ def test_stored_policies_act_and_explore_as_they_did(name, tmp_path):
 
 def test_an_agent_of_version_2_goes_on_learning():
     agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
-    before = next(agent._trainer.actor.parameters()).clone()
+    before = next(agent._coach.trainer.actor.parameters()).clone()
     agent.learn(260)
     assert (agent.real_steps, len(agent.model.visited_observations)) == (660, 660)
-    assert not next(agent._trainer.actor.parameters()).equal(before)
+    assert not next(agent._coach.trainer.actor.parameters()).equal(before)
     assert evaluate(agent, "CartPole-v1", 5).mean() > 450
 
 

@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl import risk as measures
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
-from lcdrl.agents.dp.config import DPConfig, Objective
+from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import (
@@ -26,6 +25,7 @@ from lcdrl.agents.dp.planner import (
     uses_grid,
 )
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import EXPLORING_SHARE, RewardScale
@@ -36,7 +36,7 @@ from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.risk import CVaR, Mean, RiskFunction
 
-GAMMA, EXPLORING_GAMMA = 0.99, 0.98
+EXPLORING_GAMMA = 0.98
 RANDOM_ACTIONS = 0.05
 SEARCHING_SHARE = 0.8  # of each call to `learn` may seek a goal that no episode has reached
 DETOUR_SHARE = 0.25  # of the horizon: what leaving the data must cost, with no steps to correct it
@@ -69,16 +69,7 @@ class RiskAverseDP(Agent):
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
         self.config = given_or_default(config, DPConfig)
-        self.objective = Objective(
-            risk=measures.parse(risk)
-            if isinstance(risk, str)
-            else Mean()
-            if risk is None
-            else risk,
-            gamma=(GAMMA if horizon is None else 1.0) if gamma is None else gamma,
-            horizon=horizon,
-            static=static,
-        )
+        self.objective = Objective.of(risk, gamma, horizon, static)
         self._plan: Plan | None = None
         self._latest: Plan | None = None
         self._optimist: Plan | None = None
@@ -94,6 +85,11 @@ class RiskAverseDP(Agent):
         if self._plan is None:
             raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
         return self._plan
+
+    @property
+    def risk(self) -> RiskFunction:
+        """The measure that the agent maximises."""
+        return self.objective.risk
 
     @torch.no_grad()
     def value(self, observations: Any) -> Tensor:
@@ -112,17 +108,12 @@ class RiskAverseDP(Agent):
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
         """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
-        if self.objective.static:
-            raise RuntimeError(
-                "A static CVaR policy needs each step's reward. Use act = agent.controller(), then "
-                "act(observation, None) as an episode begins and act(observation, reward) after."
-            )
+        self.objective.check_predictable()
         if self.objective.horizon is None:
             return super().predict(observation, state, episode_start, deterministic)
         states, actions = self._spaces
         flat = states.flatten(observation)
-        steps = np.zeros(len(flat), int) + (0 if state is None else state)
-        steps = steps if episode_start is None else np.where(episode_start, 0, steps)
+        steps = steps_taken(len(flat), state, episode_start)
         chosen = torch.empty(len(flat), actions.dim, dtype=actions.dtype)
         for step in np.unique(steps):
             chosen[steps == step] = self._solved.act(flat[steps == step], step)
@@ -229,13 +220,12 @@ class RiskAverseDP(Agent):
         return self._solved.act(observations)
 
     def settings(self) -> storage.State:
-        named = {"risk": measures.describe(self.objective.risk), "config": asdict(self.config)}
-        return vars(self.objective) | named
+        return self.objective.described() | {"config": asdict(self.config)}
 
     @classmethod
     def _arguments(cls, saved: storage.State, replaced: storage.State) -> storage.State:
         return saved | {
-            "risk": saved["risk"] or _unsaved_risk,
+            "risk": saved_risk(saved["risk"]),
             "config": DPConfig(**saved["config"]),
         }
 
@@ -244,7 +234,3 @@ class RiskAverseDP(Agent):
 
     def _restore_policy(self, state: storage.State) -> None:
         self._plan = state["plan"] and Plan.from_state(state["plan"], self._spaces[0])
-
-
-def _unsaved_risk(*_: Tensor) -> Tensor:
-    raise ValueError("This agent's risk was your own code. To plan again, pass risk= to load.")

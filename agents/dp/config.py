@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lcdrl.checks import Settings
-from lcdrl.risk import CVaR, RiskFunction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,29 +40,3 @@ class DPConfig(Settings):
         )
         self._within(3, 10_000, "budget_points")
         self._within(0, float("inf"), "caution")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Objective(Settings):
-    """The risk of the return. See `RiskAverseDP` for the fields."""
-
-    risk: RiskFunction
-    gamma: float
-    horizon: int | None = None
-    static: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._positive("horizon")
-        self._within(0, 1, "gamma")
-        if self.gamma == 1 and self.horizon is None:
-            raise ValueError("gamma=1 needs a horizon. Give one, or set gamma below 1.")
-        if self.static and not (isinstance(self.risk, CVaR) and self.gamma > 0):
-            raise ValueError("static=True needs risk=CVaR(alpha) and gamma above 0.")
-
-    @property
-    def span(self) -> float:
-        """Σ γᵗ over the horizon: what a reward of 1 on every step returns."""
-        if self.gamma == 1:
-            return float(self.horizon or 0)
-        return (1 - (self.gamma**self.horizon if self.horizon else 0)) / (1 - self.gamma)

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from lcdrl.agents.dp.backups import nested
-from lcdrl.agents.dp.config import Objective
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.objective import Objective
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.risk import Mean
 

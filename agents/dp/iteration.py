@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp import backups
-from lcdrl.agents.dp.config import DPConfig, Objective
+from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver
 from lcdrl.agents.dp.grid import GridSolver
 from lcdrl.agents.dp.plan import Function, Plan
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.objective import Objective
 
 GRID_TOLERANCE, FITTED_TOLERANCE = 1e-5, 0.03
 GRID_ITERATIONS, FITTED_ITERATIONS = 2000, 60

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.backups import budget_grid
-from lcdrl.agents.dp.config import DPConfig, Objective
+from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver, NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridSolver
 from lcdrl.agents.dp.iteration import iterate
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.table import Table, outcomes, tabulate
+from lcdrl.agents.objective import Objective
 from lcdrl.agents.trust import BOLD_EDGE
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView

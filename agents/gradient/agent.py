@@ -1,37 +1,27 @@
 """An actor-critic that improves its policy by gradients through the model."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import PLAN_ROUNDS, ROUND_STEPS, Agent, Metrics
+from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.gradient.coach import INTERVAL, Coach
 from lcdrl.agents.gradient.config import PolicyGradientConfig
-from lcdrl.agents.gradient.networks import Actor
-from lcdrl.agents.gradient.outlook import Outlook
-from lcdrl.agents.gradient.trainer import Trainer
-from lcdrl.agents.returns import imagined_returns
-from lcdrl.agents.selection import Selection
-from lcdrl.agents.stalling import PATIENCE, stalled
-from lcdrl.agents.trust import CURIOSITY, EDGE, ConfinedView, RewardScale, Trust, online_edge
-from lcdrl.checks import given_or_default
+from lcdrl.agents.objective import Objective, saved_risk, steps_taken
+from lcdrl.agents.trust import ConfinedView, online_edge
+from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Sampler
-from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
-
-NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
-SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
-PLAN_PACE = 2
-LATEST_EPISODES = 20
-MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
-SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
+from lcdrl.envs.sampler import Policy
+from lcdrl.risk import CVaR, Mean, RiskFunction, describe
+from lcdrl.seeding import torch_generator
 
 
 class PolicyGradient(Agent):
@@ -39,130 +29,153 @@ class PolicyGradient(Agent):
 
     It learns as it acts: the model and the policy are updated every ten real steps. Actions may be
     continuous, discrete or both. The other arguments are those of `Agent`.
+
+    Args:
+        risk: A measure from `lcdrl.risk`, its name ("cvar:0.2") or your own function; the mean
+            if None. It is applied at every step (nested), unless `static`.
+        gamma: The discount, in place of the config's. If both are None it is 1 with a horizon,
+            0.99 with `static`, and otherwise as the config says.
+        horizon: Steps that count, from the start of an episode; all if None. The config's
+            `horizon` is another thing: the length of a rollout.
+        static: Maximise the CVaR of the whole return. The policy then depends on the rewards so
+            far, so it acts through `controller`, not `predict`.
     """
 
-    _interval = 10
+    _interval = INTERVAL
 
     def __init__(
         self,
         env: str | gym.Env | None = None,
         config: PolicyGradientConfig | None = None,
         *,
+        risk: RiskFunction | str | None = None,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        static: bool = False,
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
         self.config = given_or_default(config, PolicyGradientConfig)
-        self._owed = 0.0  # a fraction of an update
-        self._updates = self._checked_at = 0
-        self._scale: RewardScale | None = None
-        self._metrics: Metrics = {}
+        discount = self.config.gamma if gamma is None else gamma
+        self._objective = Objective.of(risk, discount, horizon, static)
+        if horizon is None and not static:
+            self.config = replace(self.config, gamma=discount)
         super().__init__(env, model, seed, tensorboard_log)
 
     def _build(self, states: Codec, actions: Codec) -> None:
-        small = states.n_features + actions.n_features <= NARROW_FEATURES
-        self._width = self.config.width or (NARROW if small else WIDE)
-        with borrowed_global_state(draw_seed(self.rng)):
-            self._kept = Actor(states, actions, self._width).requires_grad_(False)
-            self._trainer = Trainer(self._kept, self.config, self._width)
+        self._coach = Coach(states, actions, self.config, self._objective, self.rng, self.seed)
         self._noise = torch_generator(self.rng)
 
-    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
-        if deterministic:
-            return self._kept.mode(observations)
-        return self._kept(observations, self._noise).actions
+    @property
+    def risk(self) -> RiskFunction:
+        """The measure that the agent maximises."""
+        return self._objective.risk
+
+    @torch.no_grad()
+    def value(self, observations: Any) -> Tensor:
+        """The critics' estimate of the return's risk from each observation, at step 0: (batch,).
+
+        It is rougher than `RiskAverseDP.value`, and includes a bonus for the policy's entropy.
+        """
+        flat, coach, risk = self._spaces[0].flatten(observations), self._coach, self._objective.risk
+        budgets = coach.memory.budgets if self._objective.static else torch.zeros(1)
+        every = self._remembered(flat[:, None].expand(-1, len(budgets), -1), 0, budgets)
+        values = coach.trainer.reward_size * coach.trainer.value(every)
+        if self._objective.static and isinstance(risk, CVaR):
+            values = budgets - (budgets.relu() - values).relu() / risk.alpha
+        return values.amax(1)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
+        self._objective.check_predictable()
+        if self._objective.horizon is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        states, actions = self._spaces
+        flat = states.flatten(observation)
+        steps = steps_taken(len(flat), state, episode_start)
+        chosen = self._act(self._remembered(flat, steps, 0.0), deterministic)
+        return actions.unflatten(chosen, states.is_single(observation)), steps + 1
+
+    def controller(self, deterministic: bool = True) -> Behaviour:
+        """A function `act(observation, reward)` that carries the step and the budget.
+
+        Pass None as the reward when an episode begins, and after that each step's reward. A
+        batch serves episodes that begin together.
+        """
+        return self._following(partial(self._act, deterministic=deterministic))
 
     def _explorer(self) -> Behaviour:
         """The actor as it trains, so that real steps correct the model where training goes."""
-        states, actions = self._spaces
+        return self._following(lambda flat: self._coach.trainer.actor(flat, self._noise).actions)
+
+    def _following(self, policy: Policy) -> Behaviour:
+        (states, actions), memory = self._spaces, self._coach.memory
+        step, budget = 0, memory.best.clone()
 
         @torch.no_grad()
-        def act(observation: Any, _: Any) -> Any:
-            chosen = self._trainer.actor(states.flatten(observation), self._noise).actions
-            return actions.unflatten(chosen, single=True)
+        def act(observation: Any, reward: Any) -> Any:
+            nonlocal step, budget
+            if reward is None:
+                step, budget = 0, memory.best.clone()
+            elif memory.columns:
+                step, budget = step + 1, memory.spend(budget, as_tensor("reward", reward))
+            chosen = policy(self._remembered(states.flatten(observation), step, budget))
+            return actions.unflatten(chosen, states.is_single(observation))
 
         return act
 
+    def _remembered(self, flat: Tensor, steps: Any, budgets: Any) -> Tensor:
+        """Flat observations (..., obs_dim) as the networks take them."""
+        if not (memory := self._coach.memory).columns:
+            return flat
+        columns = memory.of(torch.as_tensor(steps), torch.as_tensor(budgets))
+        return torch.cat([flat, columns.expand(*flat.shape[:-1], -1)], -1)
+
+    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
+        if deterministic:
+            return self._coach.kept.mode(observations)
+        return self._coach.kept(observations, self._noise).actions
+
+    def _training_view(self) -> ModelView:
+        return ConfinedView(self.model, widened=self._objective.risk != Mean())
+
     def _gives_up(self, collector: Collector) -> bool:
-        latest = collector.latest_steps(PATIENCE)
-        imagined = self._metrics.get("model/imagined_return")
-        if self.config.finish_episodes or latest is None or imagined is None or not self._scale:
-            return False
-        (observations, rewards), promised = latest, imagined / ModelView(self.model).time_limit
-        return stalled(collector.states.features(observations), rewards, promised, self._scale.size)
+        return not self.config.finish_episodes and self._coach.sees_stall(collector, self.model)
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        affordable = SMALL_DATA / len(self._experience) * (NARROW / self._width) ** 2
-        pace = float(np.clip(affordable, 1, MOST_PACE))
-        if self.config.updates is not None:
-            pace = self.config.updates / ROUND_STEPS
-        # A long log is worth no more updates at once than `plan` takes.
-        self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
-        updates, self._owed = divmod(self._owed, 1)
-        self._train(ConfinedView(view.model), int(updates), online=True)
+        rows, edge = len(self._experience), online_edge(self._episode_steps(view))
+        self._coach.keep_up(self._training_view(), steps, rows, edge, self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
-            self._scale = None  # this model may pay other rewards than the last
-            self._train(view, PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS), False)
-        self._select(ConfinedView(view.model) if online else view)
-        return dict(self._metrics)
-
-    def _train(self, view: ModelView, updates: int, online: bool) -> None:
-        sampler = Sampler(view, draw_seed(self.rng), smooth=True)
-        edge = online_edge(self._episode_steps() or view.time_limit) if online else EDGE
-        for _ in range(updates):
-            if self._updates - self._checked_at >= CHECK_EVERY:
-                self._select(view)
-            if self._scale is None or self._updates % SURVEY_EVERY == 0:
-                self._scale = self._survey(view)
-            curiosity = CURIOSITY * self._scale.size if online and self._curious else 0.0
-            trust = Trust(edge, self._scale.cost, curiosity)
-            self._metrics |= self._trainer.update(sampler, trust, self._outlook)
-            self._updates += 1
-
-    def _episode_steps(self) -> float | None:
-        """The mean length of the latest real episodes, if any has ended."""
-        latest = self._collector.projected(LATEST_EPISODES) if self._collector else []
-        return float(np.mean([steps for _, steps in latest])) if latest else None
-
-    def _survey(self, view: ModelView) -> RewardScale:
-        """Let the outlook and the networks' units follow the data. That of rewards is set once."""
-        self._outlook = Outlook.choose(self.config, view, self.rng)
-        trainer, scale = self._trainer, RewardScale.sample(view, self.rng)
-        first = not trainer.reward_size
-        trainer.standardise(view.visited(), untrained=first and not trainer.settling)
-        if first:
-            trainer.reward_size.fill_(scale.size)
-        return scale
-
-    def _select(self, view: ModelView) -> None:
-        scale = self._scale or RewardScale.sample(view, self.rng)
-        actors = [self._kept] if self.planned or self._checked_at else []
-        actors.append(self._trainer.average)
-        selection: Selection[Actor] = Selection(MARGIN)
-        returns = imagined_returns(view, [actor.mode for actor in actors], scale, self.seed)
-        self._kept, self._checked_at = selection.offer(actors, returns), self._updates
-        self._metrics["model/imagined_return"] = selection.score
+            self._coach.plan(view)
+        self._coach.select(self._training_view() if online else view)
+        return dict(self._coach.metrics)
 
     def settings(self) -> storage.State:
-        return asdict(self.config)
+        objective = self._objective
+        if objective.horizon is None and not objective.static:
+            risk = {"objective": {"risk": describe(objective.risk)}} if objective.nested else {}
+            return asdict(self.config) | risk
+        return asdict(self.config) | {"objective": objective.described()}
 
     @classmethod
     def _arguments(cls, saved: storage.State, replaced: storage.State) -> dict[str, Any]:
-        return {"config": PolicyGradientConfig(**saved)}
+        config = {name: value for name, value in saved.items() if name != "objective"}
+        objective = saved.get("objective", {"risk": "mean"})
+        named = {"risk": saved_risk(objective["risk"]), "config": PolicyGradientConfig(**config)}
+        return objective | named
 
     def _policy_state(self) -> storage.State:
-        return {
-            "actor": self._kept.state_dict(),
-            "trainer": self._trainer.state_dict(),
-            "noise": self._noise.get_state(),
-        }
+        return self._coach.to_state() | {"noise": self._noise.get_state()}
 
     def _restore_policy(self, state: storage.State) -> None:
-        self._kept.load_state_dict(state["actor"])
+        self._coach.restore(state)
         self._noise.set_state(state["noise"])
-        if state["trainer"] is None:
-            self._trainer.resume_from(self._kept)
-        else:
-            self._trainer.load_state_dict(state["trainer"])

@@ -63,8 +63,6 @@ class Actor(nn.Module):
         self.units = Standardiser(states.n_features)
         self.body = mlp(states.n_features, actions.n_continuous + actions.n_features, width, DEPTH)
         self.register_buffer("log_spread_range", torch.tensor(LOG_SPREAD_RANGE))
-        low, high = (bound[~actions.discrete].float() for bound in (actions.low, actions.high))
-        self.middle, self.radius = (high + low) / 2, (high - low) / 2
 
     def _heads(self, x: Tensor) -> list[Tensor]:
         """The latent mean, its raw spread and the logits."""
@@ -73,14 +71,20 @@ class Actor(nn.Module):
 
     def _flat(self, latent: Tensor, scores: Tensor) -> Tensor:
         """The action with these latent columns, and the best-scoring category of each other one."""
-        features = torch.addcmul(self.middle, self.radius, latent.tanh())
-        features = torch.cat([features, scores], -1) if self.actions.sizes else features
-        return self.actions.from_features(features).to(self.actions.dtype)
+        squashed = latent.tanh()
+        unit = torch.cat([squashed, scores], -1) if self.actions.sizes else squashed
+        return self.actions.from_unit(unit)
 
     def mode(self, observations: Tensor) -> Tensor:
         """The deterministic flat actions for flat observations."""
         latent, _, logits = self._heads(self.units(self.states.features(observations)))
         return self._flat(latent, logits)
+
+    def preferences(self, observations: Tensor) -> Tensor:
+        """The mode's continuous columns in [-1, 1], and then the probability of each category."""
+        latent, _, logits = self._heads(self.units(self.states.features(observations)))
+        columns = logits.split(self.actions.sizes, -1) if self.actions.sizes else []
+        return torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
 
     def forward(self, observations: Tensor, generator: torch.Generator) -> Draw:
         """Draw an action for each flat observation."""
@@ -124,7 +128,7 @@ class Critics(nn.Module):
         sizes = (states.n_features + actions.n_continuous, 1 + sum(actions.sizes), width, DEPTH)
         self.first, self.second = mlp(*sizes, norm=True), mlp(*sizes, norm=True)
 
-    def forward(self, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """From `Choice.seen`, the bases (2, ...) and the categories' terms (2, ..., categories)."""
-        out = torch.stack([self.first(seen), self.second(seen)])
+    def forward(self, seen: Tensor, both: bool = True) -> tuple[Tensor, Tensor]:
+        """From `Choice.seen`, the bases (critics, ...) and terms (critics, ..., categories)."""
+        out = torch.stack([critic(seen) for critic in (self.first, self.second)[: 1 + both]])
         return VALUE_SIZE * out[..., 0], out[..., 1:]

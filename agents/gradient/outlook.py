@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.objective import Objective
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.seeding import draw_seed
@@ -23,6 +24,7 @@ HORIZON_RANGE, GAMMA_RANGE = (4, 12), (0.98, 0.995)
 TIME_SCALES = 3  # in one rollout
 ROLLOUT_SHARE = 0.06  # the most steps of a rollout, as a share of 1 / (1 - γ)
 MOST_ROLLOUTS, MODEL_STEPS = 128, 768  # in one update
+NESTED_STEPS = 128  # in one update, where every atom of each step is valued
 EPISODE_SHARE = 0.5  # 1 / (1 - γ), as a share of the time limit
 SAMPLED_STEPS = 512
 
@@ -37,15 +39,26 @@ class Outlook:
 
     @classmethod
     def choose(
-        cls, config: PolicyGradientConfig, view: ModelView, rng: np.random.Generator
+        cls,
+        config: PolicyGradientConfig,
+        objective: Objective,
+        view: ModelView,
+        rng: np.random.Generator,
     ) -> Self:
         """For this model as it stands."""
-        gamma = config.gamma
-        if gamma is None:
-            gamma = float(np.clip(1 - 1 / (EPISODE_SHARE * view.time_limit), *GAMMA_RANGE))
+        gamma = usual_gamma(view) if config.gamma is None else config.gamma
+        if objective.static or objective.horizon:  # what is remembered depends on it
+            gamma = objective.gamma
         horizon = config.horizon or _horizon(view, gamma, rng)
-        batch_size = config.batch_size or min(MOST_ROLLOUTS, math.ceil(MODEL_STEPS / horizon))
+        horizon = min(horizon, objective.horizon or horizon)
+        steps = NESTED_STEPS if objective.nested and not view.deterministic else MODEL_STEPS
+        batch_size = config.batch_size or min(MOST_ROLLOUTS, math.ceil(steps / horizon))
         return cls(gamma, horizon, batch_size)
+
+
+def usual_gamma(view: ModelView) -> float:
+    """The discount that looks half an episode ahead, within `GAMMA_RANGE`."""
+    return float(np.clip(1 - 1 / (EPISODE_SHARE * view.time_limit), *GAMMA_RANGE))
 
 
 def time_scale(before: Tensor, after: Tensor) -> float:
@@ -63,5 +76,5 @@ def _horizon(view: ModelView, gamma: float, rng: np.random.Generator) -> int:
     states = sampler.reset(SAMPLED_STEPS, anywhere=True)
     reached = sampler.step(states, view.actions.draw(SAMPLED_STEPS, rng)).next_observations
     scale = time_scale(view.observations.features(states), view.observations.features(reached))
-    steps = min(TIME_SCALES * scale, ROLLOUT_SHARE / (1 - gamma))
+    steps = min(TIME_SCALES * scale, ROLLOUT_SHARE / (1 - gamma) if gamma < 1 else math.inf)
     return round(np.clip(steps, *HORIZON_RANGE))

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.gradient.memory import Memory
 from lcdrl.agents.gradient.networks import Actor, Choice, Critics, Draw
 from lcdrl.agents.gradient.outlook import Outlook
+from lcdrl.agents.gradient.premium import premium
 from lcdrl.agents.returns import lambda_returns
 from lcdrl.agents.trust import Trust
 from lcdrl.dynamics.fit.dataset import draw_with_recent
-from lcdrl.envs.sampler import Sampler
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.nn import Descent, Standardiser, soft_update
 
 RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
@@ -30,7 +33,8 @@ class Trainer(nn.Module):
 
     The actor ascends G₀ + α H₀, where G is the λ-return of a rollout with the entropy H counted as
     reward. Continuous actions get its pathwise gradient. Discrete actions, and the model's jumps,
-    get the score-function gradient, with the critics as control variates.
+    get the score-function gradient, with the critics as control variates. Nested risk is charged
+    to the rewards, and a horizon or a budget comes as columns of the observation: see `Memory`.
 
     Attributes:
         average: The actor's running average, which is a steadier policy than the actor.
@@ -42,9 +46,11 @@ class Trainer(nn.Module):
     reward_size: Tensor
     settling: Tensor
 
-    def __init__(self, actor: Actor, config: PolicyGradientConfig, width: int) -> None:
+    def __init__(
+        self, actor: Actor, config: PolicyGradientConfig, width: int, memory: Memory
+    ) -> None:
         super().__init__()
-        self.config, codec = config, actor.actions
+        self.config, self.memory, codec = config, memory, actor.actions
         self.actor = copy.deepcopy(actor).requires_grad_(True)
         self.average = copy.deepcopy(actor).requires_grad_(False)
         self.critics = Critics(actor.states, codec, width)
@@ -75,6 +81,18 @@ class Trainer(nn.Module):
         for actor, others in ((self.actor, critics), (self.average, [])):
             actor.units.adopt(units, *([] if untrained else [actor.body[0], *others]))
 
+    def value(self, observations: Tensor) -> Tensor:
+        """A slow critic's value of flat observations (..., obs_dim) under the slow actor.
+
+        It is differentiable with the actor's choice held fixed, which at the best one is no loss.
+        """
+        with torch.no_grad():
+            preferred = self.average.preferences(observations)
+        n = self.actor.actions.n_continuous
+        x = self.actor.units(self.actor.states.features(observations))
+        bases, terms = self.targets(torch.cat([x, preferred[..., :n]], -1), both=False)
+        return (bases + (terms * preferred[..., n:]).sum(-1))[0]
+
     def update(self, sampler: Sampler, trust: Trust, outlook: Outlook) -> dict[str, float]:
         """Take one step with each network, and return scalars to log."""
         config, generator = self.config, sampler.generator
@@ -93,7 +111,9 @@ class Trainer(nn.Module):
 
         novelty = sampler.novelty(steps, trust.floor)
         rewards, terminated = trust.apply(steps.rewards.float(), steps.terminated.float(), novelty)
-        discounts = outlook.gamma * (1 - terminated)
+        discounts = outlook.gamma * (1 - terminated) * self.memory.lasts(steps.next_observations)
+        if self.memory.objective.nested and not sampler.view.deterministic:
+            rewards = rewards - self._premiums(sampler.view, steps, outlook.gamma)
         rewards = rewards / self.reward_size + discounts * temperature * every.entropy[1:]
         judged = slice(-1 if config.lam == 1 else 1, None)
         bases, terms = self.targets(every.seen[judged])
@@ -118,6 +138,13 @@ class Trainer(nn.Module):
             "train/entropy": entropy.item(),
             "train/ent_coef": float(temperature),
         }
+
+    def _premiums(self, view: ModelView, steps: Steps, gamma: float) -> Tensor:
+        """What nested risk charges for each step, in the units of reward."""
+        atoms = view.atoms(steps.observations.flatten(0, 1), steps.actions.flatten(0, 1))
+        futures, going = torch.zeros(atoms.rewards.shape), atoms.terminated < 1
+        futures[going] = gamma * self.reward_size * self.value(atoms.next_observations[going])
+        return premium(self.memory.objective.risk, atoms, futures).view_as(steps.rewards)
 
     def _wanted_entropy(self, exploring: bool) -> float:
         """Less once exploring is over, since a noisy policy's mode is not the best action."""

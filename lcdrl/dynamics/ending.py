@@ -38,12 +38,15 @@ class Ending(nn.Module):
         """What both networks take, from inputs (..., inputs) and successors (..., states)."""
         return self.units(torch.cat([successors, inputs], -1))
 
-    def terminated(self, outcomes: Tensor, slots: Tensor | None, smooth: bool) -> Tensor:
-        """The probability of the end if `smooth`, and else 0 or 1 for the atoms in `slots`."""
-        chance = self.logit(outcomes)[..., 0].sigmoid()
+    def terminated(
+        self, outcomes: Tensor, slots: Tensor | None, smooth: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The end's probability if `smooth`. Else 0 or 1 for `slots`, with its log-probability."""
+        logit = self.logit(outcomes)[..., 0]
         if smooth:
-            return chance
-        return (chance > (0.5 if slots is None else self.thresholds[slots])).to(chance)
+            return logit.sigmoid(), None
+        ended = logit.sigmoid() > (0.5 if slots is None else self.thresholds[slots])
+        return ended.to(logit), nn.functional.logsigmoid(logit.where(ended, -logit))
 
     def paid(self, outcomes: Tensor) -> Tensor:
         """The bonus in the units of reward, shape (...)."""

@@ -213,7 +213,10 @@ class Dynamics(nn.Module):
         if self.ending is not None:
             repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
             outcomes = self.ending.read(repeated, states.features(successors))
-            terminated = self.ending.terminated(outcomes, slots, smooth).to(rewards)
+            ended, log_chance = self.ending.terminated(outcomes, slots, smooth)
+            terminated = ended.to(rewards)
+            if log_chance is not None and termination_fn is None:
+                log_weights = log_chance if log_weights is None else log_weights + log_chance
         if termination_fn is not None:
             terminated = termination_fn(observations, actions, successors)
         if self.ending is not None:

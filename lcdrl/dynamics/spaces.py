@@ -6,6 +6,7 @@ columns followed by each discrete column one-hot, as networks need them.
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -167,6 +168,18 @@ class Codec:
         for column, first, score in zip(self._categories, self._firsts, scores, strict=True):
             flat[..., column] = score.argmax(-1) + first
         return self.clip(flat)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """As `from_features`, but with -1 and 1 for the finite bounds of continuous features."""
+        middle, radius = self._unit_frame
+        return self.from_features(torch.addcmul(middle, radius, unit)).to(self.dtype)
+
+    @cached_property
+    def _unit_frame(self) -> tuple[Tensor, Tensor]:
+        low, high = (bound[~self.discrete].float() for bound in (self.low, self.high))
+        categories = torch.ones(sum(self.sizes))
+        low, high = torch.cat([low, -categories]), torch.cat([high, categories])
+        return (high + low) / 2, (high - low) / 2
 
     def draw(self, n: int, rng: np.random.Generator) -> Tensor:
         """Flat values (n, dim): uniform, or standard normal along unbounded columns."""

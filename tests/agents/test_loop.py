@@ -9,8 +9,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lcdrl import Transitions
 from lcdrl.agents import (
+    MPC,
     Dyna,
     DynaConfig,
+    MPCConfig,
     PolicyGradient,
     PolicyGradientConfig,
     RiskAverseDP,
@@ -22,6 +24,7 @@ from lcdrl.agents.returns import lambda_returns
 QUICK = {
     "pg": lambda env, **options: PolicyGradient(env, PolicyGradientConfig(updates=3), **options),
     "dyna": lambda env, **options: Dyna("sac", env, DynaConfig(model_steps=64), **options),
+    "mpc": lambda env, **options: MPC(env, MPCConfig(horizon=2, updates=3), **options),
     "dp": lambda env, **options: RiskAverseDP(env, gamma=0.8, **options),
 }
 STATES = np.linspace(-1, 1, 7)[:, None]

@@ -5,6 +5,7 @@ from gymnasium import spaces
 
 from lcdrl.agents import PolicyGradientConfig
 from lcdrl.agents.gradient.outlook import Outlook, time_scale
+from lcdrl.agents.objective import Objective
 from lcdrl.dynamics.view import ModelView
 
 
@@ -36,4 +37,5 @@ def test_slow_states_and_long_episodes_lengthen_the_outlook(
     model = function_model(box, box, lambda x, a: (x + step * a, 0.0, 0.0))
     model.max_episode_steps = limit
     config, rng = PolicyGradientConfig(**given), np.random.default_rng(0)
-    assert Outlook.choose(config, ModelView(model), rng) == Outlook(*expected)
+    neutral = Objective.of(None, None, None, static=False)
+    assert Outlook.choose(config, neutral, ModelView(model), rng) == Outlook(*expected)

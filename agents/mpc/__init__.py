@@ -1,0 +1,1 @@
+"""Model predictive control: planning anew at every step."""

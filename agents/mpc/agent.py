@@ -1,0 +1,202 @@
+"""The agent that plans anew at every step."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl import storage
+from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.gradient.coach import INTERVAL, Coach
+from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.gradient.outlook import usual_gamma
+from lcdrl.agents.mpc.config import MPCConfig
+from lcdrl.agents.mpc.planner import Planner
+from lcdrl.agents.mpc.search import shifted
+from lcdrl.agents.objective import Objective, as_risk, saved_risk
+from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, online_edge
+from lcdrl.checks import as_tensor, given_or_default
+from lcdrl.dynamics import TransitionKernel
+from lcdrl.dynamics.data.collection import Behaviour, Collector
+from lcdrl.dynamics.kernel import FUNCTIONS
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.view import ModelView
+from lcdrl.risk import Mean, RiskFunction, describe
+from lcdrl.seeding import draw_seed
+
+
+class MPC(Agent):
+    """Model predictive control: at every step it tries plans in the model, and begins the best.
+
+    `plan` trains nothing, so the agent acts at once, and follows a change of the model's
+    `reward_fn`. `learn` also trains an actor and critics as `PolicyGradient` does. They guide the
+    plans and value what follows them, until the rewards change or `plan` is called. The other
+    arguments are those of `Agent`.
+
+    Args:
+        risk: A measure from `lcdrl.risk`, its name ("cvar:0.2") or your own function; the mean if
+            None. It is applied to a plan's whole return.
+        gamma: The discount. If None it is 0.98 to 0.995, and higher for longer episodes.
+    """
+
+    _interval = INTERVAL
+
+    def __init__(
+        self,
+        env: str | gym.Env | None = None,
+        config: MPCConfig | None = None,
+        *,
+        risk: RiskFunction | str | None = None,
+        gamma: float | None = None,
+        model: TransitionKernel | None = None,
+        seed: int | None = None,
+        tensorboard_log: storage.PathLike | None = None,
+    ) -> None:
+        self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
+        self._training = PolicyGradientConfig(gamma=gamma, updates=self.config.updates or None)
+        self._planner: Planner | None = None
+        self._functions: list[Any] = []  # the model's, as the planner knows them
+        self._edge, self._guided, self._has_model = EDGE, False, False
+        super().__init__(env, model, seed, tensorboard_log)
+
+    def _build(self, states: Codec, actions: Codec) -> None:
+        self._coach: Coach | None = None  # until `learn` needs one
+
+    def _ready_coach(self) -> Coach:
+        if self._coach is None:
+            neutral = Objective.of(None, None, None, static=False)
+            self._coach = Coach(*self._spaces, self._training, neutral, self.rng, self.seed)
+        return self._coach
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """As in SB3. `state` holds each row's last plan: pass it back, to search on from there."""
+        seed = self.seed if deterministic else draw_seed(self.rng)
+        return self._decide(self._ready_planner(), observation, state, episode_start, seed)
+
+    def _decide(
+        self, planner: Planner, observation: Any, state: Any, episode_start: Any, seed: int
+    ) -> tuple[Any, np.ndarray]:
+        states, actions = self._spaces
+        flat = states.flatten(observation)
+        plans = _warm_start(state, episode_start, (len(flat), *planner.shape))
+        chosen, plans = planner.decide(flat, plans, seed)
+        return actions.unflatten(chosen, states.is_single(observation)), plans.numpy()
+
+    def controller(self, deterministic: bool = True) -> Behaviour:
+        """A function `act(observation, reward)` that carries the last plan.
+
+        Pass None as the reward when an episode begins, and after that each step's reward.
+        """
+        return self._carrying(deterministic, curious=False)
+
+    def _explorer(self) -> Behaviour:
+        return self._carrying(deterministic=False, curious=self._curious)
+
+    def _carrying(self, deterministic: bool, curious: bool) -> Behaviour:
+        state = None
+
+        def act(observation: Any, reward: Any) -> Any:
+            nonlocal state
+            planner = self._ready_planner()
+            if curious:
+                planner = replace(planner, trust=Trust.of(self._scale, self._edge, curious))
+            seed = self.seed if deterministic else draw_seed(self.rng)
+            last = None if reward is None else state
+            action, state = self._decide(planner, observation, last, None, seed)
+            return action
+
+        return act
+
+    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
+        return self._spaces[1].flatten(self.predict(observations, deterministic=deterministic)[0])
+
+    def _ready_planner(self) -> Planner:
+        if not self._has_model:
+            raise RuntimeError(
+                "This agent has no model to plan in. Call learn(steps) or plan(model). A file "
+                "holds a TransitionKernel, but no other kind of model."
+            )
+        if self._planner is None:
+            return self._prepare(self._edge, self._guided)
+        if self._functions != [getattr(self.model, name, None) for name in FUNCTIONS]:
+            return self._prepare(self._edge, guided=False)  # the critics valued another task
+        return self._planner
+
+    def _prepare(self, edge: float, guided: bool) -> Planner:
+        """Set the planner up for the model as it stands."""
+        view = self._training_view() if guided else ModelView(self.model)
+        self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
+        gamma = usual_gamma(view) if self._training.gamma is None else self._training.gamma
+        guide = self._ready_coach().trainer if guided else None
+        trust = Trust.of(self._scale, edge, curious=False)
+        self._planner = Planner(view, self.config, self.risk, gamma, trust, guide)
+        self._functions = [getattr(self.model, name, None) for name in FUNCTIONS]
+        self._edge, self._guided, self._has_model = edge, guided, True
+        return self._planner
+
+    def _training_view(self) -> ModelView:
+        return ConfinedView(self.model, widened=self.risk != Mean())
+
+    def _gives_up(self, collector: Collector) -> bool:
+        watching = self._guided and not self.config.finish_episodes
+        return watching and self._ready_coach().sees_stall(collector, self.model)
+
+    def _keep_up(self, view: ModelView, steps: int) -> None:
+        edge, guided = online_edge(self._episode_steps(view)), self.config.updates != 0
+        if guided:
+            rows = len(self._experience)
+            self._ready_coach().keep_up(self._training_view(), steps, rows, edge, self._curious)
+        self._prepare(edge, guided)
+
+    def _improve(self, view: ModelView, online: bool) -> Metrics:
+        if not online:
+            self.model = view.model
+            self._prepare(EDGE, guided=False)
+        if not self._guided:
+            return {}
+        (coach := self._ready_coach()).select(self._training_view())
+        return dict(coach.metrics)
+
+    def settings(self) -> storage.State:
+        named = {"risk": describe(self.risk), "gamma": self._training.gamma}
+        return named | {"config": asdict(self.config)}
+
+    @classmethod
+    def _arguments(cls, saved: storage.State, replaced: storage.State) -> storage.State:
+        return saved | {"risk": saved_risk(saved["risk"]), "config": MPCConfig(**saved["config"])}
+
+    def _policy_state(self) -> storage.State:
+        stored = self._has_model and isinstance(self.model, TransitionKernel)
+        guided = self._guided and (self._planner is None or bool(self._ready_planner().guide))
+        coach = self._coach and self._coach.to_state()
+        return {"coach": coach, "edge": self._edge, "guided": guided, "model": stored}
+
+    def _restore_policy(self, state: storage.State) -> None:
+        if state["coach"] is not None:
+            self._ready_coach().restore(state["coach"])
+        self._edge, self._guided, self._has_model = state["edge"], state["guided"], state["model"]
+
+
+def _warm_start(state: Any, episode_start: Any, shape: tuple[int, int, int]) -> Tensor:
+    """The plans to search from: the last ones a step later, and zeros where an episode begins."""
+    if state is None:
+        return torch.zeros(shape)
+    last = as_tensor("state", state).float()
+    if last.ndim != 3 or (len(last), last.shape[2]) != (shape[0], shape[2]):
+        raise ValueError(
+            f"state must have shape {shape}, got {tuple(last.shape)}. Pass what predict returned "
+            "for the same batch, or None."
+        )
+    plans = shifted(last, shape[1])
+    if episode_start is None:
+        return plans
+    return plans.masked_fill(torch.as_tensor(episode_start).bool().view(-1, 1, 1), 0)

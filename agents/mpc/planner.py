@@ -1,0 +1,97 @@
+"""One decision: plans are played out in the model, scored, and improved."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from lcdrl.agents.gradient.trainer import Trainer
+from lcdrl.agents.mpc.config import MPCConfig
+from lcdrl.agents.mpc.search import SEARCHES, variations
+from lcdrl.agents.returns import lambda_returns
+from lcdrl.agents.trust import Trust
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler
+from lcdrl.risk import Mean, RiskFunction
+
+LONG_HORIZON, GUIDED_HORIZON = 30, 10
+MEAN_OUTCOMES, TAIL_OUTCOMES = 8, 32
+ROWS = 2**13  # stepped at once, unless one decision needs more
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Scores a plan by ρ(Σ γᵗ rₜ + γᴴ V(s_H)), up to termination and under the rule of `trust`.
+
+    A plan has a number in [-1, 1] for each feature of each action. A continuous column is scaled to
+    its bounds, and a discrete one takes the category with the largest number.
+
+    Attributes:
+        guide: Networks that were trained in this model, if any. Their critics give V, which is
+            otherwise 0. The plan is then added to what their actor prefers, so that it can answer
+            what happens on the way, and the zero plan is the actor's own.
+    """
+
+    view: ModelView
+    config: MPCConfig
+    risk: RiskFunction
+    gamma: float
+    trust: Trust
+    guide: Trainer | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of a plan."""
+        usual = min(LONG_HORIZON if self.guide is None else GUIDED_HORIZON, self.view.time_limit)
+        return self.config.horizon or usual, self.view.actions.n_features
+
+    @cached_property
+    def outcomes(self) -> int:
+        """The runs on which a plan is scored."""
+        usual = MEAN_OUTCOMES if self.risk == Mean() else TAIL_OUTCOMES
+        return self.config.outcomes or (1 if self.view.deterministic else usual)
+
+    @torch.no_grad()
+    def decide(self, observations: Tensor, plans: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        """Flat actions (batch, action_dim), and the plans that they begin, from earlier `plans`."""
+        config, generator = self.config, torch.Generator().manual_seed(seed)
+        noise = variations((config.iterations, config.candidates, *self.shape), generator)
+        together = max(1, ROWS // (config.candidates * self.outcomes))
+        parts = zip(observations.split(together), plans.split(together), strict=True)
+        search = SEARCHES[config.method]
+        plans = torch.cat([search(partial(self.score, s, seed=seed), p, noise) for s, p in parts])
+        return self.actions(observations, plans[:, 0]), plans
+
+    def actions(self, observations: Tensor, steps: Tensor) -> Tensor:
+        """The flat actions that these steps of plans, (rows, features), stand for."""
+        if self.guide is not None:
+            steps = steps + self.guide.average.preferences(observations)
+        return self.view.actions.from_unit(steps)
+
+    def score(self, observations: Tensor, plans: Tensor, seed: int) -> Tensor:
+        """Shape (batch, candidates), for plans (batch, candidates, horizon, features).
+
+        Every plan meets the same luck, so that their scores differ by their merit alone.
+        """
+        (batch, candidates, horizon, _), outcomes = plans.shape, self.outcomes
+        sampler = Sampler(
+            self.view,
+            seed + 1,  # not the numbers that drew the plans
+            smooth=outcomes == 1 or self.risk == Mean(),  # a tail must see whole endings
+            denoise=outcomes == 1,
+            copies=batch * candidates,
+            even=True,
+        )
+        ahead = iter(plans.flatten(0, 1).repeat_interleave(outcomes, 0).unbind(1))
+        starts = observations.repeat_interleave(candidates * outcomes, 0)
+        steps = sampler.rollout(lambda states: self.actions(states, next(ahead)), starts, horizon)
+        novelty = sampler.novelty(steps, self.trust.floor)
+        rewards, terminated = self.trust.apply(steps.rewards, steps.terminated, novelty)
+        values = torch.zeros_like(rewards)
+        if self.guide is not None:
+            values[-1] = self.guide.reward_size * self.guide.value(steps.next_observations[-1])
+        returns = lambda_returns(rewards, self.gamma * (1 - terminated), values, lam=1.0)[0]
+        # A model that overflows has lost its way, and promises nothing.
+        returns = returns.nan_to_num(*[-(torch.finfo().max ** 0.5)] * 3)
+        return self.risk(returns.view(batch, candidates, outcomes))
