@@ -17,7 +17,7 @@ from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.journal import Journal
-from lcdrl.agents.trust import EXPLORING_SHARE
+from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
@@ -266,7 +266,8 @@ class Agent(ABC):
     @property
     def _curious(self) -> bool:
         """Whether real steps should now seek what the model does not know."""
-        return self._spent < EXPLORING_SHARE
+        features = sum(codec.n_features for codec in self._spaces)
+        return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
 
     def _episode_steps(self, view: ModelView) -> float:
         """The mean length of the latest real episodes, or the time limit until one has ended."""

@@ -26,6 +26,9 @@ BOLD_EDGE = 3 * EDGE  # while real steps can correct the model: caution would ke
 WARY_EDGE, LONG_EPISODE = 2.0, 1000  # see `online_edge`
 RAMP = 1 / 3  # doubt rises over this share of the edge, on either side of it
 EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
+# Of a state and an action. In more, few steps cannot cover the space, so novelty never runs out and
+# seeking it only pays for flailing.
+COVERABLE_FEATURES = 16
 CURIOSITY = 0.5  # in typical rewards
 MOST_CURIOUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
 SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000

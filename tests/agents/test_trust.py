@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -5,6 +6,7 @@ from gymnasium import spaces
 
 from lcdrl import DynamicsConfig, TransitionKernel, collect
 from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents import PolicyGradient
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.dynamics.view import ModelView
@@ -72,3 +74,9 @@ def test_a_confined_view_does_not_widen_the_atoms_or_change_its_kernel():
     narrow = ConfinedView(kernel).atoms(observations, actions).rewards.std(1)
     wide = kernel.atoms(observations, actions).rewards.std(1)
     torch.testing.assert_close(wide, 2 * narrow, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize(("columns", "curious"), [(15, True), (16, False)])
+def test_novelty_is_sought_only_in_a_space_that_can_be_covered(columns, curious):
+    env = gym.make("Corridor-v0", actions=gym.spaces.Box(0, 10, (columns,)))
+    assert PolicyGradient(env)._curious == curious
