@@ -172,7 +172,7 @@ class Codec:
     def from_unit(self, unit: Tensor) -> Tensor:
         """As `from_features`, but with -1 and 1 for the finite bounds of continuous features."""
         middle, radius = self._unit_frame
-        return self.from_features(torch.addcmul(middle, radius, unit)).to(self.dtype)
+        return self.from_features(torch.addcmul(middle, radius, unit).to(self.dtype))
 
     @cached_property
     def _unit_frame(self) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,8 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import DynamicsConfig, TransitionKernel, collect
-from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents import PolicyGradient
+from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.dynamics.view import ModelView

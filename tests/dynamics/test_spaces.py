@@ -125,3 +125,11 @@ def test_slippery_lake_comes_out_as_probabilities():
 def test_unsupported_spaces_are_refused(space, message):
     with pytest.raises(ValueError, match=message):
         collect(Noise(space, spaces.Discrete(2)), 1)
+
+
+def test_unit_features_reach_bounds_that_single_precision_lacks():
+    box = spaces.Box(-0.3, 0.1, dtype=np.float64)
+    codec = Codec(spaces.Tuple([spaces.Discrete(2, start=3), box]))
+    flat = codec.from_unit(torch.tensor([[-1.0, 0.2, 0.1], [0, 0, 1], [1.5, 1, 0]]))
+    np.testing.assert_allclose(flat, [[3, -0.3], [4, -0.1], [3, 0.1]], atol=1e-7)
+    assert all(box.contains(row[1:].numpy()) for row in flat)
