@@ -83,7 +83,7 @@ class PolicyGradient(Agent):
         every = self._remembered(flat[:, None].expand(-1, len(budgets), -1), 0, budgets)
         values = coach.trainer.reward_size * coach.trainer.value(every)
         if self._objective.static and isinstance(risk, CVaR):
-            values = budgets - (budgets.relu() - values).relu() / risk.alpha
+            values = budgets - (budgets.relu() / risk.alpha - values).relu()
         return values.amax(1)
 
     def predict(

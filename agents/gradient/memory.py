@@ -1,8 +1,8 @@
 """What a policy must remember beside the observation: the steps left, and a budget.
 
 Static CVaR(α) of the return G is the most of b - E(b - G)₊ / α over the *budget* b. Let each reward
-r take b to b′ = (b - r) / γ, and pay b₊ - (b - r)₊ in its place. Since (b - r)₊ = γ b′₊, those
-payments add up to b₊ - (b - G)₊. So for each first budget, the task is neutral to risk.
+r take b to b′ = (b - r) / γ, and pay (b₊ - (b - r)₊) / α in its place. Since (b - r)₊ = γ b′₊,
+those payments add up to (b₊ - (b - G)₊) / α. So for each first budget, the task is neutral to risk.
 """
 
 from dataclasses import replace
@@ -79,8 +79,8 @@ class Memory(nn.Module):
         if objective.static and isinstance(objective.risk, CVaR):
             budgets = columns[:, -1:]
             following.append(self.spend(budgets, rewards)[..., None])
-            met = budgets.relu() - (budgets - rewards).relu()
-            rewards = rewards if paid else met.lerp(rewards, TIE_BREAK * objective.risk.alpha)
+            met = (budgets.relu() - (budgets - rewards).relu()) / objective.risk.alpha
+            rewards = rewards if paid else met.lerp(rewards, TIE_BREAK)
         successors = torch.cat(following, -1)
         return replace(out, next_observations=successors, rewards=rewards, terminated=terminated)
 

@@ -181,7 +181,10 @@ class TransitionKernel:
 
     def _unwidened(self) -> Self:
         """A copy to predict with, whose atoms are only as wide as on the rows it has learned."""
-        kernel, network = copy.copy(self), copy.deepcopy(self._network)
+        whole = self._network
+        parts = {*whole.children(), *whole.step.children(), whole.states, whole.actions}
+        shared = {id(part): part for part in parts - {whole.step}}  # copying them would be slow
+        kernel, network = copy.copy(self), copy.deepcopy(whole, shared)
         network.step.widths.fill_(1)
         kernel._keep(replace(self._fitted, learner=replace(self._fitted.learner, network=network)))
         return kernel

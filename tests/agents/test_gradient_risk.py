@@ -36,7 +36,7 @@ def test_what_a_budget_is_paid_adds_up_to_its_shortfall(gamma):
         columns, paid = out.next_observations[:, 0], paid + gamma**step * out.rewards
         assert (out.terminated == (step == 5)).all()
     whole = sum(gamma**step * reward for step, reward in enumerate(rewards))
-    expected = (first.relu() - (first - whole).relu()).lerp(whole, TIE_BREAK * 0.5)
+    expected = ((first.relu() - (first - whole).relu()) / 0.5).lerp(whole, TIE_BREAK)
     torch.testing.assert_close(paid, expected)
 
 

@@ -50,10 +50,10 @@ def test_train_then_evaluate(arguments, kind, pictures, tmp_path, capsys):
 
 
 def test_ctrl_c_leaves_a_run_that_loads(tmp_path, monkeypatch):
-    def step(self, behaviour, real=Collector.step):
+    def step(self, *arguments, real=Collector.step):
         if self.env.unwrapped.steps == 25:
             raise KeyboardInterrupt
-        real(self, behaviour)
+        real(self, *arguments)
 
     monkeypatch.setattr(Collector, "step", step)
     assert main(["train", "Corridor-v0", "--agent", "pg", "--out", str(tmp_path)]) == 130
