@@ -24,6 +24,7 @@ KNOWN = 1.0  # the novelty of nine in ten held-out steps
 EDGE = MAX_NOVELTY
 BOLD_EDGE = 3 * EDGE  # while real steps can correct the model: caution would keep them too near
 WARY_EDGE, LONG_EPISODE = 2.0, 1000  # see `online_edge`
+NEAR_ENOUGH = 1.0  # in standard deviations; see `offline_edge`
 RAMP = 1 / 3  # doubt rises over this share of the edge, on either side of it
 EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
 # Of a state and an action. In more, few steps cannot cover the space, so novelty never runs out and
@@ -42,6 +43,15 @@ def online_edge(episode_steps: float) -> float:
     its back, can waste the rest of the episode. So the edge falls as 1 / its length.
     """
     return float(np.clip(WARY_EDGE * LONG_EPISODE / episode_steps, WARY_EDGE, BOLD_EDGE))
+
+
+def offline_edge(view: ModelView) -> float:
+    """The edge for a policy that no real step will correct.
+
+    Novelty is measured in the gaps of the data, which shrink as a log grows. A better model should
+    not be trusted less far, so the edge stays `NEAR_ENOUGH` away, up to the bold edge.
+    """
+    return float(np.clip(view.novelty_at(NEAR_ENOUGH), EDGE, BOLD_EDGE))
 
 
 @dataclass(frozen=True)

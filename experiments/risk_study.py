@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lcdrl import TransitionKernel, Transitions
 from lcdrl.agents import RiskAverseDP
+from lcdrl.agents.base import Agent
 from lcdrl.envs.tasks import TrueKernel
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -25,10 +26,8 @@ OBJECTIVES: dict[str, dict[str, Any]] = {
 }
 
 
-def play(
-    agent: RiskAverseDP, truth: TrueKernel, total_steps: int = 200_000
-) -> tuple[Tensor, float]:
-    """Real returns, and the share of steps that end at the origin.
+def play(agent: Agent, truth: TrueKernel, total_steps: int = 200_000) -> tuple[Tensor, float]:
+    """Real returns, and the falls in an episode: steps that end it, or lead back to the origin.
 
     The episodes run side by side through the task's own step, on the same noise for every agent.
     """
@@ -36,14 +35,16 @@ def play(
     episodes = total_steps // truth.max_episode_steps
     generator = torch.Generator().manual_seed(10_000)
     states = truth.start_observations[torch.arange(episodes) % len(truth.start_observations)]
-    act, returns, at_origin = agent.controller(), torch.zeros(episodes), 0
-    rewards: Any = None
+    act, returns, falls = agent.controller(), torch.zeros(episodes), 0
+    going, rewards = torch.ones(episodes, dtype=torch.bool), None
     for _ in range(truth.max_episode_steps):
         noise = torch.rand(episodes, 1, generator=generator).clamp(1e-6, 1 - 1e-6)
         out = truth.at(states, act(states, rewards), noise)
-        states, rewards = out.next_observations[:, 0], out.rewards[:, 0]
-        returns, at_origin = returns + rewards, at_origin + int((states == 0).all(1).sum())
-    return returns, at_origin / total_steps
+        states = out.next_observations[:, 0].where(going[:, None], states)
+        rewards, ended = out.rewards[:, 0] * going, out.terminated[:, 0].bool()
+        falls += int((going & (ended | (states == 0).all(1))).sum())
+        returns, going = returns + rewards, going & ~ended
+    return returns, falls / episodes
 
 
 def frontiers(seeds: range, out: Path) -> list[Row]:

@@ -75,6 +75,7 @@ def _weights_to_3(old: State, noisy: bool) -> State:
             of_states = new.pop(f"ending.states.{name}")
             new[f"ending.units.{name}"] = torch.cat([of_states, of_inputs * shown])
         new["ending.bonus_limits"] = torch.tensor([-torch.inf, torch.inf])
+        new["ending.limits"] = new["ending.bonus_limits"][:, None].repeat(1, len(of_states))
         new["ending.random"] = torch.tensor(noisy)
     return new
 

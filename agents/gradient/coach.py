@@ -17,7 +17,7 @@ from lcdrl.agents.objective import Objective
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.stalling import PATIENCE, stalled
-from lcdrl.agents.trust import EDGE, RewardScale, Trust
+from lcdrl.agents.trust import RewardScale, Trust, offline_edge
 from lcdrl.dynamics import Model
 from lcdrl.dynamics.data.collection import Collector
 from lcdrl.dynamics.spaces import Codec
@@ -77,15 +77,17 @@ class Coach:
         # A long log is worth no more updates at once than `plan` takes.
         self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
         updates, self._owed = divmod(self._owed, 1)
-        self._train(view, int(updates), edge, curious)
+        self._train(view, int(updates), edge, curious, online=True)
 
     def plan(self, view: ModelView) -> None:
         """Train to the end, cautiously."""
         self._scale = None  # this model may pay other rewards than the last
         updates = PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS)
-        self._train(view, updates, EDGE, curious=False)
+        self._train(view, updates, offline_edge(view), curious=False, online=False)
 
-    def _train(self, view: ModelView, updates: int, edge: float, curious: bool) -> None:
+    def _train(
+        self, view: ModelView, updates: int, edge: float, curious: bool, online: bool
+    ) -> None:
         sampler = Sampler(self._remembering(view), draw_seed(self._rng), smooth=True)
         for _ in range(updates):
             if self._updates - self._checked_at >= CHECK_EVERY:
@@ -93,7 +95,7 @@ class Coach:
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale, sampler.view = self._survey(view)
             trust = Trust.of(self._scale, edge, curious)
-            self.metrics |= self.trainer.update(sampler, trust, self._outlook)
+            self.metrics |= self.trainer.update(sampler, trust, self._outlook, online)
             self._updates += 1
 
     def _remembering(self, view: ModelView) -> ModelView:

@@ -61,10 +61,6 @@ class Memory(nn.Module):
         reach = BUDGET_REACH * self.budgets.abs().max()
         return ((budgets - rewards) / self.objective.gamma).clamp(-reach, reach)
 
-    def lasts(self, observations: Tensor) -> Tensor | float:
-        """0 where the widened observations (..., columns) are past the horizon, and else 1."""
-        return (observations[..., -self.columns] > 0).float() if self.objective.horizon else 1.0
-
     def carry(self, columns: Tensor, out: Outcomes, paid: bool) -> Outcomes:
         """Widen the outcomes of steps that began with these columns, (batch, columns).
 
@@ -114,6 +110,12 @@ class RememberingView(ModelView):
 
     def visited(self) -> Tensor:
         return self._visited
+
+    def steps_left(self, observations: Tensor) -> Tensor:
+        left = self._view.steps_left(observations[..., : self._own])
+        if self._memory.objective.horizon is None:
+            return left
+        return left.minimum(observations[..., self._own].detach())
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
         return self._view.novelty(observations[:, : self._own], actions, floor)

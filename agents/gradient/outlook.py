@@ -57,7 +57,13 @@ class Outlook:
 
 
 def usual_gamma(view: ModelView) -> float:
-    """The discount that looks half an episode ahead, within `GAMMA_RANGE`."""
+    """The discount that looks half an episode ahead, within `GAMMA_RANGE`.
+
+    A discount stands in for an end that the state does not show. Where a clock shows one that is
+    near enough, it would only make the policy hurry.
+    """
+    if view.steps_left(view.starts()).max() <= 1 / (1 - GAMMA_RANGE[1]):
+        return 1.0
     return float(np.clip(1 - 1 / (EPISODE_SHARE * view.time_limit), *GAMMA_RANGE))
 
 

@@ -21,7 +21,8 @@ from lcdrl.nn import Descent, Standardiser, soft_update
 RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
 MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
 TARGET_RATE, AVERAGE_RATE = 0.1, 0.02  # at which the slow critics and the slow actor follow
-FIRST_TEMPERATURE, TEMPERATURE_RANGE, TEMPERATURE_RATE = 0.1, (1e-4, 10.0), 3e-3
+FIRST_TEMPERATURE, TEMPERATURE_RANGE = 0.1, (1e-4, 10.0)
+ONLINE_COOLING, OFFLINE_COOLING = 3e-3, 1e-2  # of its logarithm; a plan has no real steps to vary
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
@@ -93,8 +94,14 @@ class Trainer(nn.Module):
         bases, terms = self.targets(torch.cat([x, preferred[..., :n]], -1), both=False)
         return (bases + (terms * preferred[..., n:]).sum(-1))[0]
 
-    def update(self, sampler: Sampler, trust: Trust, outlook: Outlook) -> dict[str, float]:
-        """Take one step with each network, and return scalars to log."""
+    def update(
+        self, sampler: Sampler, trust: Trust, outlook: Outlook, online: bool
+    ) -> dict[str, float]:
+        """Take one step with each network, and return scalars to log.
+
+        Args:
+            online: Whether the data follows this policy.
+        """
         config, generator = self.config, sampler.generator
         temperature = self.log_temperature.exp() if config.entropy is None else config.entropy
         draws: list[Draw] = []
@@ -103,7 +110,7 @@ class Trainer(nn.Module):
             draws.append(self.actor(observations, generator))
             return draws[-1].actions
 
-        starts = self._starts(sampler, trust, outlook.batch_size)
+        starts = self._starts(sampler, trust, outlook.batch_size, online)
         steps = sampler.rollout(policy, starts, outlook.horizon)
         policy(steps.next_observations[-1])
         every = self.actor.assess(Draw(*map(torch.stack, zip(*draws, strict=True))))
@@ -111,7 +118,8 @@ class Trainer(nn.Module):
 
         novelty = sampler.novelty(steps, trust.floor)
         rewards, terminated = trust.apply(steps.rewards.float(), steps.terminated.float(), novelty)
-        discounts = outlook.gamma * (1 - terminated) * self.memory.lasts(steps.next_observations)
+        in_time = sampler.view.steps_left(steps.next_observations) > 0  # whatever the doubt
+        discounts = outlook.gamma * (1 - terminated) * in_time
         if self.memory.objective.nested and not sampler.view.deterministic:
             rewards = rewards - self._premiums(sampler.view, steps, outlook.gamma)
         rewards = rewards / self.reward_size + discounts * temperature * every.entropy[1:]
@@ -131,7 +139,10 @@ class Trainer(nn.Module):
         actor_loss = -(gain + (reached * (expected + surprise)).sum(0)).mean()
 
         entropy = taken.entropy[0].detach().mean()
-        self._descend(actor_loss, critic_loss, entropy - self._wanted_entropy(trust.curiosity > 0))
+        excess = (entropy - self._wanted_entropy(trust.curiosity > 0)).sign()
+        self._descend(
+            actor_loss, critic_loss, excess * (ONLINE_COOLING if online else OFFLINE_COOLING)
+        )
         return {
             "train/actor_loss": -gain.mean().item(),
             "train/critic_loss": critic_loss.item(),
@@ -151,36 +162,40 @@ class Trainer(nn.Module):
         codec, each = self.actor.actions, EXPLORING_ENTROPY if exploring else REFINING_ENTROPY
         return each * codec.n_continuous + DISCRETE_ENTROPY * math.log(math.prod(codec.sizes))
 
-    def _descend(self, actor_loss: Tensor, critic_loss: Tensor, excess_entropy: Tensor) -> None:
+    def _descend(self, actor_loss: Tensor, critic_loss: Tensor, cooling: Tensor) -> None:
         if self.settling:
             self.settling -= 1
         else:
             self._actor_descent.step(actor_loss)
             soft_update(self.average.parameters(), self.actor.parameters(), AVERAGE_RATE)
-            self.log_temperature -= TEMPERATURE_RATE * excess_entropy.sign()
+            self.log_temperature -= cooling
             self.log_temperature.clamp_(*map(math.log, TEMPERATURE_RANGE))
         self._critic_descent.step(critic_loss)
         soft_update(self.targets.parameters(), self.critics.parameters(), TARGET_RATE)
 
     @torch.no_grad()
-    def _starts(self, sampler: Sampler, trust: Trust, size: int) -> Tensor:
+    def _starts(self, sampler: Sampler, trust: Trust, size: int, online: bool) -> Tensor:
         """States of the data, and as many that the policy reaches from there.
 
-        Without the second kind, the critics would only guess at where the policy leads.
+        Without the second kind, the critics would only guess at where the policy leads. A log shows
+        where another policy went, so offline some walks begin an episode, or go on from the last.
         """
         visited, generator = sampler.view.visited(), sampler.generator
 
         def real(n: int) -> Tensor:
             return visited[draw_with_recent(len(visited), n, generator)]
 
+        def imagined(n: int) -> Tensor:
+            if not len(self._imagined):
+                return real(n)
+            return self._imagined[torch.randint(len(self._imagined), (n,), generator=generator)]
+
         if self._critic_descent.taken % WALK_EVERY == 0:
-            walk = sampler.rollout(
-                lambda s: self.actor(s, generator).actions, real(WALKERS), WALK_STEPS
-            )
+            sources = [real] if online else [real, sampler.reset, imagined]
+            walkers = torch.cat([source(WALKERS // len(sources)) for source in sources])
+            walk = sampler.rollout(lambda s: self.actor(s, generator).actions, walkers, WALK_STEPS)
             stops = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated
             stops |= sampler.novelty(walk, floor=trust.edge) > trust.edge
             self._imagined = walk.next_observations[stops.cumsum(0) == 0]
-        if not len(self._imagined):
-            return real(size)
-        rows = torch.randint(len(self._imagined), (size // 2,), generator=generator)
-        return torch.cat([real(size - size // 2), self._imagined[rows]])
+        further = imagined(size // 2)
+        return torch.cat([real(size - size // 2), further])

@@ -17,7 +17,7 @@ from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import Planner
 from lcdrl.agents.mpc.search import shifted
 from lcdrl.agents.objective import Objective, as_risk, saved_risk
-from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, online_edge
+from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge, online_edge
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour, Collector
@@ -39,7 +39,7 @@ class MPC(Agent):
     Args:
         risk: A measure from `lcdrl.risk`, its name ("cvar:0.2") or your own function; the mean if
             None. It is applied to a plan's whole return.
-        gamma: The discount. If None it is 0.98 to 0.995, and higher for longer episodes.
+        gamma: The discount. If None it is chosen as by `PolicyGradient`.
     """
 
     _interval = INTERVAL
@@ -160,7 +160,7 @@ class MPC(Agent):
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self.model = view.model
-            self._prepare(EDGE, guided=False)
+            self._prepare(offline_edge(view), guided=False)
         if not self._guided:
             return {}
         (coach := self._ready_coach()).select(self._training_view())

@@ -91,7 +91,10 @@ class Planner:
         values = torch.zeros_like(rewards)
         if self.guide is not None:
             values[-1] = self.guide.reward_size * self.guide.value(steps.next_observations[-1])
-        returns = lambda_returns(rewards, self.gamma * (1 - terminated), values, lam=1.0)[0]
+        discounts = (
+            self.gamma * (1 - terminated) * (self.view.steps_left(steps.next_observations) > 0)
+        )
+        returns = lambda_returns(rewards, discounts, values, lam=1.0)[0]
         # A model that overflows has lost its way, and promises nothing.
         returns = returns.nan_to_num(*[-(torch.finfo().max ** 0.5)] * 3)
         return self.risk(returns.view(batch, candidates, outcomes))

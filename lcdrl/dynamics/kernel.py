@@ -213,7 +213,7 @@ class TransitionKernel:
 
     def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
         features = self._network.features(observations, actions)
-        return self._fitted.learner.support.novelty(features, floor)
+        return self._fitted.learner.support.novelty(self._network.place(features), floor)
 
     def _step(
         self, observations: Tensor, actions: Tensor, slots: Tensor | None, smooth: bool

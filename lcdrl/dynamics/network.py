@@ -15,6 +15,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from lcdrl.dynamics.clock import Clock
 from lcdrl.dynamics.ending import Ending
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
@@ -31,7 +32,7 @@ LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a po
 
 @dataclass(frozen=True)
 class Layout:
-    """What decides the shapes of a `Dynamics`, apart from its spaces."""
+    """What decides the parts and shapes of a `Dynamics`, apart from its spaces."""
 
     n_atoms: int
     width: int
@@ -40,6 +41,10 @@ class Layout:
     n_anchors: int
     ends: bool
     atoms: AtomKind = "table"
+    clock: Clock | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "clock", self.clock and Clock(*self.clock))  # a file has a list
 
 
 class AtomTable(nn.Module):
@@ -161,7 +166,9 @@ class Dynamics(nn.Module):
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
         self.step = StepNetwork(n_inputs + layout.n_anchors, n_states + 1, layout)
         self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
-        self.ending = Ending(n_inputs, n_states, layout.n_atoms) if layout.ends else None
+        self.ending = (
+            Ending(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
+        )
 
     @property
     def deterministic(self) -> bool:
@@ -181,6 +188,10 @@ class Dynamics(nn.Module):
     def features(self, observations: Tensor, actions: Tensor) -> Tensor:
         """Of flat observations and then of flat actions, shape (batch, inputs)."""
         return torch.cat([self.states.features(observations), self.actions.features(actions)], 1)
+
+    def place(self, inputs: Tensor) -> Tensor:
+        """Those features as novelty compares them."""
+        return inputs if self.layout.clock is None else self.layout.clock.timeless(inputs)
 
     def forward(
         self,
@@ -212,8 +223,9 @@ class Dynamics(nn.Module):
         terminated = torch.zeros_like(rewards) + self.always_ends
         if self.ending is not None:
             repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
-            outcomes = self.ending.read(repeated, states.features(successors))
-            ended, log_chance = self.ending.terminated(outcomes, slots, smooth)
+            reached = states.features(successors)
+            outcomes = self.ending.read(repeated, reached)
+            ended, log_chance = self.ending.terminated(outcomes, reached, slots, smooth)
             terminated = ended.to(rewards)
             if log_chance is not None and termination_fn is None:
                 log_weights = log_chance if log_weights is None else log_weights + log_chance

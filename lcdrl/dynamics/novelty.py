@@ -77,6 +77,10 @@ class Support:
         distances = _nearest_distances(self.columns, self._coordinates(inputs), enough)
         return torch.from_numpy(np.maximum((distances - self.near) / reach, np.float32(floor)))
 
+    def novelty_at(self, distance: float) -> float:
+        """Of a step that is so many standard deviations from the nearest."""
+        return max(0.0, distance - self.near) / (self.far - self.near)
+
     def _coordinates(self, inputs: Tensor) -> np.ndarray:
         shifted = inputs.detach().cpu().numpy() - self.centre
         return (shifted * self.gain).astype(np.float32, order="C")

@@ -34,6 +34,7 @@ class ModelView:
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
+        self.clock = model._network.layout.clock if isinstance(model, TransitionKernel) else None
 
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
@@ -53,6 +54,12 @@ class ModelView:
             return self.observations.flatten(states).cpu()
         raise ValueError("Give the model start_observations, or a bounded observation space.")
 
+    def steps_left(self, observations: Tensor) -> Tensor:
+        """Until the deadline of a clock in the state, or ∞. From (..., obs_dim) to (...)."""
+        if self.clock is None:
+            return torch.full(observations.shape[:-1], torch.inf)
+        return self.clock.steps_left(self.observations.features(observations.detach()))
+
     def novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
         """The model's novelty, or 0 for a model that is valid everywhere. Shape (B,).
 
@@ -63,6 +70,10 @@ class ModelView:
         if not hasattr(self.model, "novelty"):
             return torch.full((len(observations),), floor)
         return self.model.novelty(observations, actions).cpu().clamp(min=floor)
+
+    def novelty_at(self, distance: float) -> float:
+        """A kernel's novelty at this many standard deviations from its data, and otherwise 0."""
+        return self.model._fitted.learner.support.novelty_at(distance) if self._trusted else 0.0
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
         """The model's atoms, as floats on the CPU."""

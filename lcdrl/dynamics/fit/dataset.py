@@ -112,6 +112,10 @@ class Dataset:
         """The columns of at most `KEPT_ROWS` rows, which the constructor takes."""
         return {name: evenly(self[name], KEPT_ROWS) for name in self._columns}
 
+    def parts(self) -> list[slice]:
+        """Slices that cover the rows, for work whose intermediate results would fill the memory."""
+        return [slice(first, first + SURVEY_ROWS) for first in range(0, len(self), SURVEY_ROWS)]
+
     def inputs(self, network: Dynamics, rows: Index = slice(None)) -> Tensor:
         """Features of the observations and actions, shape (rows, inputs)."""
         features = network.features(self["observations"][rows], self["actions"][rows])
@@ -144,3 +148,12 @@ class Dataset:
         learned = free * (step.unit > 0)
         left = network.targets(self.targets(network, rows)) - step.trend(x)
         return Batch(x, left / step.unit.clamp(min=LEAST_UNIT) * learned, learned)
+
+    def examples(self, network: Dynamics) -> Batch:
+        """All rows as one batch, made part by part."""
+        shapes = vars(self.batch(network, slice(1))).values()
+        whole = [field.new_empty(len(self), field.shape[1]) for field in shapes]
+        for part in self.parts():
+            for field, values in zip(whole, vars(self.batch(network, part)).values(), strict=True):
+                field[part] = values
+        return Batch(*whole)

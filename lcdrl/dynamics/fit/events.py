@@ -23,6 +23,7 @@ CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are
 EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not random
 FEWEST_ENDINGS = 10  # to call them random; twice as many held-out ones to stop early by
 ENDING_ODDS = 0.25  # endings are drawn at least about this often, beside all rows
+FEWEST_BEYOND = 20  # endings past a limit, to believe in it
 SIMILAR_STEPS = 3
 
 
@@ -77,7 +78,7 @@ def read_outcomes(data: Dataset, network: Dynamics, ending: Ending, rows: Index)
 
 def ending_loss(ending: Ending, outcomes: Tensor, ended: Tensor, excess: float = 1.0) -> Tensor:
     """The log loss of flags (batch,), among which endings are drawn `excess` times too often."""
-    logits, ended = ending.logit(outcomes)[:, 0], ended.to(outcomes)
+    logits, ended = ending.log_odds(outcomes), ended.to(outcomes)
     return F.binary_cross_entropy_with_logits(logits, ended, 1 + ended * (1 / excess - 1))
 
 
@@ -122,6 +123,29 @@ def _fit_termination(data: Dataset, network: Dynamics, ending: Ending, run: Run)
         fitted = ending_loss(ending, evenly(outcomes, SURVEY_ROWS), evenly(ended, SURVEY_ROWS))
     rate = ended.float().mean()
     return float(fitted) / float(F.binary_cross_entropy(rate, rate))
+
+
+def set_limits(data: Dataset, network: Dynamics, _: Run) -> None:
+    """Note the limits on the next state that explain every ending but a clock's, if any do."""
+    if (ending := network.ending) is None:
+        return
+    after = data.successors(network)
+    ended = data["ended"].to(after.device)
+    late = ending.clock.steps_left(after) <= 0 if ending.clock else torch.zeros_like(ended)
+    ending.limits.copy_(separating_limits(after[~ended], after[ended & ~late]))
+
+
+def separating_limits(survived: Tensor, ended: Tensor) -> Tensor:
+    """Lower and upper limits (2, columns), such that every row of `ended` passes one.
+
+    Each is the extreme of a column of `survived`, if many endings lie beyond it, and otherwise ±∞.
+    All are ±∞ if that leaves any ending unexplained.
+    """
+    low, high = survived.aminmax(dim=0)
+    beyond = torch.stack([ended < low, ended > high])
+    believed = beyond.sum(1) >= FEWEST_BEYOND
+    believed &= (beyond & believed[:, None]).any(2).any(0).all()
+    return torch.stack([low, high]).where(believed, low.new_tensor([[-torch.inf], [torch.inf]]))
 
 
 def fit_bonus(data: Dataset, network: Dynamics, run: Run) -> None:

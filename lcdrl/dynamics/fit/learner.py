@@ -94,7 +94,7 @@ class Learner:
 
         learning, first_kept = self._stream, -len(self.data) % self.support.stride
         kept = new.inputs(self.network, slice(first_kept, None, self.support.stride))
-        self.support = self.support.with_points(kept)
+        self.support = self.support.with_points(self.network.place(kept))
         learning.learn(new)
         self.metrics["loss"] = learning.transport_loss or self.metrics["loss"]
         return self
@@ -138,4 +138,4 @@ class Learner:
 
 def _support(data: Dataset, network: Dynamics, config: DynamicsConfig) -> Support:
     held = held_out_rows(len(data), config.held_out)
-    return Support.of(data.inputs(network).cpu(), categorical_inputs(network), held)
+    return Support.of(network.place(data.inputs(network)).cpu(), categorical_inputs(network), held)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from lcdrl.dynamics.clock import find_clock
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit import atoms, events, location, units
 from lcdrl.dynamics.fit.dataset import Dataset
@@ -20,6 +21,7 @@ TRAIN: tuple[Stage, ...] = (
     events.mark_regimes,
     events.fit_jumps,
     events.fit_ending,
+    events.set_limits,
     events.fit_bonus,
     units.set_targets,
     location.fit_location,
@@ -65,6 +67,7 @@ def new_network(
     """An untrained network with the parts that the data calls for."""
     anchors = find_anchors(data["observations"], data["successors"], not states.n_continuous)
     width = config.width or choose_width(2 * states.n_features + actions.n_features + 1, len(data))
+    before, after = (states.features(data[name]) for name in ("observations", "successors"))
     layout = Layout(
         n_atoms=config.n_atoms,
         width=width,
@@ -72,6 +75,7 @@ def new_network(
         scale_width=max(LEAST_WIDTH, width) // 2,
         n_anchors=len(anchors),
         ends=bool(data["ended"].any() and not data["ended"].all()),
+        clock=find_clock(before, after, data["ended"]),
     )
     with borrowed_global_state(seed):
         network = Dynamics(states, actions, layout)

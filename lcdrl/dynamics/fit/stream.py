@@ -38,8 +38,12 @@ SURPRISE = 0.01  # in a column's deviations, from a trend that has been exact so
 def outgrows(network: Dynamics, new: Dataset) -> bool:
     """Whether the new steps do what steps of descent cannot teach this network.
 
-    That is to end for the first time, or to leave a constant or an exact trend.
+    That is to end for the first time, to outlast a deadline, or to leave a constant or an exact
+    trend.
     """
+    clock = network.layout.clock
+    if clock and ((clock.steps_left(new.successors(network)).cpu() <= 0) & ~new["ended"]).any():
+        return True
     if network.ending is None and (new["ended"] != bool(network.always_ends)).any():
         return True
     (x, free), targets = new.marked_inputs(network, slice(None)), new.targets(network)
@@ -118,6 +122,10 @@ class Stream:
         limits, rewards = trained.reward_limits, new["rewards"]
         limits[0].masked_fill_(limits[0] > rewards.min(), -torch.inf)
         limits[1].masked_fill_(limits[1] < rewards.max(), torch.inf)
+        if trained.ending is not None and not new["ended"].all():
+            low, high = new.successors(trained, ~new["ended"]).aminmax(dim=0)
+            trained.ending.limits[0].clamp_(max=low)
+            trained.ending.limits[1].clamp_(min=high)
         if trained.ending is not None and new["ended"].any():
             rows = len(self.data) - len(new) + new["ended"].nonzero()[:, 0]
             self._endings = torch.cat([self._endings, rows])

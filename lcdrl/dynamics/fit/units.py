@@ -62,15 +62,8 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
         units.centre[:-1], units.scale[:-1] = own.centre, own.scale
     network.targets.adopt(units)
 
-    (x, free), standard = data.marked_inputs(network, slice(None)), network.targets(targets)
-    rows = evenly(run.rows.train, SURVEY_ROWS).to(x.device)
-    for columns in (slice(0, -1), slice(-1, None)):
-        used = rows[free[rows, columns.start] > 0]
-        step.linear[:, columns] = linear_trend(x[used], standard[used, columns])
-    left = (standard - step.trend(x)) * free
-    unit = (left.square().sum(0) / free.sum(0).clamp(min=1)).sqrt()
-    step.unit.copy_(unit * (unit > LEAST_UNIT))
-    run.examples = data.batch(network)
+    _fit_trend(data, network, evenly(run.rows.train, SURVEY_ROWS))
+    run.examples = data.examples(network)
 
     if run.fresh:
         _face_the_trend(step)
@@ -80,6 +73,22 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
         ratio = torch.where(size > 0, old_size / size, 0).float()
         last.weight.mul_(ratio[:, None])
         last.bias.mul_(ratio)
+
+
+def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
+    """Fit the trend on these rows, and measure what it leaves of all rows."""
+    step, (x, free) = network.step, data.marked_inputs(network, rows)
+    standard = network.targets(data.targets(network, rows))
+    for columns in (slice(0, -1), slice(-1, None)):
+        used = free[:, columns.start] > 0
+        step.linear[:, columns] = linear_trend(x[used], standard[used, columns])
+    squares, counts = x.new_zeros(2, len(step.unit))
+    for part in data.parts():
+        x, free = data.marked_inputs(network, part)
+        left = (network.targets(data.targets(network, part)) - step.trend(x)) * free
+        squares, counts = squares + left.square().sum(0), counts + free.sum(0)
+    unit = (squares / counts.clamp(min=1)).sqrt()
+    step.unit.copy_(unit * (unit > LEAST_UNIT))
 
 
 def _face_the_trend(step: StepNetwork) -> None:
