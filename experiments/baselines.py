@@ -1,11 +1,12 @@
 """The models that a user might pick instead, behind the same protocol.
 
-Both predict the standardised change of state and the reward, never terminate, and share the
-kernel's optimiser, weight averaging and early stopping on held-out stretches.
+Both predict the standardised change of state and the reward, and share the kernel's optimiser,
+weight averaging and early stopping on held-out stretches. Neither learns termination.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, Self
 
@@ -27,7 +28,13 @@ N_ATOMS, COMPONENTS = 64, 5
 
 
 class GaussianMixtureModel(ABC):
-    """A network that gives five diagonal Gaussians, and atoms at their quantiles."""
+    """A network that gives five diagonal Gaussians, and atoms at their quantiles.
+
+    Attributes:
+        ends: The task's own rule, from next states (..., obs_dim) to flags (...), if it is given.
+    """
+
+    ends: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, seed: int, steps: int, rate: float, width: int) -> None:
         self.seed, self.steps, self.rate, self.width = seed, steps, rate, width
@@ -49,7 +56,7 @@ class GaussianMixtureModel(ABC):
         self.observation_space, self.action_space = data.observation_space, data.action_space
         self._states, self._actions = Codec(data.observation_space), Codec(data.action_space)
         observations, actions, successors = data.flat()
-        self.visited_observations = observations
+        self.visited_observations, self.max_episode_steps = observations, data.max_episode_steps
         self.start_observations = observations[data.episode_starts()]
         rewards = torch.tensor(np.zeros(len(data)) if data.rewards is None else data.rewards)
         inputs = torch.cat([observations, self._actions.features(actions)], 1)
@@ -83,20 +90,32 @@ class GaussianMixtureModel(ABC):
 
     def atoms(self, observations: Any, actions: Any) -> Outcomes:
         """Each component's share of the atoms, at consecutive Sobol points of its Gaussian."""
+        return self._at(observations, actions, torch.arange(N_ATOMS))
+
+    def outcome(
+        self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        """Only atom ⌊N_ATOMS · level⌋ of each step, or the middle one if there are no levels."""
+        levels = torch.tensor([0.5]) if levels is None else levels
+        return self._at(observations, actions, (levels[:, None] * N_ATOMS).long())
+
+    def _at(self, observations: Any, actions: Any, slots: Tensor) -> Outcomes:
         observations = self._states.flatten(observations)
         features = self._actions.features(self._actions.flatten(actions))
         log_weights, means, log_spreads = self._components(
             self._inputs(torch.cat([observations, features], 1))
         )
-        slots = torch.arange(N_ATOMS).expand(len(means), -1)
+        slots = slots.expand(len(means), -1)
         chosen = share_atoms(log_weights.exp(), slots, N_ATOMS)[0][..., None]
         standard = (
             means.take_along_dim(chosen, 1)
-            + log_spreads.take_along_dim(chosen, 1).exp() * self._normals
+            + log_spreads.take_along_dim(chosen, 1).exp() * self._normals[slots]
         )
         targets = self._targets.inverse(standard, observations.dtype)
         successors = self._states.clip(observations[:, None] + targets[..., :-1])
-        return Outcomes(successors, targets[..., -1], torch.zeros_like(targets[..., -1]))
+        rewards = targets[..., -1]
+        ended = self.ends(successors).to(rewards) if self.ends else torch.zeros_like(rewards)
+        return Outcomes(successors, rewards, ended, log_weights.gather(1, chosen[..., 0]))
 
 
 class GaussianEnsemble(GaussianMixtureModel):

@@ -69,6 +69,7 @@ class Problem:
         before, _, after = train.flat()
         scale, rows = (after - before).std(0), rng.permutation(len(fresh))[:200]
         draws = _sample(self.truth(), observations[rows], actions[rows], 256, rng).next_observations
+        scale = scale.where(scale > 0, 1)  # a clock always moves by the same amount
         costs = torch.cdist(out.next_observations[rows] / scale, draws / scale, p=1).double()
         error = np.mean([ot.emd2([], [], cost.numpy()) for cost in costs]) / len(scale)
         atoms = torch.cat([out.next_observations, out.rewards[..., None]], 2)

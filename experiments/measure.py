@@ -9,15 +9,16 @@ from tyro.conf import Positional
 
 from lcdrl import TransitionKernel
 from lcdrl.checks import count
-from lcdrl.experiments import ablation, many_columns, risk_study, speed
+from lcdrl.experiments import ablation, many_columns, mpc_study, risk_report, risk_study, speed
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import PROBLEMS
+from lcdrl.experiments.newsvendor import newsvendor
 from lcdrl.experiments.output import Row, write_csv, write_table
 from lcdrl.experiments.resources import isolated, timed
 
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
-    "search", "cost",
+    "search", "cost", "mpc", "decision",
 ]  # fmt: skip
 
 
@@ -27,8 +28,9 @@ class Measure:
 
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor: what plans earn.
-    ablation, ablation-return: what each part of the kernel buys. vec-env, scaling, search, cost:
-    the speed of learned environments, of large fits, of finding neighbours, and of a real step."""
+    ablation, ablation-return: what each part of the kernel buys. mpc: what each search earns.
+    vec-env, scaling, search, cost, decision: the speed of learned environments, of large fits, of
+    finding neighbours, of a real step, and of one decision by MPC."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
@@ -37,6 +39,8 @@ class Measure:
     """For those two: the real steps."""
     out: Path = Path("figures")
     """The folder for the results."""
+    task: tuple[str, ...] = ()
+    """For risk and mpc: only these tasks, such as Ledge or CartPole-v1."""
 
     def run(self) -> None:
         """Write `<what>.md` and `<what>.csv`."""
@@ -44,8 +48,10 @@ class Measure:
         steps = count("steps", self.steps, minimum=2)
         studies = {
             "kernels": lambda: kernels(seeds, self.out),
-            "risk": lambda: risk_study.frontiers(seeds, self.out),
-            "newsvendor": lambda: risk_study.newsvendor(seeds),
+            "risk": lambda: risk(seeds, self.task, self.out),
+            "newsvendor": lambda: newsvendor(seeds),
+            "mpc": lambda: mpc_study.returns(seeds, self.task or mpc_study.TASKS),
+            "decision": mpc_study.decision_times,
             "columns": lambda: columns(seeds),
             "ablation": lambda: ablation.kernel_errors(seeds),
             "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
@@ -90,6 +96,15 @@ def kernels(seeds: range, out: Path) -> list[Row]:
             }
         )
     return rows
+
+
+def risk(seeds: range, tasks: tuple[str, ...], out: Path) -> list[Row]:
+    """Each plan's result is kept in `out`, so the same command again resumes."""
+    plans = risk_study.run(seeds, tasks, out / "risk")
+    write_csv(out / "risk_by_seed.csv", plans)
+    figures = risk_report.figures(plans)
+    risk_report.draw(figures, out / "risk.png")
+    return risk_report.table(figures)
 
 
 def columns(seeds: range, rows: int = 10_000) -> list[Row]:

@@ -1,5 +1,10 @@
-"""What risk-averse plans on each model really earn."""
+"""What neutral and risk-averse plans on each model really earn."""
 
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -7,35 +12,83 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl import TransitionKernel, Transitions
-from lcdrl.agents import RiskAverseDP
+from lcdrl.agents import MPC, MPCConfig
 from lcdrl.agents.base import Agent
+from lcdrl.dynamics.spaces import Codec
 from lcdrl.envs.tasks import TrueKernel
-from lcdrl.experiments.baselines import MODELS
-from lcdrl.experiments.kernel_error import PROBLEMS
-from lcdrl.experiments.output import Row, panels, write_csv
+from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel
+from lcdrl.experiments.catalogue import OWN_AGENTS
+from lcdrl.experiments.kernel_error import PROBLEMS, Problem
+from lcdrl.experiments.output import Row, slug, write_json
 from lcdrl.experiments.resources import timed
-from lcdrl.risk import CVaR
+from lcdrl.risk import CVaR, Mean
 
-ALPHAS = (1.0, 0.5, 0.2)
+TRUTH = "True kernel"
 JUDGED = CVaR(0.2)
-OBJECTIVES: dict[str, dict[str, Any]] = {
-    "WetChicken": {"gamma": 0.95},
-    "Inventory": {"horizon": 10, "static": True},
-    "Trading": {"horizon": 10, "static": True},
+PLAYED_STEPS = {"dp": 200_000, "pg": 200_000, "mpc": 4000}  # MPC searches anew at each of them
+BRIEF_SEARCH = MPCConfig(horizon=3, candidates=16)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A task, and the plans that are made for it.
+
+    Attributes:
+        objective: Arguments of the agents, apart from the risk.
+        alpha: Of the averse plan's CVaR. There is no such plan if it is None.
+        static: Whether that CVaR is of the whole return, and not nested.
+    """
+
+    problem: Problem
+    agents: tuple[str, ...]
+    objective: dict[str, Any] = field(default_factory=dict)
+    alpha: float | None = JUDGED.alpha
+    static: bool = False
+
+    def plans(self, seeds: range) -> Iterator[tuple[int, str, str, bool]]:
+        """Each plan's seed, model and agent, and whether it is averse.
+
+        Falls are compared with the same model's neutral plan. A CVaR is compared with the true
+        kernel's, so there the other models need none.
+        """
+        models = (TRUTH, *MODELS) if self.alpha else (TRUTH, "lcdrl")
+        for seed, model, agent in product(seeds, models, self.agents):
+            if model == TRUTH and seed != 0:
+                continue
+            if not self.static or model in (TRUTH, "lcdrl"):
+                yield seed, model, agent, False
+            if self.alpha:
+                yield seed, model, agent, True
+
+    def agent(self, name: str, averse: bool, seed: int) -> Agent:
+        """An agent that has yet to plan."""
+        risk = CVaR(self.alpha) if averse and self.alpha else Mean()
+        if name == "mpc":
+            return MPC(config=BRIEF_SEARCH, risk=risk, gamma=1.0, seed=seed)
+        static = self.static and averse
+        return OWN_AGENTS[name](risk=risk, static=static, seed=seed, **self.objective)
+
+
+STUDIES = {
+    "Inventory": Study(PROBLEMS["Inventory"], ("dp", "pg", "mpc"), {"horizon": 10}, static=True),
+    "Trading": Study(PROBLEMS["Trading"], ("dp", "pg", "mpc"), {"horizon": 10}, static=True),
+    "WetChicken": Study(PROBLEMS["WetChicken"], ("dp",), {"gamma": 0.95}, alpha=0.5),
+    "Ledge": Study(Problem("lcdrl/Ledge-v0", 10_000), ("pg",), {"gamma": 0.95}),
+    "Selling": Study(Problem("lcdrl/Selling-v0", 10_000), ("pg",), alpha=None),
 }
 
 
-def play(agent: Agent, truth: TrueKernel, total_steps: int = 200_000) -> tuple[Tensor, float]:
+def play(act: Callable[..., Any], truth: TrueKernel, steps: int) -> tuple[Tensor, float]:
     """Real returns, and the falls in an episode: steps that end it, or lead back to the origin.
 
-    The episodes run side by side through the task's own step, on the same noise for every agent.
+    The episodes run side by side through the task's own step, on the same noise for every `act`,
+    which is an agent's controller.
     """
     assert truth.max_episode_steps is not None
-    episodes = total_steps // truth.max_episode_steps
+    episodes = steps // truth.max_episode_steps
     generator = torch.Generator().manual_seed(10_000)
     states = truth.start_observations[torch.arange(episodes) % len(truth.start_observations)]
-    act, returns, falls = agent.controller(), torch.zeros(episodes), 0
+    returns, falls = torch.zeros(episodes), 0
     going, rewards = torch.ones(episodes, dtype=torch.bool), None
     for _ in range(truth.max_episode_steps):
         noise = torch.rand(episodes, 1, generator=generator).clamp(1e-6, 1 - 1e-6)
@@ -47,104 +100,56 @@ def play(agent: Agent, truth: TrueKernel, total_steps: int = 200_000) -> tuple[T
     return returns, falls / episodes
 
 
-def frontiers(seeds: range, out: Path) -> list[Row]:
-    """Mean return against CVaR(0.2), as the planned α falls, for each task and model."""
-    points = []
-    for task, objective in OBJECTIVES.items():
-        problem = PROBLEMS[task]
-        truth = problem.truth()
-        models = [("True kernel", 0, truth, 0.0)]
-        for seed in seeds:
-            data = problem.draw(seed)
-            models += [
-                (name, seed, *timed(make(seed=seed).fit, data)) for name, make in MODELS.items()
-            ]
-        for name, seed, model, fit_seconds in models:
-            for alpha in ALPHAS:
-                averse = {"risk": CVaR(alpha)} if alpha < 1 else {"static": False}
-                agent, seconds = timed(RiskAverseDP(**objective | averse, seed=seed).plan, model)
-                returns, at_origin = play(agent, truth)
-                scores = {
-                    "mean": float(returns.mean()),
-                    "cvar": float(JUDGED(returns)),
-                    "at_origin": at_origin,
-                }
-                times = {"fit_seconds": fit_seconds, "plan_seconds": seconds}
-                points.append(
-                    {"task": task, "model": name, "seed": seed, "alpha": alpha, **scores, **times}
-                )
-    write_csv(out / "risk_by_seed.csv", points)
-    return _summarise(points, out / "risk.png")
+@cache
+def yardsticks(task: str, steps: int) -> Row:
+    """On those episodes: a random policy's mean, and the true kernel's plans by `RiskAverseDP`."""
+    study, rng = STUDIES[task], np.random.default_rng(0)
+    truth = study.problem.truth()
+    actions = Codec(truth.action_space)
+    random = play(lambda states, _: actions.draw(len(states), rng), truth, steps)[0]
+    neutral, averse = (
+        play(study.agent("dp", averse, 0).plan(truth).controller(), truth, steps)[0]
+        for averse in (False, True)
+    )
+    return {
+        "mean": (float(random.mean()), float(neutral.mean())),
+        "cvar": (float(JUDGED(neutral)), float(JUDGED(averse))),
+    }
 
 
-def _summarise(points: list[Row], picture: Path) -> list[Row]:
-    figure, (axes,) = panels(1, len(OBJECTIVES), 4.2, 3.6)
-    rows = []
-    for axis, task in zip(axes, OBJECTIVES, strict=True):
-        for name in ("True kernel", *MODELS):
-            own = [p for p in points if (p["task"], p["model"]) == (task, name)]
-            means, cvars, origins = (
-                np.reshape([p[key] for p in own], (-1, len(ALPHAS)))
-                for key in ("mean", "cvar", "at_origin")
-            )
-            if name == "True kernel":
-                neutral, averse = cvars[0, [0, -1]]
-            (line,) = axis.plot(cvars.mean(0), means.mean(0), "o-", label=name)
-            for alpha, x, y in zip(ALPHAS, cvars.mean(0), means.mean(0), strict=True):
-                axis.annotate(
-                    f"{alpha:g}",
-                    (x, y),
-                    (3, 3),
-                    textcoords="offset points",
-                    fontsize=7,
-                    color=line.get_color(),
-                )
-            row: Row = {"task": task, "model": name, "neutral mean": means[:, 0].tolist()}
-            if OBJECTIVES[task].get("static"):
-                row["share of the CVaR gap closed"] = (
-                    ((cvars[:, -1] - neutral) / (averse - neutral)).round(2).tolist()
-                )
-            else:
-                row["% fewer steps at the origin, α = 0.5"] = [
-                    round(100 * x) for x in 1 - origins[:, 1] / origins[:, 0]
-                ]
-            rows.append(row)
-        kind = "static" if OBJECTIVES[task].get("static") else "nested"
-        axis.set(
-            title=f"{task} ({kind})",
-            xlabel="real CVaR(0.2) of the return",
-            ylabel="real mean return",
-        )
-    axes[0].legend(frameon=False, fontsize="small", title="planned on (labels: α)")
-    figure.savefig(picture)
-    return rows
+def run(seeds: range, tasks: tuple[str, ...], folder: Path) -> list[Row]:
+    """Make and play the plans that the folder lacks, and return all that it holds."""
+    if unknown := set(tasks) - STUDIES.keys():
+        raise ValueError(f"Unknown task {unknown.pop()!r}. Choose from {', '.join(STUDIES)}.")
+    for task in tasks or STUDIES:
+        fitted = cache(partial(_fit, STUDIES[task].problem))
+        for seed, model, agent, averse in STUDIES[task].plans(seeds):
+            named = {"task": task, "model": model, "agent": agent, "averse": averse, "seed": seed}
+            path = folder / f"{slug(' '.join(map(str, named.values())))}.json"
+            if not path.exists():
+                found, figures = fitted(model, seed)
+                write_json(path, named | figures | _trial(task, found, agent, averse, seed))
+    return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
 
 
-def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
-    """The CVaR of the planned order over the optimum, for price 10, cost 6 and salvage 2.
+def _fit(problem: Problem, name: str, seed: int) -> tuple[Any, Row]:
+    """A model, and how near it is to the truth. The baselines are told what ends an episode."""
+    if name == TRUTH:
+        return problem.truth(), {}
+    data = problem.draw(seed)
+    model, seconds = timed(MODELS[name](seed=seed).fit, data)
+    if isinstance(model, GaussianMixtureModel):
+        model.ends = problem.truth().task.ends
+    return model, problem.judge(model, data, seed) | {"fit_seconds": seconds}
 
-    Demand is uniform on [0, 100], so the best order is 50α, and its CVaR is 100α.
-    """
 
-    def profit(order: Any, demand: Any) -> Any:
-        return 8 * np.minimum(order, demand) - 4 * order
-
-    shares: dict[float, list[float]] = {1.0: [], 0.4: [], 0.2: []}
-    for seed in seeds:
-        order, demand = np.random.default_rng(seed).uniform(0, 100, (2, orders, 1))
-        data = Transitions(
-            observations=0 * order,
-            actions=order,
-            rewards=profit(order, demand),
-            next_observations=0 * order,
-            terminated=np.ones(orders),
-        )
-        model = TransitionKernel(seed=seed).fit(data)
-        for alpha, found in shares.items():
-            chosen = RiskAverseDP(risk=CVaR(alpha), seed=seed).plan(model).predict(np.zeros(1))[0]
-            found.append(
-                float(CVaR(alpha)(profit(chosen, np.arange(0.005, 100, 0.01)))) / (100 * alpha)
-            )
-    return [
-        {"α": alpha, "share of the optimal CVaR, by seed": found} for alpha, found in shares.items()
-    ]
+def _trial(task: str, model: Any, name: str, averse: bool, seed: int) -> Row:
+    study, steps = STUDIES[task], PLAYED_STEPS[name]
+    agent, seconds = timed(study.agent(name, averse, seed).plan, model)
+    returns, falls = play(agent.controller(), study.problem.truth(), steps)
+    row = {"mean": float(returns.mean()), "cvar": float(JUDGED(returns)), "falls": falls}
+    if study.static:
+        aim = "cvar" if averse else "mean"
+        low, high = yardsticks(task, steps)[aim]
+        row["share"] = (row[aim] - low) / (high - low)
+    return row | {"plan_seconds": seconds}

@@ -75,7 +75,7 @@ def test_files_of_each_version_give_what_they_gave(version):
         np.testing.assert_allclose(actions, expected[name], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["1/model", "2/model", "2/ending", "3/model"])
+@pytest.mark.parametrize("name", ["1/model", "2/model", "2/ending", "3/model", "3/clock"])
 def test_stored_kernels_give_whole_outcomes(name):
     path = VERSION_1.parent / name
     model, gave = TransitionKernel.load(f"{path}.lcdrl"), np.load(f"{path}.npz")
@@ -98,6 +98,13 @@ def test_stored_policies_act_and_explore_as_they_did(name, tmp_path):
         for field, deterministic in (("actions", True), ("sampled", False)):
             actions = agent.predict(gave["observations"], deterministic=deterministic)[0]
             np.testing.assert_allclose(actions, gave[field], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["mpc", "static"])
+def test_stored_agents_with_a_memory_play_as_they_did(name):
+    agent = load_agent(VERSION_1.with_name("3") / f"{name}.lcdrl")
+    gave = np.load(VERSION_1.with_name("3") / "returns.npz")[name]
+    np.testing.assert_allclose(evaluate(agent, "lcdrl/Trading-v0", 2), gave, atol=1e-3)
 
 
 def test_an_agent_of_version_2_goes_on_learning():

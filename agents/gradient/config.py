@@ -10,7 +10,8 @@ class PolicyGradientConfig(Settings):
     """Settings for `PolicyGradient`.
 
     Attributes:
-        gamma: The discount. If None it is 0.98 to 0.995, and higher for longer episodes.
+        gamma: The discount. If None it is 0.98 to 0.995, and higher for longer episodes, or 1
+            where a clock in the state ends them soon.
         lam: λ of the returns. At 1 the critics judge only each rollout's end, which is quickest.
         horizon: Model steps in each rollout. If None it is 4 to 12, and longer where a step
             changes the state less.

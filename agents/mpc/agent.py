@@ -79,15 +79,15 @@ class MPC(Agent):
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
         """As in SB3. `state` holds each row's last plan: pass it back, to search on from there."""
-        seed = self.seed if deterministic else draw_seed(self.rng)
-        return self._decide(self._ready_planner(), observation, state, episode_start, seed)
+        return self._decide(self._ready_planner(), observation, state, episode_start, deterministic)
 
     def _decide(
-        self, planner: Planner, observation: Any, state: Any, episode_start: Any, seed: int
+        self, planner: Planner, observation: Any, state: Any, starts: Any, deterministic: bool
     ) -> tuple[Any, np.ndarray]:
+        seed = self.seed if deterministic else draw_seed(self.rng)
         states, actions = self._spaces
         flat = states.flatten(observation)
-        plans = _warm_start(state, episode_start, (len(flat), *planner.shape))
+        plans = _warm_start(state, starts, (len(flat), *planner.shape))
         chosen, plans = planner.decide(flat, plans, seed)
         return actions.unflatten(chosen, states.is_single(observation)), plans.numpy()
 
@@ -109,9 +109,8 @@ class MPC(Agent):
             planner = self._ready_planner()
             if curious:
                 planner = replace(planner, trust=Trust.of(self._scale, self._edge, curious))
-            seed = self.seed if deterministic else draw_seed(self.rng)
             last = None if reward is None else state
-            action, state = self._decide(planner, observation, last, None, seed)
+            action, state = self._decide(planner, observation, last, None, deterministic)
             return action
 
         return act

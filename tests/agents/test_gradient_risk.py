@@ -111,7 +111,7 @@ def test_a_static_plan_is_near_that_of_dynamic_programming():
     truth.max_episode_steps, risk = 3, CVaR(0.2)
     objective = {"risk": risk, "static": True, "horizon": 3}
     neutral, best, found = (
-        risk(play(agent, truth, 30_000)[0])
+        risk(play(agent.controller(), truth, 30_000)[0])
         for agent in (
             RiskAverseDP(horizon=3).plan(truth),
             RiskAverseDP(**objective).plan(truth),

@@ -1,0 +1,81 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from lcdrl import DynamicsConfig, collect
+from lcdrl.agents import MPCConfig
+from lcdrl.experiments import ablation, mpc_study, risk_report, risk_study
+from lcdrl.experiments.baselines import MixtureDensityNetwork
+from lcdrl.experiments.cli import main
+from lcdrl.experiments.kernel_error import PROBLEMS
+
+
+def test_play_stops_paying_when_an_episode_ends():
+    """Selling half of the stock now and the rest next earns ½ (1 - 0.15) + ½ (1.002 - 0.15)."""
+    truth = risk_study.STUDIES["Selling"].problem.truth()
+    returns, ends = risk_study.play(lambda x, _: 0.5 + 0.5 * (x[:, :1] < 20), truth, 100_000)
+    assert (float(returns.mean()), ends) == (pytest.approx(0.851, abs=1e-3), 1)
+    truth = risk_study.STUDIES["Ledge"].problem.truth()
+    returns, falls = risk_study.play(lambda x, _: torch.ones(len(x), 3), truth, 5000)
+    assert (falls, returns.max() < 15) == (1, True)
+
+
+def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_path, monkeypatch):
+    quick = replace(risk_study.STUDIES["Inventory"], agents=("dp",), objective={"horizon": 2})
+    monkeypatch.setitem(risk_study.PLAYED_STEPS, "dp", 2000)
+    monkeypatch.setitem(risk_study.STUDIES, "Inventory", quick)
+    monkeypatch.setattr(risk_study, "MODELS", {})
+    command = ["measure", "risk", "--task", "Inventory", "--seeds", "2", "--out", str(tmp_path)]
+    assert main(command) == 0
+    plans = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("risk/*"))]
+    assert [(plan["averse"], plan["share"]) for plan in plans] == [(False, 1), (True, 1)]
+    monkeypatch.setattr(risk_study, "_trial", None)
+    assert main(command) == 0
+    assert (tmp_path / "risk.png").exists()
+    assert main(["measure", "risk", "--task", "Nothing", "--out", str(tmp_path)]) == 2
+
+
+def test_falls_are_compared_within_a_seed_and_intervals_are_students():
+    named = {"task": "Ledge", "agent": "pg", "model": "lcdrl", "mean": 0.0}
+    plans = [
+        named | {"seed": seed, "averse": averse, "falls": falls}
+        for seed, averse, falls in [(1, True, 0.1), (0, False, 0.8), (0, True, 0.4), (1, False, 1)]
+    ]
+    avoided = risk_report.figures(plans)["Ledge", "pg", "lcdrl", risk_report.FEWER_FALLS]
+    assert avoided == [0.5, 0.9]
+    interval = stats.ttest_1samp(avoided, 0).confidence_interval()
+    assert risk_report.margin(avoided) == pytest.approx(interval.high - 0.7)
+
+
+def test_a_baselines_outcome_is_one_of_its_atoms():
+    data = collect("lcdrl/Trading-v0", 200, seed=0)
+    model, step = MixtureDensityNetwork(0, steps=20).fit(data), data[:2].flat()[:2]
+    model.ends = lambda states: states[..., 0] > 0
+    one = model.outcome(*step, torch.tensor([0.1, 0.9]))
+    expected = model.atoms(*step).select(torch.tensor([[6], [57]]))
+    torch.testing.assert_close(vars(one), vars(expected))
+    assert one.terminated.equal((one.next_observations[..., 0] > 0).float())
+
+
+def test_the_ablation_shows_the_price_of_dropping_the_noise(monkeypatch):
+    monkeypatch.setattr(ablation, "DynamicsConfig", lambda **c: DynamicsConfig(steps=150, **c))
+    monkeypatch.setattr(ablation, "NOISY_TASKS", ("Gusty pendulum",))
+    monkeypatch.setattr(ablation, "VARIANTS", {"all": {}, "none": ablation.VARIANTS["no noise"]})
+    monkeypatch.setitem(PROBLEMS, "Gusty pendulum", replace(PROBLEMS["Gusty pendulum"], steps=240))
+    whole, bare = ablation.kernel_errors(range(1))
+    for figure in ("error after fit", "error after updates"):
+        assert whole[figure] < bare[figure]
+
+
+def test_the_plain_mppi_is_a_working_planner():
+    def pays_for_half(inputs):
+        return torch.cat([0 * inputs[:, :1], -20 * (inputs[:, 1:] - 0.5) ** 2], 1)
+
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        plan = mpc_study.plain_mppi(pays_for_half, torch.zeros(1), torch.zeros(2, 1), MPCConfig())
+    np.testing.assert_allclose(plan, 0.5, atol=0.15)
