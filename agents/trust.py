@@ -106,9 +106,13 @@ class Trust:
         """The novelty below which the rule does nothing."""
         return KNOWN if self.curiosity else (1 - RAMP) * self.edge
 
+    def doubt(self, novelty: Tensor) -> Tensor:
+        """From 0 to 1, in the shape of `novelty`."""
+        return ((novelty / self.edge - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
+
     def apply(self, rewards: Tensor, terminated: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
         """r - doubt · (r₊ + penalty) + bonus, and the termination. The shapes must broadcast."""
-        doubt = ((novelty / self.edge - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
+        doubt = self.doubt(novelty)
         bonus = self.curiosity * (novelty - KNOWN).clamp(0, MOST_CURIOUS).log1p()
         return rewards - doubt * (rewards.relu() + self.penalty) + bonus, terminated * (doubt < 1)
 

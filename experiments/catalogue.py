@@ -10,7 +10,7 @@ import gymnasium as gym
 from lcdrl.agents import MPC, Dyna, PolicyGradient, RiskAverseDP
 from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
-from lcdrl.agents.dp.planner import uses_grid
+from lcdrl.agents.dp.sizes import uses_grid
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.dynamics.spaces import Codec
 

@@ -25,6 +25,7 @@ from lcdrl.agents.base import Agent
 from lcdrl.checks import count
 from lcdrl.dynamics import collect, diagnose
 from lcdrl.dynamics.data.collection import make_env
+from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots
 from lcdrl.experiments.output import claim, slug, write_json
 from lcdrl.risk import CVaR
@@ -159,7 +160,11 @@ class Train:
         names = [f"observation {index}" for index in range(diagnosis.real_path.shape[1])]
         plots.trajectories(out / "trajectories.png", diagnosis, names)
         if error := agent.model.metrics.get("held_out_error"):
-            print(f"  Held-out error    {error:.3g} standard deviations of a step")
+            counted = ModelView(agent.model).counts is not None
+            unit = (
+                "of its draws miss the next state" if counted else "standard deviations of a step"
+            )
+            print(f"  Held-out error    {error:.3g} {unit}")
         print(
             f"  Saved in          {out}\nNext: lcdrl evaluate {out}, or tensorboard --logdir {out}"
         )

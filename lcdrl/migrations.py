@@ -28,6 +28,17 @@ def migrate(state: State, kind: str, version: int) -> None:
             state["learned"] = 0
         if kind == "PolicyGradient" and state["policy"]:
             _policy_gradient_to_3(state["policy"])
+    if kind == "RiskAverseDP" and state["policy"] and (plan := state["policy"]["plan"]):
+        for function in (plan["value"], *plan["policies"]):
+            if "shape" in function.get("grid", {}):
+                function["grid"] = _grid_with_axes(function["grid"])
+
+
+def _grid_with_axes(grid: State) -> State:
+    """From the ends and the number of evenly spaced points."""
+    ranges = zip(grid["low"].tolist(), grid["high"].tolist(), grid["shape"], strict=True)
+    axes = [torch.linspace(low, high, n, dtype=torch.float64) for low, high, n in ranges]
+    return {"axes": axes, "exact": [False] * len(axes)}
 
 
 def _kernel_to_3(state: State) -> None:

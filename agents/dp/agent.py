@@ -13,22 +13,17 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.dp import counted
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan
-from lcdrl.agents.dp.planner import (
-    FEWEST_POINTS,
-    JUDGED_STARTS,
-    candidate_actions,
-    check_memory,
-    solve,
-    uses_grid,
-)
+from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
+from lcdrl.agents.dp.sizes import FEWEST_POINTS, candidate_actions, check_memory, uses_grid
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import EXPLORING_SHARE, RewardScale
+from lcdrl.agents.trust import BOLD_EDGE, EDGE, EXPLORING_SHARE, RewardScale, offline_edge
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour
@@ -77,7 +72,7 @@ class RiskAverseDP(Agent):
 
     @property
     def bellman_residual(self) -> float:
-        """How far the last backup moved the values. It is 0 for a finite horizon."""
+        """How far a backup moves the values. It is 0 for a finite horizon."""
         return self._solved.residual
 
     @property
@@ -95,9 +90,10 @@ class RiskAverseDP(Agent):
     def value(self, observations: Any) -> Tensor:
         """The planned risk of the return from each observation, at step 0. Shape (batch,)."""
         plan, risk = self._solved, self.objective.risk
-        values = plan.value(self._spaces[0].flatten(observations))
+        flat = self._spaces[0].flatten(observations)
+        values = plan.value(flat)
         if plan.budgets is not None and isinstance(risk, CVaR):
-            return (plan.budgets + values / risk.alpha).amax(1)
+            return (plan.baseline(flat) + plan.budgets + values / risk.alpha).amax(1)
         return values[:, 0]
 
     def predict(
@@ -151,35 +147,57 @@ class RiskAverseDP(Agent):
         return self._spent < (EXPLORING_SHARE if goal_seen else SEARCHING_SHARE)
 
     def _explorer(self) -> Behaviour:
+        view = ModelView(self.model)
+        if view.counts is not None and self.model is self._kernel:
+            return self._counting(view)
         if not self._curious:
             return self.controller(deterministic=False)
-        view = ModelView(self.model)
-        curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, 1 - 1 / self.objective.span))
-        self._optimist = solve(
-            view, curious, self.config, Table.optimistic, self._optimist, self.rng
-        )
+        curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, self._steady_gamma))
+        planner = Planner(view, curious, self.config, Table.optimistic, self.rng)
+        self._optimist = planner.solve(self._optimist)
         return self._following(self._optimist, RANDOM_ACTIONS)
 
+    def _counting(self, view: ModelView) -> Behaviour:
+        """Counts learn at once, so the optimist plans again within a round."""
+        states, actions = self._spaces
+        optimist = counted.Optimist(view, self._steady_gamma, eager=self._curious)
+
+        def act(observation: Any, _: Any) -> Any:
+            if optimist.outdated:
+                self._experience.teach(self._kernel)
+                optimist.replan(ModelView(self._kernel))
+            chosen = optimist.act(states.flatten(observation), self.rng)
+            return actions.unflatten(chosen, single=True)
+
+        return act
+
+    @property
+    def _steady_gamma(self) -> float:
+        """The discount that looks as far ahead as the objective, with no horizon."""
+        return 1 - 1 / self.objective.span
+
     def _build(self, states: Codec, actions: Codec) -> None:
-        candidates = candidate_actions(states, actions, self.objective, self.config)
-        if uses_grid(states, self.config):  # what is surely too large is refused before any step
+        on_grid = uses_grid(states, self.config)
+        candidates = candidate_actions(states, actions, self.objective, self.config, on_grid)
+        if on_grid:  # what is surely too large is refused before any step
             unit = torch.ones(states.dim, dtype=torch.float64)
             size = Grid.over(states, 0 * unit, unit, self.config.grid_points or FEWEST_POINTS).size
             corners = 2**states.n_continuous
             check_memory(size, len(candidates), 1, states.dim, corners, self.objective, self.config)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
-        objective, config = self.objective, self.config
-        weight = config.caution * (1 if online else max(1, DETOUR_SHARE * objective.span))
-        cautious = partial(Table.cautious, weight=weight)
-        if objective.static or uses_grid(view.observations, config):
-            self._plan = solve(view, objective, config, cautious, None, self.rng)
+        objective = self.objective
+        planner = Planner(view, objective, self.config, self._caution(view, online), self.rng)
+        if objective.static or planner.on_grid:
+            self._plan = planner.solve(draft=not online)  # real steps already go where plans do
         else:
-            self._plan = self._fitted_passes(view, cautious, online)
-        if not self._solved.converged:
+            self._plan = self._fitted_passes(planner, online)
+        if not self._solved.converged and (self._spent == 1 or not online):
+            remedy = "DPConfig.iterations" + ("" if planner.on_grid else " and states")
             warnings.warn(
-                f"Value iteration has not converged: the Bellman residual is "
-                f"{self.bellman_residual:.3g}. Raise DPConfig.iterations, or lower gamma.",
+                f"Value iteration has not converged: its residual leaves room for an error of "
+                f"{self._solved.error:.3g} in the values. Judge the policy by its real returns, "
+                f"raise {remedy}, or lower gamma.",
                 stacklevel=3,
             )
         start_value = float(self.value(view.starts()[:JUDGED_STARTS]).mean())
@@ -193,20 +211,27 @@ class RiskAverseDP(Agent):
             )
         return metrics
 
-    def _fitted_passes(
-        self, view: ModelView, reshape: Callable[[Table], Table], online: bool
-    ) -> Plan:
+    def _caution(self, view: ModelView, online: bool) -> Callable[[Table], Table]:
+        states, weight = view.observations, self.config.caution
+        if view.counts is None or not uses_grid(states, self.config):
+            detour = 1 if online else max(1, DETOUR_SHARE * self.objective.span)
+            edge = EDGE if online else offline_edge(view)
+            return partial(Table.cautious, edge=edge, weight=weight * detour)
+        edge = BOLD_EDGE if online else EDGE
+        return lambda table: counted.cautious(table, states, self._steady_gamma, edge, weight)
+
+    def _fitted_passes(self, planner: Planner, online: bool) -> Plan:
         """Solve repeatedly, each time at states that the last policy reaches.
 
         A network's policy can get worse from one pass to the next. Where the mean return can
         judge that, the best policy is kept, the last round's included.
         """
-        objective = self.objective
+        objective, view = self.objective, planner.view
         plans = [self._plan] if online and self._plan else []
         latest = self._latest if online else None
         passes = EXPLORING_PASSES if self._spent < EXPLORING_SHARE else ROUND_PASSES
         for _ in range(passes if online else PLAN_PASSES):
-            plans.append(latest := solve(view, objective, self.config, reshape, latest, self.rng))
+            plans.append(latest := planner.solve(latest))
         self._latest = latest
         if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
             return plans[-1]

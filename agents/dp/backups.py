@@ -12,6 +12,7 @@ from numba import prange
 from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.objective import Objective
 from lcdrl.estimator.compiled import share_threads, threaded
 from lcdrl.estimator.transport import as_array
 from lcdrl.risk import RiskFunction
@@ -29,7 +30,7 @@ def nested(table: Table, next_values: Tensor, gamma: float, risk: RiskFunction) 
     values = risk(returns) if table.weights is None else risk(returns, table.weights)
     if not isinstance(values, Tensor) or values.shape != returns.shape[:-1]:
         raise ValueError("The risk function must reduce a tensor's last axis, and no other.")
-    return values[..., None].float()
+    return values[..., None].to(next_values)
 
 
 def final_utility(budgets: Tensor) -> Tensor:
@@ -39,9 +40,7 @@ def final_utility(budgets: Tensor) -> Tensor:
 
 def static(table: Table, next_values: Tensor, gamma: float, budgets: Tensor) -> Tensor:
     """W(s, a, b) = E[d (b - r)₊ + (1 - d) γ W(s′, (b - r) / γ)], negated."""
-    n = table.rewards.shape[2]
-    weights = torch.full_like(table.rewards, 1 / n) if table.weights is None else table.weights
-    fields = (table.rewards, table.terminated, weights, next_values)
+    fields = (table.rewards, table.terminated, table.chances(), next_values)
     share_threads()
     values = _shifted_mean(
         *(as_array(t.flatten(0, 1)) for t in fields), as_array(budgets), float(gamma)
@@ -63,6 +62,8 @@ def _shifted_mean(
     inverse_gaps = 1 / (budgets[1:] - budgets[:-1])
     for row in prange(len(rewards)):
         for atom in range(rewards.shape[1]):
+            if weights[row, atom] == 0:
+                continue
             u, cell = utilities[row, atom], 0
             for j in range(len(budgets)):
                 b = (budgets[j] - rewards[row, atom]) * (1 / gamma)
@@ -81,15 +82,34 @@ def _shifted_mean(
     return total
 
 
-def budget_grid(rewards: Tensor, span: float, typical_return: float, points: int) -> Tensor:
+def budget_grid(
+    rewards: Tensor, objective: Objective, typical_return: float, points: int
+) -> Tensor:
     """Ascending budgets that cover every return, and are densest from 0 to a typical one."""
+    span = objective.span
     low, high = span * min(float(rewards.min()), 0), span * max(float(rewards.max()), 0)
-    if high - low <= points - 3 and rewards.equal(rewards.round()):  # integers lose nothing
+    whole_returns = objective.gamma == 1 and rewards.equal(rewards.round())
+    if high == low or (whole_returns and high - low <= points - 3):  # nothing falls between
         return torch.arange(math.floor(low) - 1, math.ceil(high) + 2).float()
     centre = typical_return / 2
     width = max(
         abs(centre), DENSE_DEVIATION * float(rewards.std(correction=0)), DENSE_RANGE * (high - low)
     )
+    return _spread(low, high, centre, width, points)
+
+
+def budgets_around_zero(surprises: Tensor, objective: Objective, points: int) -> Tensor:
+    """Likewise for returns less their mean, from each outcome's share (S, A, N) of that."""
+    span = objective.span
+    reach = span * float(surprises.abs().max()) or 1.0
+    deviation = float(surprises.std(2, correction=0).median()) * math.sqrt(span)
+    return _spread(
+        -reach, reach, 0.0, max(DENSE_DEVIATION * deviation, DENSE_RANGE**2 * reach), points
+    )
+
+
+def _spread(low: float, high: float, centre: float, width: float, points: int) -> Tensor:
+    """Even within about `width` of the centre, and ever further apart beyond."""
     ends = (math.asinh((bound - centre) / width) for bound in (low, high))
     return centre + width * torch.linspace(next(ends), next(ends), points).sinh()
 

@@ -11,14 +11,16 @@ class DPConfig(Settings):
     """Settings for `RiskAverseDP`. None and "auto" are chosen from the spaces and the model.
 
     Attributes:
-        solver: A grid, which "auto" takes for up to two continuous dimensions, or a network.
-        grid_points: Along every continuous dimension of the observation, or along each.
+        solver: A grid, which "auto" takes for finite spaces and for up to two continuous columns
+            besides a clock or a few levels, or a network.
+        grid_points: Evenly spaced, along every continuous column of the observation or along each.
         action_points: Likewise for the action.
-        budget_points: Budgets at which static CVaR is solved.
+        budget_points: Budgets at which static CVaR is solved; 161, and up to 4,001 where that
+            is cheap.
         states: At which the network is fitted.
         iterations: Most Bellman backups: 2,000 on a grid, and 60 a pass for the network.
-        tolerance: Bellman residual that counts as converged, as a share of the values' size:
-            1e-5 at the worst grid point, and 0.03 on average for the network.
+        tolerance: The bound on the values' error that counts as converged, as a share of their
+            mean size: 1e-7 on finite states, 0.001 on other grids, and 0.1 for the network.
         caution: Weight of the penalty on steps that are far from the data; 0 for none.
         max_memory: In GiB. A larger problem is refused.
     """
@@ -26,7 +28,7 @@ class DPConfig(Settings):
     solver: Literal["auto", "grid", "fitted"] = "auto"
     grid_points: int | tuple[int, ...] | None = None
     action_points: int | tuple[int, ...] | None = None
-    budget_points: int = 161
+    budget_points: int | None = None
     states: int | None = None
     iterations: int | None = None
     tolerance: float | None = None

@@ -67,8 +67,6 @@ class FittedSolver:
         previous: An earlier value function and policy to begin from.
     """
 
-    exact = False
-
     def __init__(
         self,
         codec: Codec,
@@ -116,7 +114,16 @@ class FittedSolver:
     def value(self, values: Tensor) -> NetworkFunction:
         """The function with these values (S, C)."""
         self.extend(values, thorough=True)
-        return copy.deepcopy(self._value)
+        return self.current()[0]
+
+    def current(self) -> tuple[NetworkFunction, Tensor]:
+        """The function as it was last fitted, and its values at the states, shape (S, C)."""
+        network = self._value
+        return copy.deepcopy(network), network.centre + network.scale * network.body(self._x)
+
+    def misfit(self, values: Tensor) -> float:
+        """The mean distance of that function from these values (S, C)."""
+        return float((self.current()[1] - values).abs().mean())
 
     def policy(self, action_values: Tensor, thorough: bool = True) -> NetworkFunction:
         """Scores whose argmax is the best action, from action values (S, A, C).

@@ -22,15 +22,19 @@ RISKY_FOLLOWS, NEUTRAL_FOLLOWS = 25, 100  # backups of one action, between those
 
 @dataclass(frozen=True)
 class Grid:
-    """Evenly spaced points from `low` to `high`, both of shape (dim,), with `shape` along each."""
+    """Every combination of the points along each column.
 
-    low: Tensor
-    high: Tensor
-    shape: list[int]
+    Attributes:
+        axes: Each column's ascending points.
+        exact: Which columns take no values between their points.
+    """
+
+    axes: list[Tensor]
+    exact: list[bool]
 
     @classmethod
     def over(cls, codec: Codec, low: Tensor, high: Tensor, points: int | tuple[int, ...]) -> "Grid":
-        """Cover a box with `points` along continuous columns, and every category of the rest."""
+        """Cover a box evenly, with `points` along continuous columns and every category."""
         continuous = (~codec.discrete).nonzero()[:, 0].tolist()
         counts = [points] * len(continuous) if isinstance(points, int) else list(points)
         if len(counts) != len(continuous):
@@ -39,51 +43,51 @@ class Grid:
                 f"dimensions of the {codec.name}; got {points}."
             )
         low, high = codec.low.where(codec.discrete, low), codec.high.where(codec.discrete, high)
-        shape = [int(size) + 1 for size in (high - low).tolist()]
-        for column, size in zip(continuous, counts, strict=True):
-            few = codec.whole[column] or high[column] == low[column]
-            shape[column] = min(size, shape[column]) if few else size
-        return cls(low, high, shape)
+        axes, exact, wanted = [], [], dict(zip(continuous, counts, strict=True))
+        for column, (first, last) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            whole = bool(codec.whole[column])
+            first, last = (math.ceil(first), math.floor(last)) if whole else (first, last)
+            every = int(last - first) + 1 if whole or first == last else math.inf
+            size = int(min(every, wanted.get(column, every)))
+            axes.append(torch.linspace(first, last, size, dtype=torch.float64))
+            exact.append(size == every)
+        return cls(axes, exact)
 
     @property
     def size(self) -> int:
         """The number of points."""
-        return math.prod(self.shape)
+        return math.prod(map(len, self.axes))
 
     def points(self) -> Tensor:
         """Shape (size, dim), with the last column changing fastest."""
-        axes = [
-            torch.linspace(low, high, n, dtype=torch.float64)
-            for low, high, n in zip(self.low.tolist(), self.high.tolist(), self.shape, strict=True)
-        ]
-        return torch.cartesian_prod(*axes).reshape(self.size, -1)
+        return torch.cartesian_prod(*self.axes).reshape(self.size, -1)
 
     def locate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Indices and weights (..., corners) of the grid points around each point (..., dim).
 
-        A point outside the grid takes the nearest one inside.
+        A point outside the grid takes the nearest one inside, as does one between exact points.
         """
         indices = torch.zeros(*points.shape[:-1], 1, dtype=torch.int32)
         weights = torch.ones(indices.shape)
-        for column, n in enumerate(self.shape):
-            if n == 1:
+        for column, (axis, exact) in enumerate(zip(self.axes, self.exact, strict=True)):
+            if len(axis) == 1:
                 continue
-            low, high = float(self.low[column]), float(self.high[column])
-            position = ((points[..., column, None] - low) * ((n - 1) / (high - low))).clamp(
-                0, n - 1
-            )
-            if position.equal(position.round()):  # categories need no second corner
-                indices = indices * n + position.int()
-                continue
-            cell = position.int().clamp(max=n - 2)
-            share, indices = (position - cell).float(), indices * n + cell
-            indices = torch.cat([indices, indices + 1], -1)
-            weights = torch.cat([weights * (1 - share), weights * share], -1)
+            knots, values = axis.to(points), points[..., column, None].contiguous()
+            cell = torch.bucketize(values, knots[1:-1], out_int32=True)
+            share = ((values - knots[cell]) / knots.diff()[cell]).nan_to_num().clamp(0, 1).float()
+            indices = indices * len(axis) + cell
+            if exact:
+                indices = indices + (share > 0.5)
+            else:
+                indices = torch.cat([indices, indices + 1], -1)
+                weights = torch.cat([weights * (1 - share), weights * share], -1)
         return indices, weights
 
 
 def interpolate(values: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
     """Values (size, C) at the located points, shape (..., C)."""
+    if indices.shape[-1] == 1:
+        return values[indices[..., 0]]
     flat = F.embedding_bag(
         indices.flatten(0, -2), values, per_sample_weights=weights.flatten(0, -2), mode="sum"
     )
@@ -106,17 +110,27 @@ class GridFunction:
 
 
 class GridSolver:
-    """Holds values at a grid's points. Interpolation weights are computed once."""
+    """Holds values at a grid's points. Interpolation weights are computed once.
 
-    exact = True
+    Args:
+        stages: Indices of states, in an order such that each set leads only to earlier ones.
 
-    def __init__(self, grid: Grid, table: Table) -> None:
-        self.grid = grid
+    Attributes:
+        exact: Whether nothing is interpolated. Single values are then held in double precision.
+    """
+
+    def __init__(self, grid: Grid, table: Table, stages: list[Tensor]) -> None:
+        self.grid, self.stages, self.exact = grid, stages, all(grid.exact)
         self._indices, self._weights = grid.locate(table.successors)
 
     def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
         """From values (S, C), a function that gives the next values at an index of the table."""
+        values = values.double() if self.exact and values.shape[1] == 1 else values.float()
         return lambda index: interpolate(values, self._indices[index], self._weights[index])
+
+    def misfit(self, values: Tensor) -> float:
+        """0, since a grid holds the values as they are."""
+        return 0.0
 
     def follow(self, table: Table, best: Tensor, values: Tensor, objective: Objective) -> Tensor:
         """Repeat the nested backup of one action (S,) for each state.
@@ -131,7 +145,8 @@ class GridSolver:
                 values = nested(chosen, next_values, objective.gamma, objective.risk)[:, 0]
             return values
         # The mean is linear, so the atoms merge into one sparse transition matrix.
-        chances = 1 / chosen.rewards.shape[2] if chosen.weights is None else chosen.weights
+        chances = chosen.chances().to(values)
+        chances = chances / chances.sum(2, keepdim=True)
         entries = (objective.gamma * chances * (1 - chosen.terminated))[..., None] * weights
         row_starts = np.arange(len(best) + 1) * entries[0].numel()
         parts = (entries.numpy().ravel(), indices.numpy().ravel(), row_starts)
@@ -144,10 +159,9 @@ class GridSolver:
 
     def value(self, values: Tensor) -> GridFunction:
         """The function with these values (S, C)."""
-        return GridFunction(self.grid, values)
+        return GridFunction(self.grid, values.float())
 
     def policy(self, action_values: Tensor, thorough: bool = True) -> GridFunction:
         """Scores whose argmax is the best action, from action values (S, A, C)."""
-        return GridFunction(
-            self.grid, (action_values - action_values.amax(1, keepdim=True)).flatten(1)
-        )
+        advantages = action_values - action_values.amax(1, keepdim=True)
+        return GridFunction(self.grid, advantages.flatten(1).float())

@@ -1,6 +1,12 @@
-"""Value iteration, for either backup and either solver."""
+"""Value iteration, for either backup and either solver.
 
-from collections.abc import Callable
+A backup T contracts by γ, so values V are within max |TV - V| / (1 - γ) of the solution. That bound
+decides whether a plan has converged. A network is judged by the mean of |TV - V| over its sampled
+states, since it is never exact at all of them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,77 +16,167 @@ from torch import Tensor
 from lcdrl.agents.dp import backups
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver
-from lcdrl.agents.dp.grid import GridSolver
+from lcdrl.agents.dp.grid import GridFunction, GridSolver
 from lcdrl.agents.dp.plan import Function, Plan
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
 
-GRID_TOLERANCE, FITTED_TOLERANCE = 1e-5, 0.03
+# Shares of the values' mean size. No error within that of a grid is worth a warning.
+EXACT_TOLERANCE, GRID_TOLERANCE, FITTED_TOLERANCE = 1e-7, 1e-3, 0.1
+SLIP_BIAS = 0.03  # of the largest value
 GRID_ITERATIONS, FITTED_ITERATIONS = 2000, 60
 BLOCK_VALUES, BLOCK_OUTCOMES = 2**20, 2**15  # what stays in the cache
-Backup = Callable[[Table, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A table, and what is asked of it. Values have shape (S, C), with a channel for each budget.
+
+    Attributes:
+        actions: The flat actions of the table, shape (A, action_dim).
+        budgets: For static CVaR, shape (C,).
+        baselines: Neutral values for each step, if the budgets are to count from them.
+    """
+
+    table: Table
+    actions: Tensor
+    objective: Objective
+    budgets: Tensor | None = None
+    baselines: Sequence[Function] = ()
+
+    def relative(self, solver: GridSolver | FittedSolver, step: int = 0) -> "Problem":
+        """With the rewards r + γ V(s′) - V(s) of this step, for the baselines V.
+
+        Their sum is the return less V(s₀). W has a kink where the budget is just met, and a
+        budget that counts from V keeps that in one place from state to state. So interpolating
+        between states does not blur it.
+        """
+        if not self.baselines:
+            return self
+        table, horizon = self.table, self.objective.horizon
+        now, later = (self.baselines[min(t, len(self.baselines) - 1)] for t in (step, step + 1))
+        assert isinstance(now, GridFunction)
+        assert isinstance(later, GridFunction)
+        rewards = table.rewards - now.values[..., None]
+        if step + 1 != horizon:
+            following = solver.extend(later.values)(slice(None))[..., 0]
+            rewards += self.objective.gamma * (1 - table.terminated) * following
+        return replace(self, table=replace(table, rewards=rewards))
+
+    def plan(self, policies: Sequence[Function], value: Function, **found: Any) -> Plan:
+        """The plan with these functions. Unless `found` says otherwise, it is exact."""
+        own = [value] if self.budgets is None and isinstance(value, GridFunction) else []
+        found = {"residual": 0.0, "converged": True, "baselines": self.baselines or own, **found}
+        return Plan(self.actions, policies, value, budgets=self.budgets, **found)
+
+    def final_values(self) -> Tensor:
+        """When no rewards remain. With no termination, W = 0 would be a false fixed point."""
+        final = torch.zeros(1) if self.budgets is None else backups.final_utility(self.budgets)
+        return final.repeat(len(self.table.rewards), 1)
+
+    def sweep(self, next_values: Callable[[Any], Tensor], states: Tensor | None = None) -> Tensor:
+        """Action values (S, A, C) at these indices of states, or at all of them."""
+        objective, table, channels = self.objective, self.table, 1
+        backup: Any = partial(backups.nested, gamma=objective.gamma, risk=objective.risk)
+        if self.budgets is not None:
+            backup = partial(backups.static, gamma=objective.gamma, budgets=self.budgets)
+            channels = len(self.budgets)
+        size = max(1, min(BLOCK_VALUES // channels, BLOCK_OUTCOMES) // table.rewards[0].numel())
+        every = (slice(start, start + size) for start in range(0, len(table.rewards), size))
+        blocks = every if states is None else states.split(size)
+        return torch.cat([backup(table[block], next_values(block)) for block in blocks])
 
 
 @torch.no_grad()
 def iterate(
-    solver: GridSolver | FittedSolver,
-    table: Table,
-    actions: Tensor,
-    objective: Objective,
-    config: DPConfig,
-    budgets: Tensor | None = None,
-    guess: Tensor | None = None,
+    solver: GridSolver | FittedSolver, problem: Problem, config: DPConfig, guess: Tensor | None
 ) -> Plan:
-    """Solve the table. `guess` (S, C) is where an infinite horizon's iteration begins."""
-    n_states = len(table.rewards)
-    if budgets is None:
-        backup: Backup = partial(backups.nested, gamma=objective.gamma, risk=objective.risk)
-        values = torch.zeros(n_states, 1)
-    else:
-        backup = partial(backups.static, gamma=objective.gamma, budgets=budgets)
-        # Not zero: with no termination, W = 0 is a false fixed point.
-        values = backups.final_utility(budgets).repeat(n_states, 1)
-
-    if objective.horizon is not None:
-        policies: list[Function] = []
-        for step in range(objective.horizon):
-            action_values = _sweep(
-                table, solver.extend(values, thorough=True), backup, values.shape[1]
-            )
-            values = action_values.amax(1)
-            policies.append(solver.policy(action_values, thorough=step == 0))
-        return Plan(actions, policies[::-1], solver.value(values), 0.0, True, budgets)
-
+    """Solve the problem. `guess` (S, C) is where an infinite horizon's iteration begins."""
+    values, horizon = problem.final_values(), problem.objective.horizon
+    if isinstance(solver, GridSolver) and solver.stages:
+        return _by_stages(solver, problem.relative(solver), values)
+    if horizon is not None:
+        return _by_steps(solver, problem, config, values, horizon)
     values = values if guess is None else guess
-    tolerance = config.tolerance or (GRID_TOLERANCE if solver.exact else FITTED_TOLERANCE)
-    trembles = not solver.exact and budgets is None and bool(table.terminated.any())
-    iterations = config.iterations or (GRID_ITERATIONS if solver.exact else FITTED_ITERATIONS)
-    for left in reversed(range(iterations)):
-        action_values = _sweep(
-            table, solver.extend(values, thorough=left < 2), backup, values.shape[1]
-        )
+    if isinstance(solver, GridSolver):
+        return _on_grid(solver, problem.relative(solver), config, values)
+    return _with_network(solver, problem, config, values)
+
+
+def _by_stages(solver: GridSolver, problem: Problem, values: Tensor) -> Plan:
+    """A clock only runs one way, so each state is backed up once, from the deadline backwards."""
+    action_values = values[:, None].repeat(1, len(problem.actions), 1)
+    for states in solver.stages:
+        action_values[states] = problem.sweep(solver.extend(values), states).to(values)
+        values[states] = action_values[states].amax(1)
+    return problem.plan([solver.policy(action_values)], solver.value(values))
+
+
+def _by_steps(
+    solver: GridSolver | FittedSolver,
+    problem: Problem,
+    config: DPConfig,
+    values: Tensor,
+    horizon: int,
+) -> Plan:
+    """Backwards from the horizon. The only errors are those of fitting, and they add up."""
+    policies: list[Function] = []
+    baselines: list[Function] = []
+    error = 0.0
+    for step in reversed(range(horizon)):
+        action_values = problem.relative(solver, step).sweep(solver.extend(values, thorough=True))
+        error = problem.objective.gamma * (error + solver.misfit(values))
+        values = action_values.amax(1)
+        policies.insert(0, solver.policy(action_values, thorough=not policies))
+        if isinstance(solver, GridSolver) and problem.budgets is None:
+            baselines.insert(0, solver.value(values))
+    value = solver.value(values)
+    error += solver.misfit(values)
+    converged = _within(error, values, config.tolerance or FITTED_TOLERANCE)
+    kept = baselines or problem.baselines
+    return problem.plan(policies, value, converged=converged, error=error, baselines=kept)
+
+
+def _on_grid(solver: GridSolver, problem: Problem, config: DPConfig, values: Tensor) -> Plan:
+    objective = problem.objective
+    tolerance = config.tolerance or (EXACT_TOLERANCE if solver.exact else GRID_TOLERANCE)
+    for left in reversed(range(config.iterations or GRID_ITERATIONS)):
+        action_values = problem.sweep(solver.extend(values))
         updated, best = action_values.max(1)
-        if trembles:
-            # It is scaled down until it biases a typical state's value by at most the tolerance.
-            cost = backups.slip_cost(action_values)
-            most = tolerance * float(values.abs().max()) / objective.span
-            updated -= cost * min(1, most / max(float(cost.median()), 1e-30))
-        change, values = (updated - values).abs(), updated
-        residual = float(change.max() if solver.exact else change.mean())
-        converged = residual <= tolerance * float(values.abs().max())
-        if solver.exact and converged:
+        residual, values = float((updated - values).abs().max()), updated
+        error = residual * objective.gamma * objective.span
+        rounding = torch.finfo(values.dtype).eps * float(values.abs().max())
+        if error <= tolerance * float(values.abs().mean()) or residual <= rounding:
             break
-        if isinstance(solver, GridSolver) and budgets is None and left:
-            values = solver.follow(table, best[:, 0], values, objective)
-    return Plan(
-        actions, [solver.policy(action_values)], solver.value(values), residual, converged, budgets
-    )
+        if problem.budgets is None and left:
+            values = solver.follow(problem.table, best[:, 0], values, objective)
+    found = {"residual": residual, "error": error, "converged": _within(error, values, tolerance)}
+    return problem.plan([solver.policy(action_values)], solver.value(values), **found)
 
 
-def _sweep(
-    table: Table, next_values: Callable[[Any], Tensor], backup: Backup, channels: int
-) -> Tensor:
-    """Back up every state, in blocks small enough for the cache. Shape (S, A, C)."""
-    size = max(1, min(BLOCK_VALUES // channels, BLOCK_OUTCOMES) // table.rewards[0].numel())
-    blocks = (slice(start, start + size) for start in range(0, len(table.rewards), size))
-    return torch.cat([backup(table[block], next_values(block)) for block in blocks])
+def _with_network(solver: FittedSolver, problem: Problem, config: DPConfig, values: Tensor) -> Plan:
+    span, nested = problem.objective.span, problem.budgets is None
+    ends = bool(problem.table.terminated.any())
+    for left in reversed(range(config.iterations or FITTED_ITERATIONS)):
+        action_values = problem.sweep(solver.extend(values, thorough=left < 2))
+        most, values = SLIP_BIAS * float(values.abs().max()) / span, action_values.amax(1)
+        if nested and ends:
+            cost = backups.slip_cost(action_values)
+            values -= cost * min(1, most / max(float(cost.median()), 1e-30))
+    policy = solver.policy(action_values)
+
+    next_values = solver.extend(values, thorough=True)
+    value, fitted = solver.current()
+    residuals = problem.sweep(next_values).amax(1) - fitted
+    if nested and not ends:  # T(V + c) = TV + γc, so the slowest part of the error is solved for
+        shift = span * residuals.mean()
+        value.centre += shift
+        fitted, residuals = fitted + shift, residuals - residuals.mean()
+    residual = float(residuals.abs().mean())
+    error = residual * span
+    converged = _within(error, fitted, config.tolerance or FITTED_TOLERANCE)
+    return problem.plan([policy], value, residual=residual, error=error, converged=converged)
+
+
+def _within(error: float, values: Tensor, tolerance: float) -> bool:
+    return error <= max(tolerance, GRID_TOLERANCE) * float(values.abs().mean())

@@ -1,5 +1,6 @@
 """A solved policy, which no longer needs the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from lcdrl.agents.dp.grid import Grid, GridFunction
 from lcdrl.dynamics.spaces import Codec
 
 Function = GridFunction | NetworkFunction
+FUNCTION_LISTS = ("policies", "baselines")
 
 
 @dataclass(frozen=True)
@@ -22,18 +24,23 @@ class Plan:
         policies: Scores of each action and channel, for each step; one if the horizon is infinite.
         value: The channels' values at the first step.
         residual: The last Bellman residual, in units of return.
-        converged: Whether it was within the tolerance.
+        converged: Whether `error` is within the tolerance.
         budgets: For static CVaR, each channel's budget.
         first_budget: For static CVaR, the budget that an episode begins with.
+        error: A bound on the values' error, apart from that of the model and of interpolation.
+        baselines: Neutral values for each step, from which a static plan's `budgets` count. A
+            neutral plan on a grid holds its own.
     """
 
     actions: Tensor
-    policies: list[Function]
+    policies: Sequence[Function]
     value: Function
     residual: float
     converged: bool
     budgets: Tensor | None = None
     first_budget: float = 0.0
+    error: float = 0.0
+    baselines: Sequence[Function] = ()
 
     @torch.no_grad()
     def act(self, observations: Tensor, step: int = 0, budget: Any = 0.0) -> Tensor:
@@ -45,16 +52,28 @@ class Plan:
         scores = policy(observations).unflatten(1, (len(self.actions), -1))
         if self.budgets is None:
             return self.actions[scores[..., 0].argmax(1)]
-        left = torch.as_tensor(budget).float().expand(len(scores)).contiguous()
-        cell = torch.searchsorted(self.budgets, left).clamp(1, len(self.budgets) - 1)
-        low, high, rows = self.budgets[cell - 1], self.budgets[cell], torch.arange(len(scores))
-        share = ((left - low) / (high - low)).clamp(0, 1)[:, None]
-        return self.actions[scores[rows, :, cell - 1].lerp(scores[rows, :, cell], share).argmax(1)]
+        budgets = torch.as_tensor(budget).float().expand(len(scores))[:, None]
+        left = budgets - self.baseline(observations, step)
+        return self.actions[_at(self.budgets, scores, left[:, None])[..., 0].argmax(1)]
+
+    def baseline(self, observations: Tensor, step: int = 0) -> Tensor:
+        """What the budgets count from, shape (batch, 1)."""
+        if not self.baselines:
+            return torch.zeros(len(observations), 1)
+        return self.baselines[min(step, len(self.baselines) - 1)](observations)
+
+    def best_budget(self, starts: Tensor, alpha: float) -> float:
+        """The b that maximises b - E W(s, b) / α. The start is random too, so W is averaged."""
+        assert self.budgets is not None
+        baselines = self.baseline(starts)
+        tried = self.budgets + baselines.mean()
+        utilities = _at(self.budgets, self.value(starts), tried - baselines).mean(0)
+        return float(tried[(tried + utilities / alpha).argmax()])
 
     def to_state(self) -> dict[str, Any]:
         """In terms that `storage.save` takes."""
-        policies = [policy.to_state() for policy in self.policies]
-        return vars(self) | {"policies": policies, "value": self.value.to_state()}
+        lists = {name: [f.to_state() for f in getattr(self, name)] for name in FUNCTION_LISTS}
+        return vars(self) | lists | {"value": self.value.to_state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], states: Codec) -> "Plan":
@@ -67,6 +86,13 @@ class Plan:
             network.load_state_dict(saved["weights"])
             return network
 
-        policies = list(map(function, state["policies"]))
-        functions: dict[str, Any] = {"policies": policies, "value": function(state["value"])}
-        return cls(**state | functions)
+        built: dict[str, Any] = {"value": function(state["value"])}
+        built |= {name: list(map(function, state.get(name, ()))) for name in FUNCTION_LISTS}
+        return cls(**state | built)
+
+
+def _at(budgets: Tensor, channels: Tensor, wanted: Tensor) -> Tensor:
+    """Interpolate channels (..., C), one for each budget, at the wanted ones (..., n)."""
+    cell = torch.bucketize(wanted.contiguous(), budgets[1:-1])
+    share = ((wanted - budgets[cell]) / budgets.diff()[cell]).clamp(0, 1)
+    return channels.take_along_dim(cell, -1).lerp(channels.take_along_dim(cell + 1, -1), share)

@@ -1,117 +1,47 @@
 """From a model to a plan: choose the states, actions and solver, and iterate."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.agents.dp.backups import budget_grid
+from lcdrl.agents.dp.axes import Extent
+from lcdrl.agents.dp.backups import budget_grid, budgets_around_zero
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver, NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridSolver
-from lcdrl.agents.dp.iteration import iterate
+from lcdrl.agents.dp.iteration import Problem, iterate
 from lcdrl.agents.dp.plan import Plan
-from lcdrl.agents.dp.table import Table, outcomes, tabulate
+from lcdrl.agents.dp.sizes import (
+    CLOCK_ATOMS,
+    FEWEST_BUDGETS,
+    FINE_POINTS,
+    FITTED_ATOMS,
+    FITTED_OUTCOMES,
+    FITTED_STATES,
+    budget_points,
+    candidate_actions,
+    check_memory,
+    state_grid,
+    uses_grid,
+)
+from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.trust import BOLD_EDGE
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.risk import CVaR, Mean
 from lcdrl.seeding import draw_seed
 
-MAX_ACTIONS = 4096
 JUDGED_STARTS = 4096
-
-# The grid: when it is chosen, and how many actions, outcomes and points it affords.
-GRID_DIMENSIONS, COARSE_POINTS, COARSE_STATES = 2, 16, 4096
-LINE_ACTIONS, PLANE_ACTIONS, STATIC_PLANE_ACTIONS, VECTOR_ACTIONS = 81, 21, 11, 49
-GRID_OUTCOMES, STATIC_GRID_OUTCOMES, GRID_STATES = 2_100_000, 300_000, 16_384
-FEWEST_POINTS, MOST_POINTS, MOST_STATIC_POINTS = 9, 201, 41
-GRID_MARGIN = 0.25  # of the data's range, on each side
-
-# The network: its sizes, and the rollouts that find the states at which it is fitted.
-FITTED_ATOMS, FITTED_ACTIONS = 16, 9
-FITTED_OUTCOMES, FITTED_STATES = 150_000, (1024, 6000)
+DRAFT_SHARE, DRAFT_EPISODES, DRAFT_STEPS = 1 / 8, 128, 200  # of a plan that shows where plans go
+# The rollouts that find the states at which a network is fitted.
 ROLLOUTS_FROM_STARTS, ROLLOUTS_FROM_ANYWHERE, ROLLOUT_STEPS = 32, 224, 60
-RANDOM_SHARE = 0.2  # of those rollouts' actions
+RANDOM_SHARE = 0.2  # of their actions
 SHAKE = 0.15  # in standard deviations of the data
-
-
-def uses_grid(states: Codec, config: DPConfig) -> bool:
-    """Whether to solve on a grid, and not with a network."""
-    if config.solver != "auto" or config.grid_points is not None:
-        return config.solver != "fitted"
-    coarse = math.prod(states.sizes) * COARSE_POINTS**states.n_continuous
-    return states.n_continuous <= GRID_DIMENSIONS and coarse <= COARSE_STATES
-
-
-def candidate_actions(
-    states: Codec, actions: Codec, objective: Objective, config: DPConfig
-) -> Tensor:
-    """An even grid of flat actions, shape (A, action_dim)."""
-    if not uses_grid(states, config):
-        wanted = FITTED_ACTIONS
-    elif actions.n_continuous > 1:
-        wanted = VECTOR_ACTIONS
-    elif states.n_continuous <= 1:
-        wanted = LINE_ACTIONS
-    else:
-        wanted = STATIC_PLANE_ACTIONS if objective.static else PLANE_ACTIONS
-    default = max(3, round(wanted ** (1 / max(1, actions.n_continuous))))
-    grid = Grid.over(actions, actions.low, actions.high, config.action_points or default)
-    if grid.size > MAX_ACTIONS:
-        raise ValueError(
-            f"That is {grid.size:,} actions to compare, and the limit is {MAX_ACTIONS:,}. "
-            "Lower action_points, or use PolicyGradient."
-        )
-    return actions.clip(grid.points()).to(actions.dtype)
-
-
-def check_memory(
-    states: int,
-    actions: int,
-    atoms: int,
-    dim: int,
-    corners: int,
-    objective: Objective,
-    config: DPConfig,
-) -> None:
-    """Refuse a problem whose table, interpolation weights and policies would not fit."""
-    channels = config.budget_points if objective.static else 1
-    per_pair = atoms * (8 * dim + 16 * corners + 24) + 4 * channels * (3 + (objective.horizon or 1))
-    if (needed := states * actions * per_pair / 2**30) > config.max_memory:
-        raise ValueError(
-            f"{states:,} states with {actions} actions need about {needed:,.1f} GiB. Use fewer "
-            f"points or solver='fitted', or raise max_memory from {config.max_memory:g}."
-        )
-
-
-def state_grid(view: ModelView, actions: Tensor, objective: Objective, config: DPConfig) -> Grid:
-    """A grid over the data and a margin, within the space. It is refused if too large."""
-    codec, visited = view.observations, view.visited().double()
-    low, high = codec.low, codec.high
-    if hasattr(view.model, "visited_observations"):
-        margin = GRID_MARGIN * (visited.amax(0) - visited.amin(0))
-        low, high = low.maximum(visited.amin(0) - margin), high.minimum(visited.amax(0) + margin)
-    elif not codec.bounded:
-        raise ValueError(
-            "A grid needs a bounded observation space, or the model's visited_observations."
-        )
-    with torch.no_grad():
-        atoms = outcomes(view, view.visited()[:1], actions[:1]).rewards.shape[1]
-    dims = max(1, int(((high > low) & ~codec.discrete).sum()))
-    # Interpolation blurs the dynamics, so the grid is as fine as a budget of outcomes allows.
-    outcome_budget = STATIC_GRID_OUTCOMES if objective.static else GRID_OUTCOMES
-    wanted = min(GRID_STATES, outcome_budget / (atoms * len(actions))) / math.prod(codec.sizes)
-    most = MOST_STATIC_POINTS if objective.static else MOST_POINTS
-    default = int(np.clip(round(wanted ** (1 / dims)), FEWEST_POINTS, most))
-    grid = Grid.over(codec, low, high, config.grid_points or default)
-    check_memory(grid.size, len(actions), atoms, codec.dim, 2**dims, objective, config)
-    return grid
 
 
 def sample_states(
@@ -147,53 +77,120 @@ def sample_states(
     return torch.cat([reached, shaken[n // 2 : 3 * n // 4], states[3 * n // 4 :]])
 
 
-def solve(
-    view: ModelView,
-    objective: Objective,
-    config: DPConfig,
-    reshape: Callable[[Table], Table],
-    previous: Plan | None,
-    rng: np.random.Generator,
-) -> Plan:
-    """Plan on the model's outcomes, as `reshape` changes them. A network begins from `previous`."""
-    codec = view.observations
-    actions = candidate_actions(codec, view.actions, objective, config)
-    if on_grid := uses_grid(codec, config):
-        grid = state_grid(view, actions, objective, config)
-        states = grid.points().to(codec.dtype)
-        table = reshape(tabulate(view, states, actions))
-        grid_solver = GridSolver(grid, table)
-    else:
+@dataclass(frozen=True)
+class Planner:
+    """Plans on a model's outcomes, as `reshape` changes them."""
+
+    view: ModelView
+    objective: Objective
+    config: DPConfig
+    reshape: Callable[[Table], Table]
+    rng: np.random.Generator
+
+    @cached_property
+    def _extent(self) -> Extent:
+        extent = Extent.of(self.view, self.objective.horizon)
+        chosen = self.config.grid_points is None and self.config.solver != "fitted"
+        return extent if chosen else replace(extent, levels={}, clock=None)
+
+    @cached_property
+    def on_grid(self) -> bool:
+        """Whether the solver is a grid, and not a network."""
+        return uses_grid(self.view.observations, self.config, self._extent)
+
+    @cached_property
+    def _actions(self) -> Tensor:
+        codecs = self.view.observations, self.view.actions
+        return candidate_actions(*codecs, self.objective, self.config, self.on_grid)
+
+    def solve(self, previous: Plan | None = None, draft: bool = False) -> Plan:
+        """The plan. The iteration begins from `previous`.
+
+        With `draft`, a coarse plan first shows where a grid needs its points.
+        """
+        if not self.on_grid:
+            return self._with_network(previous)
+        crowds = [self.view.visited()] if hasattr(self.view.model, "visited_observations") else []
+        grid, free = self._grid(crowds), self._extent.free_columns(self.view.observations)
+        coarse = any(2 < len(grid.axes[column]) < FINE_POINTS for column in free)
+        if draft and coarse and self.config.grid_points is None:
+            rough = self._on_grid(self._grid(crowds, DRAFT_SHARE), None)
+            grid = self._grid([*crowds, self._reached(rough)])
+        return self._on_grid(grid, previous)
+
+    def _grid(self, crowds: list[Tensor], share: float = 1.0) -> Grid:
+        settings = self._actions, self.objective, self.config
+        return state_grid(self.view, self._extent, *settings, crowds, share)
+
+    @torch.no_grad()
+    def _reached(self, plan: Plan) -> Tensor:
+        """The states (n, obs_dim) of the plan's episodes in the model."""
+        sampler, reached = Sampler(self.view, seed=0, denoise=True), []
+        states = sampler.reset(DRAFT_EPISODES)
+        budgets = torch.full((len(states),), plan.first_budget)
+        for step in range(min(self.objective.horizon or self.view.time_limit, DRAFT_STEPS)):
+            reached.append(states)
+            out = sampler.step(states, plan.act(states, step, budgets))
+            if not (going := out.terminated == 0).any():
+                break
+            budgets = (budgets - out.rewards)[going] / self.objective.gamma
+            states = out.next_observations[going]
+        return torch.cat(reached)
+
+    def _on_grid(self, grid: Grid, previous: Plan | None) -> Plan:
+        states, clock = grid.points().to(self.view.observations.dtype), self._extent.clock
+        table = self.reshape(tabulate(self.view, states, self._actions, clock and CLOCK_ATOMS))
+        stages = []
+        if clock is not None:  # it is exact, however far a step is from the data
+            left = clock.steps_left(states)
+            table.successors[..., clock.column] = states[:, None, None, clock.column] + clock.tick
+            table.terminated[left <= 1] = 1
+            stages = [torch.nonzero(left == steps)[:, 0] for steps in left.unique()]
+        solver = GridSolver(grid, table, stages)
+        return self._iterate(states, table, lambda *_: solver, previous)
+
+    def _with_network(self, previous: Plan | None) -> Plan:
+        view, objective, config, actions = self.view, self.objective, self.config, self._actions
         atoms = 1 if view.deterministic else FITTED_ATOMS * (1 if objective.risk == Mean() else 2)
         n = config.states or int(np.clip(FITTED_OUTCOMES // (atoms * len(actions)), *FITTED_STATES))
-        check_memory(n, len(actions), atoms, codec.dim, 0, objective, config)
-        states = sample_states(view, n, previous, rng)
-        table = reshape(tabulate(view, states, actions, atoms))
+        check_memory(n, len(actions), atoms, view.observations.dim, 0, objective, config)
+        states = sample_states(view, n, previous, self.rng)
+        table = self.reshape(tabulate(view, states, actions, atoms))
 
-    def run(goal: Objective, budgets: Tensor | None, start: Plan | None) -> Plan:
-        networks = guess = None
-        if start is not None and goal.horizon is None and start.actions.equal(actions):
-            with torch.no_grad():
-                guess = start.value(states)
-            if isinstance(start.value, NetworkFunction):
-                networks = (start.value, start.policies[0])
-        channels = 1 if budgets is None else len(budgets)
-        solver = (
-            grid_solver
-            if on_grid
-            else FittedSolver(codec, states, table, channels, networks, draw_seed(rng))
-        )
-        return iterate(solver, table, actions, goal, config, budgets, guess)
+        def solver(channels: int, start: Plan | None) -> FittedSolver:
+            fitted = start is not None and isinstance(start.value, NetworkFunction)
+            networks = (start.value, start.policies[0]) if start and fitted else None
+            seed = draw_seed(self.rng)
+            return FittedSolver(view.observations, states, table, channels, networks, seed)
 
-    if not objective.static:
-        return run(objective, None, previous)
-    assert isinstance(objective.risk, CVaR)
-    neutral = run(replace(objective, risk=Mean(), static=False), None, None)
-    with torch.no_grad():
-        starts = view.starts()[:JUDGED_STARTS]
-        typical = float(neutral.value(starts).mean())
-        budgets = budget_grid(table.rewards, objective.span, typical, config.budget_points)
-        plan = run(objective, budgets, None)
-        # The start is random too, so W is averaged over it before the budget is chosen.
-        cvars = budgets + plan.value(starts).mean(0) / objective.risk.alpha
-    return replace(plan, first_budget=float(budgets[cvars.argmax()]))
+        return self._iterate(states, table, solver, previous)
+
+    @torch.no_grad()
+    def _iterate(
+        self,
+        states: Tensor,
+        table: Table,
+        solver: Callable[[int, Plan | None], GridSolver | FittedSolver],
+        previous: Plan | None,
+    ) -> Plan:
+        objective, config, actions = self.objective, self.config, self._actions
+        if not objective.static:
+            if previous and (objective.horizon or not previous.actions.equal(actions)):
+                previous = None
+            guess = None if previous is None else previous.value(states)
+            problem = Problem(table, actions, objective)
+            return replace(iterate(solver(1, previous), problem, config, guess), baselines=())
+        assert isinstance(objective.risk, CVaR)
+        mean = Problem(table, actions, replace(objective, risk=Mean(), static=False))
+        starts, first = self.view.starts()[:JUDGED_STARTS], solver(1, None)
+        neutral = iterate(first, mean, config, None)
+        points = budget_points(table, objective) if self.on_grid else FEWEST_BUDGETS
+        points = config.budget_points or points
+        if isinstance(first, GridSolver) and not first.exact:
+            problem = Problem(table, actions, objective, None, neutral.baselines)
+            budgets = budgets_around_zero(problem.relative(first).table.rewards, objective, points)
+        else:
+            problem, typical = Problem(table, actions, objective), neutral.value(starts).mean()
+            budgets = budget_grid(table.rewards, objective, float(typical), points)
+        plan = iterate(solver(len(budgets), None), replace(problem, budgets=budgets), config, None)
+        return replace(plan, first_budget=plan.best_budget(starts, objective.risk.alpha))

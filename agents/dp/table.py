@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lcdrl.agents.trust import EDGE, KNOWN, RewardScale, Trust
+from lcdrl.agents.trust import KNOWN, RewardScale, Trust
 from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.ending import GOLDEN_RATIO
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import BELOW_ONE
 
 OPTIMISM = 2.0  # in typical rewards: this plan is only for exploring, so it can be eager
 BLOCK_PAIRS, BLOCK_PAIRS_WITH_ATOMS = 4096, 256
@@ -37,7 +38,26 @@ class Table:
         """Index the states and actions."""
         return Table(*(None if t is None else t[index] for t in vars(self).values()))  # type: ignore[arg-type]
 
-    def _reward_size(self) -> float:
+    def chances(self) -> Tensor:
+        """The outcomes' probabilities, shape (S, A, N)."""
+        if self.weights is None:
+            return self.rewards.new_tensor(1 / self.rewards.shape[2]).expand_as(self.rewards)
+        return self.weights
+
+    def without_impossible(self) -> "Table":
+        """With as few outcomes as the most varied pair needs. The others repeat a possible one."""
+        weights, order = self.chances().sort(dim=2, descending=True, stable=True)
+        most = int((weights > 0).sum(2).max())
+        order = order.where(weights > 0, order[..., :1])[..., :most]
+        return Table(
+            self.successors.take_along_dim(order[..., None], 2),
+            self.rewards.gather(2, order),
+            self.terminated.gather(2, order),
+            weights[..., :most],
+            self.novelty,
+        )
+
+    def reward_size(self) -> float:
         """The size of the rewards near the data."""
         return RewardScale.of(
             self.rewards[self.novelty <= max(KNOWN, float(self.novelty.min()))]
@@ -49,11 +69,11 @@ class Table:
 
     def optimistic(self) -> "Table":
         """With a bonus that grows with the distance from the data."""
-        return self._under(Trust(edge=math.inf, curiosity=OPTIMISM * self._reward_size()))
+        return self._under(Trust(edge=math.inf, curiosity=OPTIMISM * self.reward_size()))
 
-    def cautious(self, weight: float) -> "Table":
-        """With steps beyond the data costing `weight` typical rewards, or as it is for 0."""
-        return self._under(Trust(EDGE, penalty=weight * self._reward_size())) if weight else self
+    def cautious(self, edge: float, weight: float) -> "Table":
+        """With steps beyond the edge costing `weight` typical rewards, or as it is for 0."""
+        return self._under(Trust(edge, penalty=weight * self.reward_size())) if weight else self
 
 
 def outcomes(view: ModelView, states: Tensor, actions: Tensor) -> Outcomes:
@@ -80,28 +100,30 @@ def tabulate(
         block = states[start : start + size]
         pairs = block.repeat_interleave(len(actions), 0), actions.repeat(len(block), 1)
         out = outcomes(view, *pairs)
-        if most_atoms and (n := out.rewards.shape[1]) > most_atoms:
+        if most_atoms and out.rewards.shape[1] > most_atoms:
             offsets = (torch.arange(len(block)) + start) * GOLDEN_RATIO % 1
             levels = (torch.arange(most_atoms) + offsets[:, None]) / most_atoms
-            out = out.select(
-                (n * levels).long().clamp(max=n - 1).repeat_interleave(len(actions), 0)
-            )
+            out = out.at(levels.clamp(max=BELOW_ONE).repeat_interleave(len(actions), 0))
         parts = (
             out.next_observations,
             out.rewards.float(),
             out.terminated.float(),
             view.novelty(*pairs, floor=KNOWN),
+            *([] if out.weights is None else [out.weights]),
         )
         # Kept blocks would fragment the heap, so they are copied into place.
         fields = fields or [p.new_empty(len(states), len(actions), *p.shape[1:]) for p in parts]
         for field, part in zip(fields, parts, strict=True):
             field[start : start + size] = part.unflatten(0, (len(block), len(actions)))
-    successors, rewards, ends, novelty = fields
+    successors, rewards, ends, novelty, *weighted = fields
     if not (rewards.isfinite().all() and successors.isfinite().all()):
         raise ValueError("The model gave non-finite outcomes. Make it finite over its spaces.")
-    if ((ends == 0) | (ends == 1)).all():
-        return Table(successors, rewards, ends, None, novelty)
-    # A chance of ending is two outcomes: averaging it first would hide it from the risk measure.
-    weights = torch.cat([ends, 1 - ends], 2) / ends.shape[2]
-    flags = torch.cat([torch.ones_like(ends), torch.zeros_like(ends)], 2)
-    return Table(successors.repeat(1, 1, 2, 1), rewards.repeat(1, 1, 2), flags, weights, novelty)
+    table = Table(successors, rewards, ends, weighted[0] if weighted else None, novelty)
+    if ends.frac().any():
+        # A chance of ending is two outcomes: averaging first would hide it from the risk measure.
+        weights = torch.cat([ends, 1 - ends], 2) * table.chances().repeat(1, 1, 2)
+        flags = torch.cat([torch.ones_like(ends), torch.zeros_like(ends)], 2)
+        table = Table(
+            successors.repeat(1, 1, 2, 1), rewards.repeat(1, 1, 2), flags, weights, novelty
+        )
+    return table.without_impossible() if weighted else table

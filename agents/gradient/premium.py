@@ -18,9 +18,10 @@ def premium(risk: RiskFunction, atoms: Outcomes, futures: Tensor) -> Tensor:
     Its gradient follows the atoms as they move, and as their probabilities change.
     """
     rewards, ended = atoms.rewards.float(), atoms.terminated.float()
-    weights = None
+    weights = atoms.weights
     if atoms.log_weights is not None and atoms.log_weights.requires_grad:
-        weights = (atoms.log_weights - atoms.log_weights.detach()).exp()
+        ones = (atoms.log_weights - atoms.log_weights.detach()).exp()
+        weights = ones if weights is None else ones * weights
     if ended.frac().any():  # a chance of ending makes two outcomes of an atom
         values = torch.cat([rewards, rewards + futures], 1)
         shares = torch.cat([ended, 1 - ended], 1)

@@ -16,7 +16,7 @@ from lcdrl.estimator.scores import energy_score
 
 MAX_ROWS = 5000
 ROLLOUT_STEPS, ROLLOUT_PATHS = 50, 64
-BLIND_ATOMS = 64
+ATOMS = 64  # of the blind model, and in place of weighted outcomes
 LEAST_GAIN = 0.05  # on the blind model's score, below which the inputs explain little
 TAIL_MARGIN = 0.03  # of a 10% tail's share, beyond two standard errors
 MOST_NOVEL = 0.25  # of the steps; a tenth is expected
@@ -89,7 +89,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     view, rng = ModelView(model), np.random.default_rng(seed)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _steps(view, data[rows])
-    out = view.atoms(observations, actions)
+    out = view.atoms(observations, actions).equally_likely(ATOMS)
     atoms, outcomes = out.next_observations, successors
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
@@ -97,7 +97,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     before, _, after = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
     gain = step_gain(view.observations, before, after)
     changes = feature_changes(view.observations, observations, successors)
-    blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), BLIND_ATOMS)))]
+    blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), ATOMS)))]
     error, energy = step_scores(view.observations, out.next_observations, successors, gain)
     real_path, model_paths = _rollouts(view, data, rng)
     return Diagnosis(

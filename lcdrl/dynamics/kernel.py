@@ -12,16 +12,15 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.checks import as_device, as_tensor, given_or_default
 from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.episodes import EpisodeRecord
-from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly
+from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.network import Dynamics, Layout
-from lcdrl.dynamics.novelty import Support
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.estimator.distribution import not_fitted
-from lcdrl.seeding import borrowed_global_state, resolve_seed
+from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
 FUNCTIONS = ("reward_fn", "termination_fn")
@@ -29,15 +28,18 @@ FUNCTIONS = ("reward_fn", "termination_fn")
 
 @dataclass(frozen=True)
 class _Fitted:
-    """The networks, and what the kernel remembers of its data."""
+    """The networks or the counts, and what the kernel remembers of its data."""
 
-    learner: Learner
+    learner: Learner | Counts
     episodes: EpisodeRecord
     has_rewards: bool
 
 
 class TransitionKernel:
     """Learns the distribution of a step's next observation, reward and termination, as atoms.
+
+    If both spaces are finite, with at most 131,072 pairs of a state and an action, it counts each
+    pair's outcomes and needs no network.
 
     Args:
         reward_fn: Replaces the learned reward. It takes flat observations, actions and next
@@ -47,7 +49,8 @@ class TransitionKernel:
     Attributes:
         metrics: `loss` (transport), and `held_out_error` and `held_out_energy` (in standard
             deviations of a step). Those two are of steps that had not been learned yet: the
-            held-out ones of a fit, or about the last 500 that `update` was given.
+            held-out ones of a fit, or about the last 500 that `update` was given. Counts
+            score each step by all the others, and a wrong next state is at a distance of 1.
     """
 
     def __init__(
@@ -77,8 +80,13 @@ class TransitionKernel:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
         steps = Dataset.of(data)
         codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
-        previous = self._state.learner.warm_start if warm and self._state else None
-        learner = Learner.fit(steps, codecs, self.config, self.seed, previous, self.device)
+        learner: Learner | Counts
+        if countable(*codecs):
+            learner = Counts.fit(steps, codecs)
+        else:
+            last = self._state.learner if warm and self._state else None
+            previous = last.warm_start if isinstance(last, Learner) else None
+            learner = Learner.fit(steps, codecs, self.config, self.seed, previous, self.device)
         episodes = EpisodeRecord(steps["observations"][:0]).after(data)
         self._keep(_Fitted(learner, episodes, data.rewards is not None))
         return self
@@ -91,11 +99,6 @@ class TransitionKernel:
         _require_transitions("update", new)
         if (fitted := self._state) is None:
             return self.fit(new)
-        if "successors" not in fitted.learner.data:
-            raise ValueError(
-                "This kernel's file is of format 1 or 2, and holds no transitions to go on from. "
-                "Call fit with all the data once."
-            )
         expected = (self.observation_space, self.action_space, fitted.has_rewards)
         if (new.observation_space, new.action_space, new.rewards is not None) != expected:
             raise ValueError(
@@ -117,18 +120,18 @@ class TransitionKernel:
         return self._state
 
     @property
-    def _network(self) -> Dynamics:
-        return self._fitted.learner.network
+    def _learner(self) -> Learner | Counts:
+        return self._fitted.learner
 
     @property
     def observation_space(self) -> Space:
         """The data's observation space."""
-        return self._network.states.space
+        return self._learner.codecs[0].space
 
     @property
     def action_space(self) -> Space:
         """The data's action space."""
-        return self._network.actions.space
+        return self._learner.codecs[1].space
 
     @property
     def start_observations(self) -> Tensor:
@@ -138,7 +141,7 @@ class TransitionKernel:
     @property
     def visited_observations(self) -> Tensor:
         """The data's observations in order, or an even subset of them. Shape (n, obs_dim)."""
-        return evenly(self._fitted.learner.data["observations"], KEPT_ROWS)
+        return self._learner.visited
 
     @property
     def max_episode_steps(self) -> int | None:
@@ -153,11 +156,16 @@ class TransitionKernel:
     @property
     def deterministic(self) -> bool:
         """Whether the data showed no noise, so that the atoms' spread is only the model's error."""
-        return self._network.deterministic
+        return self._learner.deterministic
 
-    def atoms(self, observations: Any, actions: Any) -> Outcomes:
-        """All outcomes of a batch of steps, differentiable in the observations and actions."""
-        return self._atoms(*self._flatten(observations, actions))
+    def atoms(self, observations: Any, actions: Any, *, weighted: bool = False) -> Outcomes:
+        """All outcomes of a batch of steps, differentiable in continuous observations and actions.
+
+        They are `n_atoms` equally likely ones. With `weighted`, a kernel that counts gives each
+        outcome its exact probability in `weights`, however rare it is.
+        """
+        out = self._atoms(*self._flatten(observations, actions))
+        return out if weighted else out.equally_likely(self.config.n_atoms)
 
     def outcome(
         self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
@@ -166,7 +174,7 @@ class TransitionKernel:
 
         With no levels it is the central outcome, which suits a `deterministic` kernel. With
         `smooth`, `terminated` is a differentiable probability, and a bonus that is paid on
-        termination is weighted by it.
+        termination is weighted by it. A kernel that counts draws by its exact probabilities.
         """
         levels = None if levels is None else levels.to(self.device)
         return self._outcome(*self._flatten(observations, actions), levels, smooth)
@@ -175,24 +183,21 @@ class TransitionKernel:
         """How far each step is from the nearest one in the data, shape (B,).
 
         It is at most 1 for nine in ten steps of a held-out stretch. It is 0 on the data, or at
-        most about 1 if that is so large that only a part is searched.
+        most about 1 if that is so large that only a part is searched. For a kernel that
+        counts it falls with the tries of the step, from 12 for none.
         """
         return self._novelty(*self._flatten(observations, actions))
 
     def _unwidened(self) -> Self:
-        """A copy to predict with, whose atoms are only as wide as on the rows it has learned."""
-        whole = self._network
-        parts = {*whole.children(), *whole.step.children(), whole.states, whole.actions}
-        shared = {id(part): part for part in parts - {whole.step}}  # copying them would be slow
-        kernel, network = copy.copy(self), copy.deepcopy(whole, shared)
-        network.step.widths.fill_(1)
-        kernel._keep(replace(self._fitted, learner=replace(self._fitted.learner, network=network)))
+        """As `Learner.unwidened`. Counts are never widened."""
+        kernel = copy.copy(self)
+        if isinstance(self._learner, Learner):
+            kernel._keep(replace(self._fitted, learner=self._learner.unwidened()))
         return kernel
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
-        network = self._network
-        observations = network.states.flatten(observations)
-        actions = network.actions.flatten(actions)
+        codecs = self._learner.codecs
+        observations, actions = codecs[0].flatten(observations), codecs[1].flatten(actions)
         if len(observations) != len(actions):
             raise ValueError(
                 f"Give one action for each observation, got {len(observations)} observations and "
@@ -203,24 +208,21 @@ class TransitionKernel:
     # These three take what `_flatten` gives. `ModelView` enters here.
 
     def _atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
-        return self._step(observations, actions, self._network.all_slots(len(actions)), False)
+        out = self._learner.atoms(observations, actions, self._on_atoms("termination_fn"))
+        return self._paid(observations, actions, out)
 
     def _outcome(
         self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool
     ) -> Outcomes:
-        slots = None if levels is None else (levels[:, None] * self._network.layout.n_atoms).long()
-        return self._step(observations, actions, slots, smooth)
+        termination_fn = self._on_atoms("termination_fn")
+        out = self._learner.outcome(observations, actions, levels, smooth, termination_fn)
+        return self._paid(observations, actions, out)
 
     def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
-        features = self._network.features(observations, actions)
-        return self._fitted.learner.support.novelty(self._network.place(features), floor)
+        return self._learner.novelty(observations, actions, floor)
 
-    def _step(
-        self, observations: Tensor, actions: Tensor, slots: Tensor | None, smooth: bool
-    ) -> Outcomes:
-        reward_fn, termination_fn = map(self._on_atoms, FUNCTIONS)
-        out = self._network(observations, actions, slots, smooth, termination_fn)
-        if reward_fn is None:
+    def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
+        if (reward_fn := self._on_atoms("reward_fn")) is None:
             return out
         return replace(out, rewards=reward_fn(observations, actions, out.next_observations))
 
@@ -243,50 +245,29 @@ class TransitionKernel:
         }
         if (fitted := self._state) is None:
             return state
-        learner = fitted.learner
-        networks = {"network": learner.network, "warm_start": learner.warm_start}
-        return (
-            state
-            | {
-                k: {"layout": vars(n.layout), "weights": n.state_dict()}
-                for k, n in networks.items()
-            }
-            | {
-                "observation_space": space_to_state(self.observation_space),
-                "action_space": space_to_state(self.action_space),
-                "data": learner.data.to_state(),
-                "reviewed": min(learner.reviewed, KEPT_ROWS),
-                "support": vars(learner.support),
-                "episodes": vars(fitted.episodes),
-                "has_rewards": fitted.has_rewards,
-            }
-        )
+        return state | {
+            **fitted.learner.to_state(),
+            "observation_space": space_to_state(self.observation_space),
+            "action_space": space_to_state(self.action_space),
+            "episodes": vars(fitted.episodes),
+            "has_rewards": fitted.has_rewards,
+        }
 
     @classmethod
     def from_state(cls, state: storage.State, **options: Any) -> Self:
         """The inverse of `to_state`. The options go to the constructor."""
         kernel = cls(DynamicsConfig(**state["config"]), seed=state["seed"], **options)
         kernel._saved_with = state["functions"]
-        if "network" not in state:
+        if "episodes" not in state:
             return kernel
-        states = Codec(space_from_state(state["observation_space"]))
-        actions = Codec(space_from_state(state["action_space"]), "actions")
-
-        def network(saved: storage.State) -> Dynamics:
-            with borrowed_global_state(0):
-                built = Dynamics(states, actions, Layout(**saved["layout"]))
-            built.load_state_dict(saved["weights"])
-            return built.to(kernel.device).requires_grad_(False).eval()
-
-        learner = Learner(
-            kernel.config,
-            kernel.seed,
-            Dataset(state["data"]),
-            network(state["network"]),
-            network(state["warm_start"]),
-            Support(**state["support"]),
-            state["reviewed"],
-            state["metrics"],
+        codecs = (
+            Codec(space_from_state(state["observation_space"])),
+            Codec(space_from_state(state["action_space"]), "actions"),
+        )
+        learner = (
+            Counts.from_state(state, codecs)
+            if "tally" in state
+            else Learner.from_state(state, codecs, kernel.device)
         )
         kernel._keep(_Fitted(learner, EpisodeRecord(**state["episodes"]), state["has_rewards"]))
         return kernel

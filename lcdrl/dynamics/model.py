@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+import torch
 from gymnasium import Space
 from torch import Tensor
 
@@ -13,7 +14,7 @@ StepFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Outcomes:
-    """N equally likely outcomes of each of B steps. The three fields are paired.
+    """N outcomes of each of B steps, equally likely unless they have weights. Fields are paired.
 
     Attributes:
         next_observations: Flat observations, shape (B, N, obs_dim).
@@ -22,21 +23,36 @@ class Outcomes:
             is the probability of that.
         log_weights: Optional, shape (B, N). The log-probability of any discrete choice behind
             the outcome. Only its gradient is used, which the outcome's own gradient lacks.
+        weights: Optional, shape (B, N). The outcomes' probabilities.
     """
 
     next_observations: Tensor
     rewards: Tensor
     terminated: Tensor
     log_weights: Tensor | None = None
+    weights: Tensor | None = None
 
     def select(self, index: Tensor) -> "Outcomes":
-        """The atoms at `index`, shape (B, n)."""
+        """The atoms at `index`, shape (B, n), as equally likely ones."""
         return Outcomes(
             self.next_observations.take_along_dim(index[..., None], dim=1),
             self.rewards.gather(1, index),
             self.terminated.gather(1, index),
             None if self.log_weights is None else self.log_weights.gather(1, index),
         )
+
+    def at(self, levels: Tensor) -> "Outcomes":
+        """The atoms at which the cumulative probability passes `levels` (B, n), in [0, 1)."""
+        if self.weights is None:
+            return self.select((levels * self.rewards.shape[1]).long())
+        below = self.weights.detach().double().cumsum(1)
+        levels = levels.to(below) * below[:, -1:]
+        return self.select(torch.searchsorted(below, levels, right=True))
+
+    def equally_likely(self, n: int) -> "Outcomes":
+        """These outcomes if they have no weights, and otherwise n that stand for them."""
+        levels = (torch.arange(n).expand(len(self.rewards), -1) + 0.5) / n
+        return self if self.weights is None else self.at(levels)
 
 
 @runtime_checkable

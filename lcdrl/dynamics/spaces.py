@@ -181,6 +181,16 @@ class Codec:
         low, high = torch.cat([low, -categories]), torch.cat([high, categories])
         return (high + low) / 2, (high - low) / 2
 
+    def index(self, flat: Tensor) -> np.ndarray:
+        """The places (...) of flat values (..., dim) among all those of a finite space."""
+        digits = flat.detach().cpu().numpy().round().astype(np.int64) - self._firsts
+        return np.ravel_multi_index(tuple(np.moveaxis(digits, -1, 0)), self.sizes)
+
+    def from_index(self, index: np.ndarray) -> Tensor:
+        """The inverse of `index`."""
+        digits = np.stack(np.unravel_index(index, self.sizes), -1)
+        return torch.from_numpy(digits + self._firsts).to(self.dtype)
+
     def draw(self, n: int, rng: np.random.Generator) -> Tensor:
         """Flat values (n, dim): uniform, or standard normal along unbounded columns."""
         low, high, whole = self.low.numpy(), self.high.numpy(), self.whole.numpy()

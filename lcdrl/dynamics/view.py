@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.counts import Counts
+from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.model import Model, Outcomes
 from lcdrl.dynamics.spaces import Codec
@@ -34,7 +36,9 @@ class ModelView:
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
-        self.clock = model._network.layout.clock if isinstance(model, TransitionKernel) else None
+        inside = model._learner if isinstance(model, TransitionKernel) else None
+        self.clock = inside.network.layout.clock if isinstance(inside, Learner) else None
+        self.counts = inside if isinstance(inside, Counts) else None
 
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
@@ -73,10 +77,11 @@ class ModelView:
 
     def novelty_at(self, distance: float) -> float:
         """A kernel's novelty at this many standard deviations from its data, and otherwise 0."""
-        return self.model._fitted.learner.support.novelty_at(distance) if self._trusted else 0.0
+        measured = self._trusted and self.counts is None
+        return self.model._learner.support.novelty_at(distance) if measured else 0.0
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
-        """The model's atoms, as floats on the CPU."""
+        """The model's atoms, as floats on the CPU. They may have weights."""
         if self._trusted:
             return self.model._atoms(observations, actions)
         return self._checked(self.model.atoms(observations, actions), observations)
@@ -84,7 +89,7 @@ class ModelView:
     def outcome(
         self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
     ) -> Outcomes:
-        """Atom ⌊N · level⌋ of each row, for levels (B,) in [0, 1), within the space. N is then 1.
+        """The atom at each row's level, for levels (B,) in [0, 1), within the space. N is then 1.
 
         With no levels it is the central outcome.
         """
@@ -96,7 +101,7 @@ class ModelView:
         else:
             out = self.atoms(observations, actions)
             levels = torch.full((len(actions),), 0.5) if levels is None else levels
-            out = out.select((levels[:, None] * out.rewards.shape[1]).long())
+            out = out.at(levels[:, None])
         return replace(out, next_observations=self.observations.clip(out.next_observations))
 
     def _checked(self, out: Outcomes, like: Tensor) -> Outcomes:
@@ -111,10 +116,14 @@ class ModelView:
                 f"atoms must return shapes (B, N, {self.observations.dim}), (B, N) and (B, N) "
                 f"with B = {len(like)}, got {shapes}."
             )
-        log_weights = getattr(out, "log_weights", None)
-        return Outcomes(
-            fields[0], fields[1], fields[2], None if log_weights is None else log_weights.cpu()
-        )
+        log_weights, weights = getattr(out, "log_weights", None), getattr(out, "weights", None)
+        if weights is not None:
+            weights = torch.as_tensor(weights).to(like.device, torch.float64)
+            if weights.shape != paired or not ((weights >= 0).all() and weights.sum(1).all()):
+                raise ValueError("Give one weight for each atom, none negative and not all zero.")
+            weights = weights / weights.sum(1, keepdim=True)
+        log_weights = None if log_weights is None else log_weights.cpu()
+        return Outcomes(fields[0], fields[1], fields[2], log_weights, weights)
 
 
 def _is_plain_kernel(model: Model) -> bool:

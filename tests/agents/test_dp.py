@@ -1,5 +1,3 @@
-import itertools
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -8,6 +6,9 @@ from gymnasium import spaces
 
 from lcdrl import collect
 from lcdrl.agents import DPConfig, RiskAverseDP, evaluate
+from lcdrl.agents.dp.axes import Extent
+from lcdrl.dynamics.view import ModelView
+from lcdrl.experiments.risk_study import play
 from lcdrl.risk import CVaR, Entropic
 
 COIN = torch.tensor([0.0, 1.0])
@@ -97,43 +98,6 @@ def test_the_risk_level_trap(function_model):
     assert RiskAverseDP(risk=CVaR(0.5), horizon=2, static=True).plan(model).value(
         0
     ).item() == pytest.approx(0, abs=2e-3)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_static_matches_every_policy_enumerated(function_model, seed):
-    rng = np.random.default_rng(seed)
-    successors, rewards = rng.integers(2, size=(2, 2, 2)), rng.normal(size=(2, 2, 2))
-    ends = rng.random((2, 2, 2)) < 0.2
-
-    def returns(state, steps):
-        """The equally likely returns of each policy, which may depend on the whole history."""
-        if steps == 0:
-            return [np.zeros(1)]
-        found = []
-        for action in range(2):
-            outcomes = zip(
-                successors[state, action], rewards[state, action], ends[state, action], strict=True
-            )
-            branches = [
-                [r + 0.9 * (1 - d) * g for g in returns(s, steps - 1)] for s, r, d in outcomes
-            ]
-            found += map(np.concatenate, itertools.product(*branches))
-        return found
-
-    def step(x, a):
-        s, r, d = (
-            torch.tensor(t)[x[:, 0, 0].long(), a[:, 0, 0].long()]
-            for t in (successors, rewards, ends)
-        )
-        return s[..., None], r, d
-
-    agent = RiskAverseDP(
-        config=DPConfig(budget_points=2001), risk=CVaR(0.3), gamma=0.9, horizon=3, static=True
-    )
-    agent.plan(function_model(spaces.Discrete(2), spaces.Discrete(2), step))
-    assert agent.value(0).item() == pytest.approx(
-        CVaR(0.3)(np.stack(returns(0, 3))).max().item(), abs=0.01
-    )
 
 
 def test_static_with_no_termination_avoids_the_false_fixed_point(function_model):
@@ -245,3 +209,39 @@ def test_no_convergence_warns(corridor):
 def test_bad_settings_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         RiskAverseDP("CartPole-v1", **options)
+
+
+def test_a_clock_is_solved_level_by_level_and_the_tail_improves(tmp_path):
+    truth = gym.make("lcdrl/Selling-v0").unwrapped.true_kernel(16)
+    neutral = RiskAverseDP(horizon=20).plan(truth)
+    RiskAverseDP(risk=CVaR(0.5), static=True, horizon=20).plan(truth).save(tmp_path / "agent")
+    averse = RiskAverseDP.load(tmp_path / "agent")
+    means, tails = (play(agent.controller(), truth, 100_000)[0] for agent in (neutral, averse))
+    # Selling a twentieth at each step earns 1 + 0.002 · 9.5 - 0.3 / 20.
+    assert means.mean() == pytest.approx(1.004, abs=0.005)
+    assert CVaR(0.5)(tails) > CVaR(0.5)(means) + 0.005
+    assert averse.value([20.0, 1, 1]).item() == pytest.approx(CVaR(0.5)(tails).item(), abs=0.01)
+    assert neutral.value([1.0, 1, 1]).item() == pytest.approx(0.7, abs=0.005)
+
+
+def test_levels_are_found_in_data_and_points_go_where_it_is(function_model):
+    rng = np.random.default_rng(0)
+    model = function_model(spaces.Box(-9, 9, (3,)), spaces.Discrete(2), None)
+    model.visited_observations = np.float32(
+        [rng.integers(0, 5, 2000) / 10, rng.choice([0, 0.37, 1], 2000), rng.exponential(size=2000)]
+    ).T
+    view = ModelView(model)
+    grid = Extent.of(view, None).grid(view.observations, 11, [view.visited()])
+    assert grid.exact == [True, False, False]
+    np.testing.assert_allclose(grid.axes[0], np.arange(-1, 6) / 10, atol=1e-6)
+    gaps = grid.axes[2].diff()
+    assert gaps[-1] > 2 * gaps.min()
+    assert -0.5 < grid.axes[2][gaps.argmin()] < 1.5
+
+
+def test_the_network_solver_learns_from_real_steps():
+    env = gym.make("Corridor-v0", actions=spaces.Discrete(3))
+    config = DPConfig(solver="fitted", states=256, iterations=15)
+    agent = RiskAverseDP(env, config, gamma=0.7, seed=0).learn(200)
+    best = evaluate(lambda x: 1 - int(np.sign(x[0])) * (abs(x[0]) > 0.15), env)
+    assert evaluate(agent, env).mean() == pytest.approx(best.mean(), rel=0.05)

@@ -69,7 +69,7 @@ def test_the_longer_a_mistake_can_last_the_nearer_is_the_edge():
 def test_a_confined_view_does_not_widen_the_atoms_or_change_its_kernel():
     data = collect("Pendulum-v1", 200, seed=0)
     kernel = TransitionKernel(DynamicsConfig(steps=50), seed=0).fit(data)
-    kernel._network.step.widths.fill_(2)
+    kernel._learner.network.step.widths.fill_(2)
     observations, actions, _ = data[:8].flat()
     narrow = ConfinedView(kernel).atoms(observations, actions).rewards.std(1)
     wide = kernel.atoms(observations, actions).rewards.std(1)

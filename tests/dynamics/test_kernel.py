@@ -214,7 +214,7 @@ def test_the_step_exports_as_one_graph(quick_kernel, env):
     class Step(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.network = quick_kernel().fit(data)._network
+            self.network = quick_kernel().fit(data)._learner.network
 
         def forward(self, *inputs):
             out = self.network(*inputs)

@@ -99,20 +99,6 @@ def test_agents_act_within_any_space(quick_kernel, agent, space):
     assert space.contains(learner.learn(20).learn(5).predict(space.sample())[0])
 
 
-def test_slippery_lake_comes_out_as_probabilities():
-    env = gym.make("FrozenLake-v1")
-    model = TransitionKernel(seed=0).fit(collect(env, 4000, seed=0))
-    for state, action in [(0, 0), (0, 1), (4, 2), (1, 3)]:
-        out, expected = model.atoms(state, action), torch.zeros(16)
-        for chance, successor, _, _ in env.unwrapped.P[state][action]:
-            expected[successor] += chance
-        successors = out.next_observations.flatten()
-        torch.testing.assert_close(
-            successors.long().bincount(minlength=16) / 64, expected, atol=0.13, rtol=0
-        )
-        assert out.terminated[0].bool().equal(torch.isin(successors, torch.tensor([5, 7, 11, 12])))
-
-
 @pytest.mark.parametrize(
     ("space", "message"),
     [

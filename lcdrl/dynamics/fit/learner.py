@@ -14,11 +14,13 @@ from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
 from lcdrl.dynamics.fit.descent import Rows
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.units import categorical_inputs
-from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.network import Dynamics, Layout
 from lcdrl.dynamics.novelty import Support
 from lcdrl.dynamics.scores import step_gain, step_scores
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.seeding import draw_seed, torch_generator
+from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
+from lcdrl.storage import State
 
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
 REVIEW_GROWTH = 1.5  # the factor by which the data grows between reviews
@@ -81,6 +83,11 @@ class Learner:
 
     def update(self, new: Dataset) -> "Learner":
         """Learn the new rows too. The result is this learner or its successor."""
+        if "successors" not in self.data:
+            raise ValueError(
+                "This kernel's file is of format 1 or 2, and holds no transitions to go on from. "
+                "Call fit with all the data once."
+            )
         if len(new) >= REFIT_GROWTH * len(self.data):
             return self._refit(self.data + new)
         # An average over the latest rows, each scored before it is learned.
@@ -99,15 +106,99 @@ class Learner:
         self.metrics["loss"] = learning.transport_loss or self.metrics["loss"]
         return self
 
+    @property
+    def codecs(self) -> tuple[Codec, Codec]:
+        """Of the observations and the actions."""
+        return self.network.states, self.network.actions
+
+    @property
+    def visited(self) -> Tensor:
+        """The data's observations, or an even subset of them. Shape (n, obs_dim)."""
+        return evenly(self.data["observations"], KEPT_ROWS)
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether the data showed no noise."""
+        return self.network.deterministic
+
+    def atoms(
+        self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None
+    ) -> Outcomes:
+        """All outcomes of flat, checked steps."""
+        slots = self.network.all_slots(len(actions))
+        return self.network(observations, actions, slots, False, termination_fn)
+
+    def outcome(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        levels: Tensor | None,
+        smooth: bool,
+        termination_fn: StepFunction | None,
+    ) -> Outcomes:
+        """Atom ⌊n_atoms · level⌋ of each step, or the central outcome."""
+        slots = None if levels is None else (levels[:, None] * self.network.layout.n_atoms).long()
+        return self.network(observations, actions, slots, smooth, termination_fn)
+
+    def novelty(self, observations: Tensor, actions: Tensor, floor: float) -> Tensor:
+        """At least `floor`, shape (B,)."""
+        features = self.network.features(observations, actions)
+        return self.support.novelty(self.network.place(features), floor)
+
+    def unwidened(self) -> "Learner":
+        """A copy to predict with, whose atoms are only as wide as on the rows it has learned."""
+        whole = self.network
+        parts = {*whole.children(), *whole.step.children(), whole.states, whole.actions}
+        shared = {id(part): part for part in parts - {whole.step}}  # copying them would be slow
+        network = copy.deepcopy(whole, shared)
+        network.step.widths.fill_(1)
+        return replace(self, network=network)
+
+    def to_state(self) -> State:
+        """In terms that `storage.save` takes, without what the kernel stores itself."""
+        networks = {"network": self.network, "warm_start": self.warm_start}
+        return {
+            **{
+                k: {"layout": vars(n.layout), "weights": n.state_dict()}
+                for k, n in networks.items()
+            },
+            "data": self.data.to_state(),
+            "reviewed": min(self.reviewed, KEPT_ROWS),
+            "support": vars(self.support),
+        }
+
+    @classmethod
+    def from_state(
+        cls, state: State, codecs: tuple[Codec, Codec], device: torch.device
+    ) -> "Learner":
+        """From the whole state of a kernel."""
+
+        def network(saved: State) -> Dynamics:
+            with borrowed_global_state(0):
+                built = Dynamics(*codecs, Layout(**saved["layout"]))
+            built.load_state_dict(saved["weights"])
+            return built.to(device).requires_grad_(False).eval()
+
+        return cls(
+            DynamicsConfig(**state["config"]),
+            state["seed"],
+            Dataset(state["data"]),
+            network(state["network"]),
+            network(state["warm_start"]),
+            Support(**state["support"]),
+            state["reviewed"],
+            state["metrics"],
+        )
+
     def _refit(self, data: Dataset) -> "Learner":
-        codecs, device = (self.network.states, self.network.actions), self.network.device
-        return self.fit(data, codecs, self.config, self.seed, self.warm_start, device)
+        device = self.network.device
+        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device)
 
     def _review(self, data: Dataset) -> "Learner":
         """Go briefly through the recipe on all rows, from where the network stands."""
         rng, config = np.random.default_rng([self.seed, len(data)]), self.config
         network = copy.deepcopy(self.network)
-        new = recipe.new_network(data, network.states, network.actions, config, draw_seed(rng))
+        new = recipe.new_network(data, *self.codecs, config, draw_seed(rng))
         # Little data has taught the network less than a refit would, once its range has changed.
         outdated = len(data) < stream.SMALL_DATA and not recipe.similar_range(network, data)
         if outdated or not recipe.same_parts(network, new):

@@ -1,0 +1,127 @@
+"""Optimism and caution in a model that counts.
+
+There an unknown step is not a network's guess, but a pair that was tried too seldom. So some of
+its probability goes to the best that could happen, or to the worst that has.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.agents.dp.table import Table
+from lcdrl.agents.trust import Trust
+from lcdrl.dynamics.counts import UNTRIED
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.view import ModelView
+from lcdrl.estimator.compiled import serial
+
+SWEEPS, SETTLED = 100, 1e-6  # in one call, and as a share of the largest value
+MOST_DOUBT = 0.95  # what was seen still decides among actions that are all doubted
+FAINT_HOPE = 1e-3  # in rewards: enough to go on searching while none has been found
+QUICK_PAIRS = 4096  # a larger model waits for more news before it plans again
+
+
+@serial
+def improve(
+    values: np.ndarray, successors: np.ndarray, discounts: np.ndarray, rewards: np.ndarray
+) -> np.ndarray:
+    """Sweep V(s) = maxₐ rewards + Σ discounts · V(successors) in place. Returns Q, shape (S, A).
+
+    Values have shape (S,), rewards (S, A), and the others (S, A, N).
+    """
+    scores = rewards.copy()
+    for _ in range(SWEEPS):
+        change = 0.0
+        for s in range(len(values)):
+            for a in range(rewards.shape[1]):
+                total = rewards[s, a]
+                for i in range(discounts.shape[2]):
+                    total += discounts[s, a, i] * values[successors[s, a, i]]
+                scores[s, a] = total
+            best = scores[s].max()
+            change, values[s] = max(change, abs(best - values[s])), best
+        if change <= SETTLED * np.abs(values).max():
+            break
+    return scores
+
+
+class Optimist:
+    """Acts as if each pair led, as far as it is unknown, to the highest return that seems possible.
+
+    Args:
+        eager: Hope for one large reward more than that.
+    """
+
+    def __init__(self, view: ModelView, gamma: float, eager: bool) -> None:
+        assert view.counts is not None
+        self._gamma, self._hope = gamma, 1.0 if eager else FAINT_HOPE
+        self._codecs, self._values = view.counts.codecs, np.zeros(view.counts.shape[0])
+        self.replan(view)
+
+    def replan(self, view: ModelView) -> None:
+        """Go on from the last values, with the counts as they now stand."""
+        assert view.counts is not None
+        (states, actions), shape = self._codecs, view.counts.shape
+        indices = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
+        out = view.atoms(states.from_index(indices[0]), actions.from_index(indices[1]))
+        shares = torch.ones(out.rewards.shape) if out.weights is None else out.weights
+        rewards, going, weights = (
+            t.detach().double().numpy().reshape(*shape, -1)
+            for t in (out.rewards, 1 - out.terminated, shares / shares.sum(1, keepdim=True))
+        )
+        tries, unknown = view.counts.tries.reshape(shape), view.counts.ignorance.reshape(shape)
+        paid, recurs = rewards[tries > 0], going[tries > 0] > 0
+        highest = paid[recurs].max(initial=0) / (1 - self._gamma) + paid[~recurs].max(initial=0)
+        highest += self._hope * (np.abs(paid).max() or 1.0)
+        weights = weights * (1 - unknown[..., None])
+        self._scores = improve(
+            self._values,
+            states.index(out.next_observations).reshape(weights.shape),
+            self._gamma * weights * going,
+            (weights * rewards).sum(2) + unknown * highest,
+        )
+        self._until_doubled, self._doubled = tries.clip(min=1), 0
+
+    def act(self, observation: Tensor, rng: np.random.Generator) -> Tensor:
+        """The flat action (1, action_dim) to try at one flat observation. Ties fall at random."""
+        state = self._codecs[0].index(observation)[0]
+        scores = self._scores[state]
+        action = rng.choice(np.flatnonzero(scores == scores.max()))
+        self._until_doubled[state, action] -= 1
+        self._doubled += self._until_doubled[state, action] <= 0
+        return self._codecs[1].from_index(np.array([action]))
+
+    @property
+    def outdated(self) -> bool:
+        """Whether a pair's tries have doubled since the last plan. Fewer change it little."""
+        return self._doubled > self._scores.size // QUICK_PAIRS
+
+
+def cautious(table: Table, states: Codec, gamma: float, edge: float, weight: float) -> Table:
+    """The table of all the states, with each pair's doubt as the chance of one more outcome.
+
+    That is the worst one seen at its state, or anywhere if none was, less `weight` typical rewards.
+    """
+    if not weight:
+        return table
+    chances, successors = table.chances(), states.index(table.successors)
+    going, values = gamma * (1 - table.terminated), np.zeros(len(chances))
+    improve(values, successors, (chances * going).numpy(), (chances * table.rewards).sum(2).numpy())
+    seen = (table.novelty < UNTRIED)[..., None] & (chances > 0)
+    returns = (table.rewards + going * torch.from_numpy(values[successors])).where(seen, torch.inf)
+    lowest, within = returns.flatten(1).min(1)
+    source = torch.arange(len(lowest)).where(lowest.isfinite(), lowest.argmin())
+
+    def with_worst(field: Tensor, cost: float = 0.0) -> Tensor:
+        worst = field.flatten(1, 2)[source, within[source], None, None] - cost
+        return torch.cat([field, worst.expand_as(field[:, :, :1])], 2)
+
+    doubt = MOST_DOUBT * Trust(edge).doubt(table.novelty)[..., None]
+    widened = Table(
+        with_worst(table.successors),
+        with_worst(table.rewards, weight * table.reward_size()),
+        with_worst(table.terminated),
+        torch.cat([(1 - doubt) * chances, doubt], 2),
+        table.novelty,
+    )
+    return widened.without_impossible()
