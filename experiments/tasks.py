@@ -31,8 +31,15 @@ BODIES = {
     "InvertedDoublePendulum-v5": Task(4000, 9000.0, spacing=600),
     "Reacher-v5": Task(3000, -5.5),
 }
+FINITE = {
+    "FrozenLake-v1": Task(2000, 0.55, spacing=400),
+    "FrozenLake8x8-v1": Task(20_000, 0.6, spacing=4000),
+    "CliffWalkingSlippery-v1": Task(5000, -72.0, spacing=2500),
+    "Taxi-v4": Task(10_000, 7.5, spacing=2000),
+}
+LANDER = {"LunarLander-v3": Task(20_000, 200.0, spacing=2000)}
 
 
 def task(env: str) -> Task:
     """The task with this Gymnasium id, or the defaults for any other."""
-    return (CLASSIC_CONTROL | BODIES).get(env, Task())
+    return (CLASSIC_CONTROL | BODIES | FINITE | LANDER).get(env, Task())

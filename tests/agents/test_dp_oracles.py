@@ -150,17 +150,18 @@ def test_a_grid_is_right_or_warns(seed, gamma, iterations):
 
 
 @pytest.mark.parametrize(
-    ("name", "gamma", "horizon", "ending", "warns"),
+    ("name", "gamma", "horizon", "warns"),
     [
-        ("mean", 0.6, None, 0.2, False),
-        ("cvar:0.3", 0.6, None, 0, False),
-        ("cvar:0.3", 1.0, DEPTH, 0.2, False),
-        ("mean", 0.999, None, 0.2, True),
+        ("mean", 0.6, None, False),
+        ("cvar:0.3", 0.6, None, False),
+        ("cvar:0.3", 1.0, DEPTH, False),
+        ("mean", 0.999, None, True),
     ],
 )
-def test_the_network_is_right_or_warns(name, gamma, horizon, ending, warns):
-    maze, config = Maze.draw(3, ending=ending), DPConfig(solver="fitted", states=256, iterations=10)
-    maze.rewards += 2  # so that going on pays
+def test_the_network_is_right_or_warns(name, gamma, horizon, warns):
+    maze, config = Maze.draw(3, ending=0), DPConfig(solver="fitted", states=256, iterations=10)
+    maze.ends[0, 0, 0] = True  # an ending that can be avoided for ever
+    maze.rewards += 2  # and it pays to
     agent, warned = planned(maze, config=config, risk=name, gamma=gamma, horizon=horizon)
     expected = maze.nested_values(parse(name), gamma, horizon or round(8 / (1 - gamma)))
     error = np.abs(agent.value(np.arange(STATES)).numpy() - expected).mean()
