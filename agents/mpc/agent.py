@@ -39,7 +39,8 @@ class MPC(Agent):
     Args:
         risk: A measure from `lcdrl.risk`, its name ("cvar:0.2") or your own function; the mean if
             None. It is applied to a plan's whole return.
-        gamma: The discount. If None it is chosen as by `PolicyGradient`.
+        gamma: The discount. If None it is chosen as by `PolicyGradient`. A plan ends, so it may
+            be 1. The critics that value what follows then take the usual one.
     """
 
     _interval = INTERVAL
@@ -56,7 +57,10 @@ class MPC(Agent):
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
-        self._training = PolicyGradientConfig(gamma=gamma, updates=self.config.updates or None)
+        self._gamma = gamma if gamma is None else Objective.of(None, gamma, 1, static=False).gamma
+        self._training = PolicyGradientConfig(
+            gamma=None if gamma == 1 else gamma, updates=self.config.updates or None
+        )
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
         self._edge, self._guided, self._has_model = EDGE, False, False
@@ -134,7 +138,7 @@ class MPC(Agent):
         """Set the planner up for the model as it stands."""
         view = self._training_view() if guided else ModelView(self.model)
         self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
-        gamma = usual_gamma(view) if self._training.gamma is None else self._training.gamma
+        gamma = usual_gamma(view) if self._gamma is None else self._gamma
         guide = self._ready_coach().trainer if guided else None
         trust = Trust.of(self._scale, edge, curious=False)
         self._planner = Planner(view, self.config, self.risk, gamma, trust, guide)
@@ -166,7 +170,7 @@ class MPC(Agent):
         return dict(coach.metrics)
 
     def settings(self) -> storage.State:
-        named = {"risk": describe(self.risk), "gamma": self._training.gamma}
+        named = {"risk": describe(self.risk), "gamma": self._gamma}
         return named | {"config": asdict(self.config)}
 
     @classmethod

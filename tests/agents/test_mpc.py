@@ -41,7 +41,7 @@ def test_a_bounded_regulator_matches_scipy(function_model, method, start):
 
     best = optimize.minimize(cost, np.zeros(4), bounds=[(-1, 1)] * 4).x[0]
     model = function_model(LINE, PUSH, lambda x, a: (x + a, -((x + a) ** 2 + 2 * a**2)[..., 0], 0))
-    found = first_action(model, [start], gamma=0.9999, horizon=4, iterations=20, method=method)
+    found = first_action(model, [start], gamma=1, horizon=4, iterations=20, method=method)
     assert PUSH.contains(found)
     assert found[0] == pytest.approx(best, abs=0.08)
 

@@ -12,6 +12,7 @@ from lcdrl.experiments import ablation, mpc_study, risk_report, risk_study
 from lcdrl.experiments.baselines import MixtureDensityNetwork
 from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
+from lcdrl.risk import CVaR, Mean
 
 
 def test_play_stops_paying_when_an_episode_ends():
@@ -37,6 +38,12 @@ def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_pa
     assert main(command) == 0
     assert (tmp_path / "risk.png").exists()
     assert main(["measure", "risk", "--task", "Nothing", "--out", str(tmp_path)]) == 2
+
+
+@pytest.mark.parametrize("study", risk_study.STUDIES.values(), ids=risk_study.STUDIES)
+def test_every_agent_of_a_study_takes_its_risk(study):
+    for _, _, name, averse in study.plans(range(1)):
+        assert study.agent(name, averse, 0).risk == (CVaR(study.alpha) if averse else Mean())
 
 
 def test_falls_are_compared_within_a_seed_and_intervals_are_students():
