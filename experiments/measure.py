@@ -15,10 +15,11 @@ from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.newsvendor import newsvendor
 from lcdrl.experiments.output import Row, write_csv, write_table
 from lcdrl.experiments.resources import isolated, timed
+from lcdrl.experiments.selling import selling
 
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
-    "search", "cost", "mpc", "decision",
+    "search", "cost", "mpc", "decision", "selling",
 ]  # fmt: skip
 
 
@@ -27,10 +28,10 @@ class Measure:
     """Measure the transition kernel beside other models, and write tables."""
 
     what: Positional[Study]
-    """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor: what plans earn.
-    ablation, ablation-return: what each part of the kernel buys. mpc: what each search earns.
-    vec-env, scaling, search, cost, decision: the speed of learned environments, of large fits, of
-    finding neighbours, of a real step, and of one decision by MPC."""
+    """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
+    plans earn. ablation, ablation-return: what each part of the kernel buys. mpc: what each search
+    earns. vec-env, scaling, search, cost, decision: the speed of learned environments, of large
+    fits, of finding neighbours, of a real step, and of one decision by MPC."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
@@ -50,6 +51,7 @@ class Measure:
             "kernels": lambda: kernels(seeds, self.out),
             "risk": lambda: risk(seeds, self.task, self.out),
             "newsvendor": lambda: newsvendor(seeds),
+            "selling": lambda: selling(seeds),
             "mpc": lambda: mpc_study.returns(seeds, self.task or mpc_study.TASKS),
             "decision": mpc_study.decision_times,
             "columns": lambda: columns(seeds),

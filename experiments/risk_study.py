@@ -35,14 +35,14 @@ class Study:
 
     Attributes:
         objective: Arguments of the agents, apart from the risk.
-        alpha: Of the averse plan's CVaR. There is no such plan if it is None.
+        alpha: Of the averse plan's CVaR.
         static: Whether that CVaR is of the whole return, and not nested.
     """
 
     problem: Problem
     agents: tuple[str, ...]
     objective: dict[str, Any] = field(default_factory=dict)
-    alpha: float | None = JUDGED.alpha
+    alpha: float = JUDGED.alpha
     static: bool = False
 
     def plans(self, seeds: range) -> Iterator[tuple[int, str, str, bool]]:
@@ -51,18 +51,16 @@ class Study:
         Falls are compared with the same model's neutral plan. A CVaR is compared with the true
         kernel's, so there the other models need none.
         """
-        models = (TRUTH, *MODELS) if self.alpha else (TRUTH, "lcdrl")
-        for seed, model, agent in product(seeds, models, self.agents):
+        for seed, model, agent in product(seeds, (TRUTH, *MODELS), self.agents):
             if model == TRUTH and seed != 0:
                 continue
             if not self.static or model in (TRUTH, "lcdrl"):
                 yield seed, model, agent, False
-            if self.alpha:
-                yield seed, model, agent, True
+            yield seed, model, agent, True
 
     def agent(self, name: str, averse: bool, seed: int) -> Agent:
         """An agent that has yet to plan."""
-        risk = CVaR(self.alpha) if averse and self.alpha else Mean()
+        risk = CVaR(self.alpha) if averse else Mean()
         if name == "mpc":
             return MPC(config=BRIEF_SEARCH, risk=risk, gamma=1.0, seed=seed)
         static = self.static and averse
@@ -74,7 +72,6 @@ STUDIES = {
     "Trading": Study(PROBLEMS["Trading"], ("dp", "pg", "mpc"), {"horizon": 10}, static=True),
     "WetChicken": Study(PROBLEMS["WetChicken"], ("dp",), {"gamma": 0.95}, alpha=0.5),
     "Ledge": Study(Problem("lcdrl/Ledge-v0", 10_000), ("pg",), {"gamma": 0.95}),
-    "Selling": Study(Problem("lcdrl/Selling-v0", 10_000), ("pg",), alpha=None),
 }
 
 

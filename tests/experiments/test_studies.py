@@ -8,7 +8,7 @@ from scipy import stats
 
 from lcdrl import DynamicsConfig, collect
 from lcdrl.agents import MPCConfig
-from lcdrl.experiments import ablation, mpc_study, risk_report, risk_study
+from lcdrl.experiments import ablation, mpc_study, risk_report, risk_study, selling
 from lcdrl.experiments.baselines import MixtureDensityNetwork
 from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -17,7 +17,7 @@ from lcdrl.risk import CVaR, Mean
 
 def test_play_stops_paying_when_an_episode_ends():
     """Selling half of the stock now and the rest next earns ½ (1 - 0.15) + ½ (1.002 - 0.15)."""
-    truth = risk_study.STUDIES["Selling"].problem.truth()
+    truth = selling.SELLING.truth()
     returns, ends = risk_study.play(lambda x, _: 0.5 + 0.5 * (x[:, :1] < 20), truth, 100_000)
     assert (float(returns.mean()), ends) == (pytest.approx(0.851, abs=1e-3), 1)
     truth = risk_study.STUDIES["Ledge"].problem.truth()
@@ -44,6 +44,13 @@ def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_pa
 def test_every_agent_of_a_study_takes_its_risk(study):
     for _, _, name, averse in study.plans(range(1)):
         assert study.agent(name, averse, 0).risk == (CVaR(study.alpha) if averse else Mean())
+
+
+def test_the_selling_study_scores_a_plan_beside_selling_at_once(monkeypatch):
+    monkeypatch.setattr(selling, "PLANS", {"dp": selling.PLANS["dp, neutral"]})
+    (row,) = selling.selling(range(0))
+    assert row["selling at once"] == pytest.approx(0.7)
+    assert row["on the true kernel"] == pytest.approx(1.005, abs=0.005)
 
 
 def test_falls_are_compared_within_a_seed_and_intervals_are_students():
