@@ -47,10 +47,13 @@ def test_every_agent_of_a_study_takes_its_risk(study):
 
 
 def test_the_selling_study_scores_a_plan_beside_selling_at_once(monkeypatch):
+    """The price's noise does not change the best schedule, which equates marginal earnings."""
+    prices = 1 + 0.002 * np.arange(20)
+    sold = 1 / 20 + (prices - prices.mean()) / 0.6
     monkeypatch.setattr(selling, "PLANS", {"dp": selling.PLANS["dp, neutral"]})
     (row,) = selling.selling(range(0))
     assert row["selling at once"] == pytest.approx(0.7)
-    assert row["on the true kernel"] == pytest.approx(1.005, abs=0.005)
+    assert row["on the true kernel"] == pytest.approx(sold @ (prices - 0.3 * sold), abs=0.004)
 
 
 def test_falls_are_compared_within_a_seed_and_intervals_are_students():
