@@ -1,5 +1,6 @@
 """What model predictive control earns with each search, and how long a decision takes."""
 
+from collections import defaultdict
 from itertools import product
 
 import torch
@@ -8,7 +9,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from torch import Tensor, nn
 
 from lcdrl.agents import MPC, MPCConfig
-from lcdrl.agents.mpc.planner import GUIDED_HORIZON, LONG_HORIZON
+from lcdrl.agents.mpc.planner import HORIZON
+from lcdrl.agents.mpc.search import SEARCHES
+from lcdrl.agents.persistence import to_state
 from lcdrl.dynamics.fit.recipe import LEAST_WIDTH
 from lcdrl.experiments.output import Row
 from lcdrl.experiments.resources import median_seconds
@@ -20,16 +23,16 @@ TIMINGS = 200
 
 
 def returns(seeds: range, tasks: tuple[str, ...] = TASKS, steps: int = REAL_STEPS) -> list[Row]:
-    """After `learn`, and after `plan` on the same kernel, which drops the fitted value."""
-    rows = []
-    for task, method in product(tasks, ("icem", "mppi")):
-        learned, planned = [], []
-        for seed in seeds:
-            agent = MPC(task, MPCConfig(method=method), seed=seed).learn(steps)  # type: ignore[arg-type]
-            learned.append(_mean_return(agent, task))
-            planned.append(_mean_return(agent.plan(agent.model), task))
-        rows.append({"task": task, "search": method, "learn": learned, "then plan": planned})
-    return rows
+    """What an agent earns after `learn`, with each search over the same model and critics."""
+    found = defaultdict(list)
+    for task, seed in product(tasks, seeds):
+        state = to_state(MPC(task, seed=seed).learn(steps))
+        for method in SEARCHES:
+            agent = MPC.from_state(state, None, config=MPCConfig(method=method))  # type: ignore[arg-type]
+            found[task, method].append(_mean_return(agent, task))
+    return [
+        {"task": key[0], "search": key[1], "return, by seed": own} for key, own in found.items()
+    ]
 
 
 def _mean_return(agent: MPC, task: str) -> float:
@@ -44,18 +47,18 @@ def decision_times() -> list[Row]:
     agent, upright = MPC(TASKS[0], seed=0).learn(REAL_STEPS), torch.tensor([1.0, 0.0, 0.0])
     network = mlp(4, 4, LEAST_WIDTH, agent.model.config.depth)
 
-    def row(name: str, horizon: int) -> Row:
-        plan = torch.zeros(horizon, 1)
+    def row(name: str) -> Row:
+        plan = torch.zeros(HORIZON, 1)
         calls = {
             "lcdrl": lambda: agent.predict(upright.numpy(), deterministic=True),
             "plain MPPI": lambda: plain_mppi(network, upright, plan, agent.config),
         }
         times = {who: 1000 * median_seconds(call, TIMINGS) for who, call in calls.items()}
-        return {"after": name, "horizon": horizon, **times}
+        return {"after": name, "horizon": HORIZON, **times}
 
-    learned = row("learn", GUIDED_HORIZON)
+    learned = row("learn")
     agent.plan(agent.model)
-    return [learned, row("plan", LONG_HORIZON)]
+    return [learned, row("plan")]
 
 
 @torch.no_grad()

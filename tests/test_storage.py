@@ -107,6 +107,17 @@ def test_stored_agents_with_a_memory_play_as_they_did(name):
     np.testing.assert_allclose(evaluate(agent, "lcdrl/Trading-v0", 2), gave, atol=1e-3)
 
 
+def test_stored_counts_are_those_of_the_stored_steps():
+    agent = load_agent(VERSION_1.with_name("3") / "lake.lcdrl", "FrozenLake-v1")
+    gave, data = np.load(VERSION_1.with_name("3") / "lake.npz"), agent.data
+    np.testing.assert_allclose(agent.value(np.arange(16)), gave["values"], atol=1e-6)
+    assert agent.predict(np.arange(16), deterministic=True)[0].tolist() == gave["actions"].tolist()
+    out = agent.model.atoms(0, 0, weighted=True)
+    stayed = data.next_observations[(data.observations == 0) & (data.actions == 0)] == 0
+    assert out.weights[out.next_observations[..., 0] == 0].sum() == pytest.approx(stayed.mean())
+    assert agent.learn(50).real_steps == 650
+
+
 def test_an_agent_of_version_2_goes_on_learning():
     agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
     before = next(agent._coach.trainer.actor.parameters()).clone()

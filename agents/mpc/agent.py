@@ -1,5 +1,6 @@
 """The agent that plans anew at every step."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -100,21 +101,25 @@ class MPC(Agent):
 
         Pass None as the reward when an episode begins, and after that each step's reward.
         """
-        return self._carrying(deterministic, curious=False)
+        return self._carrying(self._ready_planner, deterministic)
 
     def _explorer(self) -> Behaviour:
-        return self._carrying(deterministic=False, curious=self._curious)
+        """Bolder than `predict`, since these steps correct the model."""
 
-    def _carrying(self, deterministic: bool, curious: bool) -> Behaviour:
+        def bold() -> Planner:
+            planner = self._ready_planner()
+            edge = online_edge(self._episode_steps(planner.view))
+            return replace(planner, trust=Trust.of(self._scale, edge, self._curious))
+
+        return self._carrying(bold, deterministic=False)
+
+    def _carrying(self, planner: Callable[[], Planner], deterministic: bool) -> Behaviour:
         state = None
 
         def act(observation: Any, reward: Any) -> Any:
             nonlocal state
-            planner = self._ready_planner()
-            if curious:
-                planner = replace(planner, trust=Trust.of(self._scale, self._edge, curious))
             last = None if reward is None else state
-            action, state = self._decide(planner, observation, last, None, deterministic)
+            action, state = self._decide(planner(), observation, last, None, deterministic)
             return action
 
         return act
@@ -158,7 +163,7 @@ class MPC(Agent):
         if guided:
             rows = len(self._experience)
             self._ready_coach().keep_up(self._training_view(), steps, rows, edge, self._curious)
-        self._prepare(edge, guided)
+        self._prepare(min(edge, offline_edge(view)), guided)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:

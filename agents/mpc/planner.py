@@ -15,7 +15,9 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.risk import Mean, RiskFunction
 
-LONG_HORIZON, GUIDED_HORIZON = 30, 10
+HORIZON = 30
+SHORTEST = 10  # where critics value the rest, a plan of wide actions is cut, to ease the search
+REACH = 2.0  # of a correction, so that it can reverse an actor that is at a bound
 MEAN_OUTCOMES, TAIL_OUTCOMES = 8, 32
 ROWS = 2**13  # stepped at once, unless one decision needs more
 
@@ -43,8 +45,9 @@ class Planner:
     @property
     def shape(self) -> tuple[int, int]:
         """Of a plan."""
-        usual = min(LONG_HORIZON if self.guide is None else GUIDED_HORIZON, self.view.time_limit)
-        return self.config.horizon or usual, self.view.actions.n_features
+        features = self.view.actions.n_features
+        usual = HORIZON if self.guide is None else max(SHORTEST, HORIZON // features)
+        return self.config.horizon or min(usual, self.view.time_limit), features
 
     @cached_property
     def outcomes(self) -> int:
@@ -66,7 +69,7 @@ class Planner:
     def actions(self, observations: Tensor, steps: Tensor) -> Tensor:
         """The flat actions that these steps of plans, (rows, features), stand for."""
         if self.guide is not None:
-            steps = steps + self.guide.average.preferences(observations)
+            steps = REACH * steps + self.guide.average.preferences(observations)
         return self.view.actions.from_unit(steps)
 
     def score(self, observations: Tensor, plans: Tensor, seed: int) -> Tensor:

@@ -143,12 +143,20 @@ def test_the_value_sees_past_the_horizon(quick_kernel):
     assert agent.plan(model).predict([1.0], deterministic=True)[0] == 5  # all plans tie
 
 
+def test_only_the_steps_that_correct_the_model_are_bold(quick_kernel):
+    agent = MPC("Corridor-v0", MPCConfig(horizon=1, updates=0), model=quick_kernel(40), seed=0)
+    model = agent.learn(40).model
+    model.reward_fn = lambda s, a, t: a[:, 0]
+    model.novelty = lambda x, a, floor=0: 1 + 4 * (a[:, 0] > 7).float()
+    assert agent.predict([0.0], deterministic=True)[0] <= 7 < agent._explorer()([0.0], None)
+
+
 def test_what_a_file_cannot_hold_is_asked_for(corridor, function_model, tmp_path):
     def worst(values):
         return values.amin(-1)
 
     own = function_model(LINE, PUSH, lambda x, a: (x, a[..., 0], 0))
-    MPC(risk=CVaR(0.3), seed=0).plan(own).save(tmp_path / "own model")
+    MPC(config=MPCConfig(horizon=1), risk=CVaR(0.3), seed=0).plan(own).save(tmp_path / "own model")
     loaded = load_agent(tmp_path / "own model")
     with pytest.raises(RuntimeError, match="no model to plan in"):
         loaded.predict([0.0])

@@ -88,6 +88,16 @@ def test_the_ablation_shows_the_price_of_dropping_the_noise(monkeypatch):
         assert whole[figure] < bare[figure]
 
 
+def test_both_searches_are_scored_on_one_run(monkeypatch):
+    searched = []
+    monkeypatch.setattr(mpc_study, "_mean_return", lambda agent, _: searched.append(agent))
+    mpc_study.returns(range(1), ("Corridor-v0",), steps=12)
+    assert [(a.config.method, a._ready_planner().guide is not None) for a in searched] == [
+        ("icem", True),
+        ("mppi", True),
+    ]
+
+
 def test_the_plain_mppi_is_a_working_planner():
     def pays_for_half(inputs):
         return torch.cat([0 * inputs[:, :1], -20 * (inputs[:, 1:] - 0.5) ** 2], 1)
