@@ -28,7 +28,7 @@ from lcdrl.seeding import borrowed_global_state, draw_seed
 INTERVAL = 10  # real steps between updates of the model and the networks
 NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
 SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
-PLAN_PACE = 2
+PLAN_PACE, SHARP_SHARE = 2, 0.4
 MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
 SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
 BRIEF_REHEARSAL = 0.1  # the share of the episodes that a survey plays
@@ -80,13 +80,28 @@ class Coach:
         self._train(view, int(updates), edge, curious, online=True)
 
     def plan(self, view: ModelView) -> None:
-        """Train to the end, cautiously."""
+        """Train to the end, cautiously.
+
+        Entropy helps to find a policy, but holds its mode back from the actions' bounds. No real
+        step needs the variety here, so a neutral plan's last updates go without. An averse
+        objective says little about good outcomes, and there entropy keeps the policy from drifting.
+        """
         self._scale = None  # this model may pay other rewards than the last
         updates = PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS)
-        self._train(view, updates, offline_edge(view), curious=False, online=False)
+        neutral = not (self._objective.nested or self._objective.static)
+        edge, last = offline_edge(view), round(SHARP_SHARE * updates) if neutral else 0
+        self._train(view, updates - last, edge, curious=False, online=False)
+        if last:
+            self._train(view, last, edge, curious=False, online=False, sharp=True)
 
     def _train(
-        self, view: ModelView, updates: int, edge: float, curious: bool, online: bool
+        self,
+        view: ModelView,
+        updates: int,
+        edge: float,
+        curious: bool,
+        online: bool,
+        sharp: bool = False,
     ) -> None:
         sampler = Sampler(self._remembering(view), draw_seed(self._rng), smooth=True)
         for _ in range(updates):
@@ -95,7 +110,7 @@ class Coach:
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale, sampler.view = self._survey(view)
             trust = Trust.of(self._scale, edge, curious)
-            self.metrics |= self.trainer.update(sampler, trust, self._outlook, online)
+            self.metrics |= self.trainer.update(sampler, trust, self._outlook, online, sharp)
             self._updates += 1
 
     def _remembering(self, view: ModelView) -> ModelView:

@@ -95,15 +95,17 @@ class Trainer(nn.Module):
         return (bases + (terms * preferred[..., n:]).sum(-1))[0]
 
     def update(
-        self, sampler: Sampler, trust: Trust, outlook: Outlook, online: bool
+        self, sampler: Sampler, trust: Trust, outlook: Outlook, online: bool, sharp: bool
     ) -> dict[str, float]:
         """Take one step with each network, and return scalars to log.
 
         Args:
             online: Whether the data follows this policy.
+            sharp: Pay nothing for entropy, unless the config fixes its weight.
         """
         config, generator = self.config, sampler.generator
-        temperature = self.log_temperature.exp() if config.entropy is None else config.entropy
+        tuned = 0.0 if sharp else float(self.log_temperature.exp())
+        temperature = tuned if config.entropy is None else config.entropy
         draws: list[Draw] = []
 
         def policy(observations: Tensor) -> Tensor:
@@ -140,14 +142,13 @@ class Trainer(nn.Module):
 
         entropy = taken.entropy[0].detach().mean()
         excess = (entropy - self._wanted_entropy(trust.curiosity > 0)).sign()
-        self._descend(
-            actor_loss, critic_loss, excess * (ONLINE_COOLING if online else OFFLINE_COOLING)
-        )
+        cooling = 0.0 if sharp else ONLINE_COOLING if online else OFFLINE_COOLING
+        self._descend(actor_loss, critic_loss, excess * cooling)
         return {
             "train/actor_loss": -gain.mean().item(),
             "train/critic_loss": critic_loss.item(),
             "train/entropy": entropy.item(),
-            "train/ent_coef": float(temperature),
+            "train/ent_coef": temperature,
         }
 
     def _premiums(self, view: ModelView, steps: Steps, gamma: float) -> Tensor:

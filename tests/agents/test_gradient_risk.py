@@ -24,6 +24,15 @@ def planned(model, updates, **objective):
     return PolicyGradient(config=config, seed=0, **objective).plan(model)
 
 
+def test_a_neutral_plan_goes_all_the_way_to_a_bound(function_model):
+    """The best stake has the sign of the gain, however small that is."""
+    line = spaces.Box(-1, 1)
+    model = function_model(line, line, lambda x, a: (x, (x * a)[..., 0], 1))
+    model.start_observations = torch.linspace(-1, 1, 101)[:, None]
+    stakes = planned(model, 500).predict([[-0.15], [0.15]], deterministic=True)[0]
+    np.testing.assert_allclose(stakes[:, 0], [-1, 1], atol=0.1)
+
+
 @pytest.mark.parametrize("gamma", [1, 0.8])
 def test_what_a_budget_is_paid_adds_up_to_its_shortfall(gamma):
     memory = Memory(Objective(risk=CVaR(0.5), gamma=gamma, horizon=6, static=True))
