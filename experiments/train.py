@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, storage
@@ -74,6 +75,8 @@ class Train:
     """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
     overwrite: bool = False
     """Replace a run that is already in the folder."""
+    threads: int = 1
+    """Cores to use. Small networks gain little from more, and crawl if those cores are busy."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
     pg: PolicyGradientConfig = field(default_factory=PolicyGradientConfig)
     dp: DPConfig = field(default_factory=DPConfig)
@@ -83,6 +86,7 @@ class Train:
     def run(self) -> int:
         """Train, saving after every round and every minute, and report."""
         count("steps", self.steps, minimum=2), count("eval-episodes", self.eval_episodes, minimum=0)
+        torch.set_num_threads(count("threads", self.threads))
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
         name = catalogue.choose_agent(
