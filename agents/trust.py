@@ -18,6 +18,7 @@ from lcdrl.dynamics.fit.dataset import evenly
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.episodes import MAX_NOVELTY
 from lcdrl.envs.sampler import Sampler
+from lcdrl.risk import Mean, RiskFunction
 from lcdrl.seeding import draw_seed
 
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
@@ -127,12 +128,12 @@ class ConfinedView(ModelView):
 
     A kernel widens its atoms by its own error on new steps. Drawn afresh at every step, that error
     would be a source of energy, with which a body could rise from where the real one is stuck. So
-    the atoms are not `widened` here, unless a measure of risk must see their tails.
+    the atoms are not widened here, unless `risk` must see their tails.
     """
 
-    def __init__(self, model: Model, widened: bool = False) -> None:
+    def __init__(self, model: Model, risk: RiskFunction) -> None:
         super().__init__(model)
-        if self._trusted and not widened:
+        if self._trusted and risk == Mean():
             self.model = self.model._unwidened()
         visited, whole = self.visited(), self.observations.whole
         lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)

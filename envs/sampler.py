@@ -72,11 +72,8 @@ class Sampler:
 
     def step(self, observations: Tensor, actions: Tensor) -> Steps:
         """Draw one outcome of each step."""
-        noise = torch.rand(2, len(observations) // self._copies, generator=self.generator)
-        if self._even:  # one draw in each equal share of [0, 1), in a random order
-            shares = torch.rand(noise.shape, generator=self.generator).argsort(1)
-            noise = ((shares + noise) / noise.shape[1]).clamp(max=BELOW_ONE)
-        levels, coins = (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
+        certain = self._central and self.smooth
+        levels, coins = (None, None) if certain else self._noise(len(observations))
         out = self.view.outcome(
             observations, actions, None if self._central else levels, self.smooth
         )
@@ -86,9 +83,17 @@ class Sampler:
             actions,
             rewards,
             out.next_observations.squeeze(1),
-            terminated if self.smooth else (coins < terminated).to(rewards),
+            terminated if self.smooth or coins is None else (coins < terminated).to(rewards),
             torch.zeros_like(rewards) if out.log_weights is None else out.log_weights.squeeze(1),
         )
+
+    def _noise(self, rows: int) -> tuple[Tensor, ...]:
+        """A level for each row's outcome and a coin for its end, both uniform on [0, 1)."""
+        noise = torch.rand(2, rows // self._copies, generator=self.generator)
+        if self._even:  # one draw in each equal share of [0, 1), in a random order
+            shares = torch.rand(noise.shape, generator=self.generator).argsort(1)
+            noise = ((shares + noise) / noise.shape[1]).clamp(max=BELOW_ONE)
+        return (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
 
     def rollout(self, policy: Policy, observations: Tensor, horizon: int) -> Steps:
         """Follow `policy` for `horizon` steps. A row that terminates stays where it was."""

@@ -10,10 +10,10 @@ from lcdrl import TransitionKernel
 from lcdrl.agents import PolicyGradient, RiskAverseDP
 from lcdrl.experiments.kernel_error import Problem
 from lcdrl.experiments.output import Row
-from lcdrl.experiments.risk_study import play
+from lcdrl.experiments.risk_study import PLAYED_STEPS, play
 from lcdrl.risk import CVaR, Mean
 
-SELLING, HORIZON, PLAYED_STEPS = Problem("lcdrl/Selling-v0", 10_000), 20, 200_000
+SELLING, HORIZON = Problem("lcdrl/Selling-v0", 10_000), 20
 TAIL = CVaR(0.5)
 PLANS: dict[str, tuple[type[RiskAverseDP | PolicyGradient], dict[str, Any]]] = {
     "pg, neutral": (PolicyGradient, {}),
@@ -27,7 +27,8 @@ def selling(seeds: range) -> list[Row]:
     truth = SELLING.truth()
 
     def earned(name: str, act: Callable[..., Any]) -> float:
-        return float(PLANS[name][1].get("risk", Mean())(play(act, truth, PLAYED_STEPS)[0]))
+        returns = play(act, truth, PLAYED_STEPS["dp"])[0]
+        return float(PLANS[name][1].get("risk", Mean())(returns))
 
     found = defaultdict(list)
     for seed in (None, *seeds):

@@ -17,7 +17,7 @@ from lcdrl.agents.dp import backups
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver
 from lcdrl.agents.dp.grid import GridFunction, GridSolver
-from lcdrl.agents.dp.plan import Function, Plan
+from lcdrl.agents.dp.plan import Function, Plan, at_step
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
 
@@ -54,7 +54,7 @@ class Problem:
         if not self.baselines:
             return self
         table, horizon = self.table, self.objective.horizon
-        now, later = (self.baselines[min(t, len(self.baselines) - 1)] for t in (step, step + 1))
+        now, later = at_step(self.baselines, step), at_step(self.baselines, step + 1)
         assert isinstance(now, GridFunction)
         assert isinstance(later, GridFunction)
         rewards = table.rewards - now.values[..., None]

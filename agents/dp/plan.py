@@ -44,12 +44,8 @@ class Plan:
 
     @torch.no_grad()
     def act(self, observations: Tensor, step: int = 0, budget: Any = 0.0) -> Tensor:
-        """The best flat actions, with one budget or one for each row.
-
-        Past a finite horizon, the last step's policy goes on.
-        """
-        policy = self.policies[min(step, len(self.policies) - 1)]
-        scores = policy(observations).unflatten(1, (len(self.actions), -1))
+        """The best flat actions, with one budget or one for each row."""
+        scores = at_step(self.policies, step)(observations).unflatten(1, (len(self.actions), -1))
         if self.budgets is None:
             return self.actions[scores[..., 0].argmax(1)]
         budgets = torch.as_tensor(budget).float().expand(len(scores))[:, None]
@@ -60,7 +56,7 @@ class Plan:
         """What the budgets count from, shape (batch, 1)."""
         if not self.baselines:
             return torch.zeros(len(observations), 1)
-        return self.baselines[min(step, len(self.baselines) - 1)](observations)
+        return at_step(self.baselines, step)(observations)
 
     def best_budget(self, starts: Tensor, alpha: float) -> float:
         """The b that maximises b - E W(s, b) / α. The start is random too, so W is averaged."""
@@ -89,6 +85,11 @@ class Plan:
         built: dict[str, Any] = {"value": function(state["value"])}
         built |= {name: list(map(function, state.get(name, ()))) for name in FUNCTION_LISTS}
         return cls(**state | built)
+
+
+def at_step(functions: Sequence[Function], step: int) -> Function:
+    """This step's function. The last one goes on for ever, so one serves an infinite horizon."""
+    return functions[min(step, len(functions) - 1)]
 
 
 def _at(budgets: Tensor, channels: Tensor, wanted: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy
-from lcdrl.risk import CVaR, Mean, RiskFunction, describe
+from lcdrl.risk import CVaR, RiskFunction, describe
 from lcdrl.seeding import torch_generator
 
 
@@ -143,20 +143,17 @@ class PolicyGradient(Agent):
             return self._coach.kept.mode(observations)
         return self._coach.kept(observations, self._noise).actions
 
-    def _training_view(self) -> ModelView:
-        return ConfinedView(self.model, widened=self._objective.risk != Mean())
-
     def _gives_up(self, collector: Collector) -> bool:
         return not self.config.finish_episodes and self._coach.sees_stall(collector, self.model)
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
         rows, edge = len(self._experience), online_edge(self._episode_steps(view))
-        self._coach.keep_up(self._training_view(), steps, rows, edge, self._curious)
+        self._coach.keep_up(ConfinedView(self.model, self.risk), steps, rows, edge, self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self._coach.plan(view)
-        self._coach.select(self._training_view() if online else view)
+        self._coach.select(ConfinedView(self.model, self.risk) if online else view)
         return dict(self._coach.metrics)
 
     def settings(self) -> storage.State:

@@ -12,7 +12,7 @@ from lcdrl.agents.gradient.memory import Memory, RememberingView
 from lcdrl.agents.gradient.networks import Actor
 from lcdrl.agents.gradient.outlook import Outlook
 from lcdrl.agents.gradient.rehearsal import rehearse
-from lcdrl.agents.gradient.trainer import Trainer
+from lcdrl.agents.gradient.trainer import Phase, Trainer
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
@@ -77,7 +77,7 @@ class Coach:
         # A long log is worth no more updates at once than `plan` takes.
         self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
         updates, self._owed = divmod(self._owed, 1)
-        self._train(view, int(updates), edge, curious, online=True)
+        self._train(view, int(updates), edge, curious, "online")
 
     def plan(self, view: ModelView) -> None:
         """Train to the end, cautiously.
@@ -90,18 +90,12 @@ class Coach:
         updates = PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS)
         neutral = not (self._objective.nested or self._objective.static)
         edge, last = offline_edge(view), round(SHARP_SHARE * updates) if neutral else 0
-        self._train(view, updates - last, edge, curious=False, online=False)
+        self._train(view, updates - last, edge, curious=False, phase="offline")
         if last:
-            self._train(view, last, edge, curious=False, online=False, sharp=True)
+            self._train(view, last, edge, curious=False, phase="sharp")
 
     def _train(
-        self,
-        view: ModelView,
-        updates: int,
-        edge: float,
-        curious: bool,
-        online: bool,
-        sharp: bool = False,
+        self, view: ModelView, updates: int, edge: float, curious: bool, phase: Phase
     ) -> None:
         sampler = Sampler(self._remembering(view), draw_seed(self._rng), smooth=True)
         for _ in range(updates):
@@ -110,7 +104,7 @@ class Coach:
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale, sampler.view = self._survey(view)
             trust = Trust.of(self._scale, edge, curious)
-            self.metrics |= self.trainer.update(sampler, trust, self._outlook, online, sharp)
+            self.metrics |= self.trainer.update(sampler, trust, self._outlook, phase)
             self._updates += 1
 
     def _remembering(self, view: ModelView) -> ModelView:

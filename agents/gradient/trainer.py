@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -22,11 +23,15 @@ RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
 MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
 TARGET_RATE, AVERAGE_RATE = 0.1, 0.02  # at which the slow critics and the slow actor follow
 FIRST_TEMPERATURE, TEMPERATURE_RANGE = 0.1, (1e-4, 10.0)
-ONLINE_COOLING, OFFLINE_COOLING = 3e-3, 1e-2  # of its logarithm; a plan has no real steps to vary
+COOLING = {"online": 3e-3, "offline": 1e-2, "sharp": 0.0}  # of its logarithm, in each update
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
 SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
+
+# Online, the data follows the policy. Offline there are no real steps to vary, so entropy falls
+# sooner. Sharp is offline too, and pays nothing for entropy unless the config fixes its weight.
+Phase = Literal["online", "offline", "sharp"]
 
 
 class Trainer(nn.Module):
@@ -95,16 +100,11 @@ class Trainer(nn.Module):
         return (bases + (terms * preferred[..., n:]).sum(-1))[0]
 
     def update(
-        self, sampler: Sampler, trust: Trust, outlook: Outlook, online: bool, sharp: bool
+        self, sampler: Sampler, trust: Trust, outlook: Outlook, phase: Phase
     ) -> dict[str, float]:
-        """Take one step with each network, and return scalars to log.
-
-        Args:
-            online: Whether the data follows this policy.
-            sharp: Pay nothing for entropy, unless the config fixes its weight.
-        """
+        """Take one step with each network, and return scalars to log."""
         config, generator = self.config, sampler.generator
-        tuned = 0.0 if sharp else float(self.log_temperature.exp())
+        tuned = 0.0 if phase == "sharp" else float(self.log_temperature.exp())
         temperature = tuned if config.entropy is None else config.entropy
         draws: list[Draw] = []
 
@@ -112,7 +112,7 @@ class Trainer(nn.Module):
             draws.append(self.actor(observations, generator))
             return draws[-1].actions
 
-        starts = self._starts(sampler, trust, outlook.batch_size, online)
+        starts = self._starts(sampler, trust, outlook.batch_size, phase == "online")
         steps = sampler.rollout(policy, starts, outlook.horizon)
         policy(steps.next_observations[-1])
         every = self.actor.assess(Draw(*map(torch.stack, zip(*draws, strict=True))))
@@ -142,8 +142,7 @@ class Trainer(nn.Module):
 
         entropy = taken.entropy[0].detach().mean()
         excess = (entropy - self._wanted_entropy(trust.curiosity > 0)).sign()
-        cooling = 0.0 if sharp else ONLINE_COOLING if online else OFFLINE_COOLING
-        self._descend(actor_loss, critic_loss, excess * cooling)
+        self._descend(actor_loss, critic_loss, excess * COOLING[phase])
         return {
             "train/actor_loss": -gain.mean().item(),
             "train/critic_loss": critic_loss.item(),

@@ -25,7 +25,7 @@ from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.kernel import FUNCTIONS
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
-from lcdrl.risk import Mean, RiskFunction, describe
+from lcdrl.risk import RiskFunction, describe
 from lcdrl.seeding import draw_seed
 
 
@@ -58,7 +58,7 @@ class MPC(Agent):
         tensorboard_log: storage.PathLike | None = None,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
-        self._gamma = gamma if gamma is None else Objective.of(None, gamma, 1, static=False).gamma
+        self._gamma = gamma
         self._training = PolicyGradientConfig(
             gamma=None if gamma == 1 else gamma, updates=self.config.updates or None
         )
@@ -141,7 +141,7 @@ class MPC(Agent):
 
     def _prepare(self, edge: float, guided: bool) -> Planner:
         """Set the planner up for the model as it stands."""
-        view = self._training_view() if guided else ModelView(self.model)
+        view = ConfinedView(self.model, self.risk) if guided else ModelView(self.model)
         self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
         gamma = usual_gamma(view) if self._gamma is None else self._gamma
         guide = self._ready_coach().trainer if guided else None
@@ -151,9 +151,6 @@ class MPC(Agent):
         self._edge, self._guided, self._has_model = edge, guided, True
         return self._planner
 
-    def _training_view(self) -> ModelView:
-        return ConfinedView(self.model, widened=self.risk != Mean())
-
     def _gives_up(self, collector: Collector) -> bool:
         watching = self._guided and not self.config.finish_episodes
         return watching and self._ready_coach().sees_stall(collector, self.model)
@@ -161,8 +158,8 @@ class MPC(Agent):
     def _keep_up(self, view: ModelView, steps: int) -> None:
         edge, guided = online_edge(self._episode_steps(view)), self.config.updates != 0
         if guided:
-            rows = len(self._experience)
-            self._ready_coach().keep_up(self._training_view(), steps, rows, edge, self._curious)
+            confined, rows = ConfinedView(self.model, self.risk), len(self._experience)
+            self._ready_coach().keep_up(confined, steps, rows, edge, self._curious)
         self._prepare(min(edge, offline_edge(view)), guided)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
@@ -171,7 +168,7 @@ class MPC(Agent):
             self._prepare(offline_edge(view), guided=False)
         if not self._guided:
             return {}
-        (coach := self._ready_coach()).select(self._training_view())
+        (coach := self._ready_coach()).select(ConfinedView(self.model, self.risk))
         return dict(coach.metrics)
 
     def settings(self) -> storage.State:

@@ -113,10 +113,18 @@ class Counts:
 
     @cached_property
     def ignorance(self) -> np.ndarray:
-        """p / (n + p) for each pair, shape (states · actions,)."""
+        """p / (n + p) for each pair, and 0 at final states. Shape (states · actions,)."""
         noisy = np.diff(self._offsets) > 1
         chance = np.where(noisy, 1, (noisy.sum() + 1) / ((self.tries > 1).sum() + 2))
-        return chance / (self.tries + chance)
+        return np.where(self._final.repeat(self.shape[1]), 0, chance / (self.tries + chance))
+
+    @cached_property
+    def _final(self) -> np.ndarray:
+        """Which states the data has reached only as an episode ended, shape (states,)."""
+        tally, final = self.tally, np.zeros(self.shape[0], bool)
+        final[tally.successors[tally.ended]] = True
+        final[tally.successors[~tally.ended]] = final[tally.pairs // self.shape[1]] = False
+        return final
 
     @property
     def deterministic(self) -> bool:
@@ -138,7 +146,8 @@ class Counts:
         """Successors' indices, rewards, ends and probabilities, each of shape (pairs, N).
 
         N is the same for any pairs. An outcome that only fills a row has no probability. A state
-        that was never left stays as it is, and pays the mean reward.
+        that was never left stays as it is, and pays the mean reward. If it is final, it pays
+        nothing and ends the episode.
         """
         tally, offsets, n_actions = self.tally, self._offsets, self.shape[1]
         pairs = pairs[:, None]
@@ -150,17 +159,18 @@ class Counts:
         low, high = (below[offsets[n_actions * edge]] for edge in (states, states + 1))
         levels = low + (high - low) * (np.arange(PRIOR_ATOMS) + 0.5) / PRIOR_ATOMS
         borrowed = (below.searchsorted(levels, "right") - 1).clip(max=len(tally.counts) - 1)
-        prior = (1 - 1 / (UNTRIED * self.ignorance[pairs])).clip(min=0) / PRIOR_ATOMS
+        prior = (1 - 1 / (UNTRIED * self.ignorance[pairs]).clip(min=1)) / PRIOR_ATOMS
+        known, final = high > low, self._final[states]
 
         rows = np.hstack([np.where(seen, own, borrowed[:, :1]), borrowed])
-        weights = np.hstack([seen, prior.repeat(PRIOR_ATOMS, 1)])
+        weights = np.hstack([seen, (prior + final).repeat(PRIOR_ATOMS, 1)])
         weights[:, : own.shape[1]] *= tally.counts[rows[:, : own.shape[1]]]
         rows = np.where(weights > 0, rows, np.take_along_axis(rows, weights.argmax(1)[:, None], 1))
-        known = high > low
+        guess = np.where(final, 0, np.average(tally.rewards, weights=tally.counts))
         return (
             np.where(known, tally.successors[rows], states),
-            np.where(known, tally.rewards[rows], np.average(tally.rewards, weights=tally.counts)),
-            known & tally.ended[rows],
+            np.where(known, tally.rewards[rows], guess),
+            np.where(known, tally.ended[rows], final),
             weights / weights.sum(1, keepdims=True),
         )
 

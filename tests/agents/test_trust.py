@@ -10,6 +10,7 @@ from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.dynamics.view import ModelView
+from lcdrl.risk import Mean
 
 
 def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
@@ -71,7 +72,7 @@ def test_a_confined_view_does_not_widen_the_atoms_or_change_its_kernel():
     kernel = TransitionKernel(DynamicsConfig(steps=50), seed=0).fit(data)
     kernel._learner.network.step.widths.fill_(2)
     observations, actions, _ = data[:8].flat()
-    narrow = ConfinedView(kernel).atoms(observations, actions).rewards.std(1)
+    narrow = ConfinedView(kernel, Mean()).atoms(observations, actions).rewards.std(1)
     wide = kernel.atoms(observations, actions).rewards.std(1)
     torch.testing.assert_close(wide, 2 * narrow, rtol=1e-3, atol=1e-5)
 

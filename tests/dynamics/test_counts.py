@@ -50,6 +50,12 @@ def test_probabilities_are_those_of_the_true_kernel(lake):
         assert out.terminated[0].bool().equal(torch.isin(reached, torch.tensor([5, 7, 11, 12])))
 
 
+def test_a_state_where_episodes_only_end_is_worth_nothing(lake):
+    holes = [5, 7, 11, 12]
+    assert RiskAverseDP().plan(lake).value(holes).tolist() == [0] * 4
+    assert lake.atoms(holes, [0, 1, 2, 3]).terminated.all()
+
+
 def test_a_rare_outcome_keeps_its_weight():
     model = TransitionKernel().fit(arms([1.0] * 999 + [-2000.0], [0.5] * 1000))
     agent = RiskAverseDP(horizon=1).plan(model)
