@@ -3,6 +3,10 @@
 A smooth network smears a jump: it must pass through states that never occur. So next states that
 recur exactly become *anchors*, a classifier gives their probabilities, and the atoms are shared
 out among these *regimes*. Regime 0 is every other step, and regime z > 0 lands on anchor z - 1.
+
+A *switch*, such as a foot's contact, is a column that takes only two values. Each setting of the
+switches is an anchor too, which leaves the other columns free. So no switch is ever half on, and
+the rest of the step can depend on whether one flips.
 """
 
 import numpy as np
@@ -10,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import mlp
 
 MAX_ANCHORS = 8
@@ -22,7 +27,8 @@ class Jumps(nn.Module):
     """The anchors, and a classifier from standardised inputs to the logits of the regimes.
 
     Attributes:
-        anchors: Features of the states that steps jump to, shape (anchors, states).
+        anchors: Features of the states that steps jump to, with NaN where they are free.
+            Shape (anchors, states).
         rewards: What a jump to each always pays, or NaN if that varies. Shape (anchors,).
         random: Whether the inputs leave the regime to chance.
     """
@@ -44,7 +50,15 @@ class Jumps(nn.Module):
 
     def land(self, successors: Tensor, regimes: Tensor) -> Tensor:
         """Features (..., states), replaced by the anchor wherever regimes (...) is a jump."""
-        return self.anchors[regimes - 1].to(successors).where(regimes[..., None] > 0, successors)
+        return self.anchors[regimes - 1].to(successors).where(self.fixed(regimes), successors)
+
+    def fixed(self, regimes: Tensor) -> Tensor:
+        """Which features (..., states) these regimes (...) decide."""
+        return (regimes[..., None] > 0) & ~self.anchors[regimes - 1].isnan()
+
+    def same_anchors(self, other: "Jumps") -> bool:
+        """Whether both have the same regimes."""
+        return np.array_equal(self.anchors.cpu(), other.anchors.cpu(), equal_nan=True)
 
     def pay(self, rewards: Tensor, regimes: Tensor) -> Tensor:
         """Rewards (...), replaced wherever a jump always pays the same."""
@@ -57,23 +71,41 @@ def least_recurrences(steps: int) -> float:
     return max(RECURRING_COUNT, RECURRING_SHARE * steps)
 
 
-def find_anchors(observations: Tensor, successors: Tensor, discrete: bool) -> Tensor:
-    """Next states that recur, or every state of a discrete space. Shape (anchors, obs_dim)."""
-    if discrete and len(states := successors.unique(dim=0)) <= MAX_DISCRETE_ANCHORS:
-        return states
+def find_anchors(observations: Tensor, successors: Tensor, states: Codec) -> Tensor:
+    """From flat steps to `Jumps.anchors`. In a discrete space every next state is one."""
+    if not states.n_continuous and len(every := successors.unique(dim=0)) <= MAX_DISCRETE_ANCHORS:
+        return states.features(every)
     stride = len(successors) // SEARCHED_STEPS + 1
     observations, successors = observations[::stride], successors[::stride]
-    arrivals = successors[(observations != successors).any(1)].numpy()
-    states, counts = np.unique(arrivals, axis=0, return_counts=True)
+    arrivals = successors[(observations != successors).any(1)]
+    recurring = _commonest(arrivals, least_recurrences(len(successors)))
+    return torch.cat([_switch_settings(states.features(successors)), states.features(recurring)])
+
+
+def _switch_settings(successors: Tensor) -> Tensor:
+    """The commonest settings of the switches among features (steps, states), as anchors."""
+    low, high = successors.aminmax(dim=0)
+    switches = (low < high) & ((successors == low) | (successors == high)).all(0)
+    if len(successors) < RECURRING_COUNT or not switches.any():
+        return successors[:0]
+    settings = _commonest(successors[:, switches], least=1)
+    anchors = successors.new_full((len(settings), len(switches)), torch.nan)
+    anchors[:, switches] = settings
+    return anchors
+
+
+def _commonest(rows: Tensor, least: float) -> Tensor:
+    """At most `MAX_ANCHORS` distinct rows that occur `least` times or more, in sorted order."""
+    distinct, counts = np.unique(rows.numpy(), axis=0, return_counts=True)
     common = np.sort(np.argsort(-counts, kind="stable")[:MAX_ANCHORS])
-    return torch.from_numpy(states[common[counts[common] >= least_recurrences(len(successors))]])
+    return torch.from_numpy(distinct[common[counts[common] >= least]])
 
 
 def regimes_of(successors: Tensor, anchors: Tensor) -> Tensor:
-    """The regime of each step, shape (steps,)."""
+    """The regime of each step, shape (steps,). Of two anchors that match, the later one counts."""
     regimes = torch.zeros(len(successors), dtype=torch.long)
     for index, anchor in enumerate(anchors, start=1):
-        regimes[(successors == anchor).all(1)] = index
+        regimes[((successors == anchor) | anchor.isnan()).all(1)] = index
     return regimes
 
 

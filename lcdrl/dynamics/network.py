@@ -19,6 +19,7 @@ from lcdrl.dynamics.clock import Clock
 from lcdrl.dynamics.ending import Ending
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.progress import Progress
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
@@ -42,6 +43,7 @@ class Layout:
     ends: bool
     atoms: AtomKind = "table"
     clock: Clock | None = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "clock", self.clock and Clock(*self.clock))  # a file has a list
@@ -150,6 +152,7 @@ class Dynamics(nn.Module):
         reward_limits: The hard limits of the reward, or ±∞.
         jumps: None if no state recurs.
         ending: None if the data's steps all end the episode, or none does.
+        progress: None unless the reward pays for progress.
     """
 
     incremental: Tensor
@@ -169,6 +172,7 @@ class Dynamics(nn.Module):
         self.ending = (
             Ending(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
         )
+        self.progress = Progress(n_states) if layout.progress else None
 
     @property
     def deterministic(self) -> bool:
@@ -233,6 +237,9 @@ class Dynamics(nn.Module):
             terminated = termination_fn(observations, actions, successors)
         if self.ending is not None:
             rewards = rewards + terminated * self.ending.paid(outcomes)
+        if self.progress is not None:
+            gained = self.progress(before, states.features(successors))
+            rewards = rewards + (1 - terminated) * gained
         if self.jumps is not None and regimes is not None:
             rewards = self.jumps.pay(rewards, regimes)
         return Outcomes(successors, self._limit(rewards), terminated, log_weights)

@@ -61,8 +61,8 @@ class Batch:
 class Dataset:
     """Flat steps on the CPU, to which more are added at a constant amortised cost.
 
-    Besides the steps' own fields, each row has its regime, and the bonus for termination that its
-    reward includes. The stages of a fit fill those in.
+    Besides the steps' own fields, each row has its regime, and the bonus for termination or for
+    progress that its reward includes. The stages of a fit fill those in.
     """
 
     def __init__(self, columns: dict[str, Tensor]) -> None:
@@ -139,7 +139,7 @@ class Dataset:
         if network.jumps is None:
             return x, free
         regimes = self["regimes"][rows].to(x.device)
-        free[:, :-1] = (regimes == 0)[:, None]
+        free[:, :-1] = ~network.jumps.fixed(regimes)
         return network.jumps.mark(x, regimes), free
 
     def batch(self, network: Dynamics, rows: Index = slice(None)) -> Batch:

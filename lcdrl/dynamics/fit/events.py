@@ -88,21 +88,21 @@ def bonus_loss(ending: Ending, outcomes: Tensor, bonuses: Tensor) -> Tensor:
 
 
 def fit_ending(data: Dataset, network: Dynamics, run: Run) -> None:
-    """Fit termination. The next state usually decides it alone, which takes far fewer examples."""
+    """Fit termination. Where it is a matter of limits on the next state, the inputs are hidden.
+
+    That takes far fewer examples. Elsewhere the next state may not tell, as after an impact.
+    """
     network.always_ends.copy_(data["ended"].all())
     if (ending := network.ending) is None:
         return
     after, n_states = data.successors(network), network.states.n_features
     units = Standardiser(len(ending.units.scale)).fit(torch.cat([after, data.inputs(network)], 1))
-    shown = units.scale[n_states:].clone()
     needed_before = not run.fresh and bool(ending.units.scale[n_states:].any())
-    for reads_inputs in (True,) if needed_before else (False, True):
-        units.scale[n_states:] = shown * reads_inputs
-        ending.units.adopt(units, *([] if run.fresh else [ending.logit[0], ending.bonus[0]]))
-        unexplained = _fit_termination(data, network, ending, run)
-        ending.random.fill_(unexplained >= EXPLAINED and data["ended"].sum() >= FEWEST_ENDINGS)
-        if not ending.random:
-            break
+    if not needed_before and _beyond(*_sides(data, network, ending)).any(2).any(0).all():
+        units.scale[n_states:] = 0
+    ending.units.adopt(units, *([] if run.fresh else [ending.logit[0], ending.bonus[0]]))
+    unexplained = _fit_termination(data, network, ending, run)
+    ending.random.fill_(unexplained >= EXPLAINED and data["ended"].sum() >= FEWEST_ENDINGS)
 
 
 def _fit_termination(data: Dataset, network: Dynamics, ending: Ending, run: Run) -> float:
@@ -127,12 +127,21 @@ def _fit_termination(data: Dataset, network: Dynamics, ending: Ending, run: Run)
 
 def set_limits(data: Dataset, network: Dynamics, _: Run) -> None:
     """Note the limits on the next state that explain every ending but a clock's, if any do."""
-    if (ending := network.ending) is None:
-        return
+    if (ending := network.ending) is not None:
+        ending.limits.copy_(separating_limits(*_sides(data, network, ending)))
+
+
+def _sides(data: Dataset, network: Dynamics, ending: Ending) -> tuple[Tensor, Tensor]:
+    """The next states of steps that went on, and of those that ended before any deadline."""
     after = data.successors(network)
     ended = data["ended"].to(after.device)
     late = ending.clock.steps_left(after) <= 0 if ending.clock else torch.zeros_like(ended)
-    ending.limits.copy_(separating_limits(after[~ended], after[ended & ~late]))
+    return after[~ended], after[ended & ~late]
+
+
+def _beyond(survived: Tensor, ended: Tensor) -> Tensor:
+    """Where `ended` is below, and where above, all of `survived`. Shape (2, rows, columns)."""
+    return torch.stack([ended < survived.amin(0), ended > survived.amax(0)])
 
 
 def separating_limits(survived: Tensor, ended: Tensor) -> Tensor:
@@ -141,8 +150,7 @@ def separating_limits(survived: Tensor, ended: Tensor) -> Tensor:
     Each is the extreme of a column of `survived`, if many endings lie beyond it, and otherwise ±∞.
     All are ±∞ if that leaves any ending unexplained.
     """
-    low, high = survived.aminmax(dim=0)
-    beyond = torch.stack([ended < low, ended > high])
+    (low, high), beyond = survived.aminmax(dim=0), _beyond(survived, ended)
     believed = beyond.sum(1) >= FEWEST_BEYOND
     believed &= (beyond & believed[:, None]).any(2).any(0).all()
     return torch.stack([low, high]).where(believed, low.new_tensor([[-torch.inf], [torch.inf]]))
@@ -150,10 +158,9 @@ def separating_limits(survived: Tensor, ended: Tensor) -> Tensor:
 
 def fit_bonus(data: Dataset, network: Dynamics, run: Run) -> None:
     """Fit what ending pays beyond similar steps that go on, and note each row's bonus."""
-    data["bonuses"].zero_()
     if (ending := network.ending) is None:
         return
-    ended, rewards = data["ended"].nonzero()[:, 0], data["rewards"]
+    ended, rewards = data["ended"].nonzero()[:, 0], data["rewards"] - data["bonuses"]
     last, others = (evenly(rows, SURVEY_ROWS) for rows in (ended, (~data["ended"]).nonzero()[:, 0]))
     ends, goes_on = (network.inputs(data.inputs(network, r)).cpu().numpy() for r in (last, others))
     similar = others[nearest(build_tree(goes_on), ends, min(SIMILAR_STEPS, len(others)))]

@@ -7,7 +7,7 @@ import torch
 
 from lcdrl.dynamics.clock import find_clock
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.fit import atoms, events, location, units
+from lcdrl.dynamics.fit import atoms, events, location, potential, units
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.run import Effort, Run, Stage
 from lcdrl.dynamics.jumps import find_anchors
@@ -22,6 +22,7 @@ TRAIN: tuple[Stage, ...] = (
     events.fit_jumps,
     events.fit_ending,
     events.set_limits,
+    potential.fit_potential,
     events.fit_bonus,
     units.set_targets,
     location.fit_location,
@@ -65,7 +66,7 @@ def new_network(
     data: Dataset, states: Codec, actions: Codec, config: DynamicsConfig, seed: int
 ) -> Dynamics:
     """An untrained network with the parts that the data calls for."""
-    anchors = find_anchors(data["observations"], data["successors"], not states.n_continuous)
+    anchors = find_anchors(data["observations"], data["successors"], states)
     width = config.width or choose_width(2 * states.n_features + actions.n_features + 1, len(data))
     before, after = (states.features(data[name]) for name in ("observations", "successors"))
     layout = Layout(
@@ -76,11 +77,12 @@ def new_network(
         n_anchors=len(anchors),
         ends=bool(data["ended"].any() and not data["ended"].all()),
         clock=find_clock(before, after, data["ended"]),
+        progress=potential.pays_for_progress(data, states, actions),
     )
     with borrowed_global_state(seed):
         network = Dynamics(states, actions, layout)
     if network.jumps is not None:
-        network.jumps.anchors.copy_(states.features(anchors))
+        network.jumps.anchors.copy_(anchors)
     return network
 
 
@@ -89,7 +91,7 @@ def same_parts(old: Dynamics, new: Dynamics) -> bool:
     return (
         (old.states.space, old.actions.space) == (new.states.space, new.actions.space)
         and replace(old.layout, atoms=new.layout.atoms) == new.layout
-        and not (old.jumps and new.jumps and not old.jumps.anchors.cpu().equal(new.jumps.anchors))
+        and (old.jumps is None or new.jumps is None or old.jumps.same_anchors(new.jumps))
     )
 
 

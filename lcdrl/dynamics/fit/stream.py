@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.ending import Ending
-from lcdrl.dynamics.fit import atoms, events, location
+from lcdrl.dynamics.fit import atoms, events, location, potential
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, draw_with_recent, evenly
 from lcdrl.dynamics.fit.descent import BATCH, JUDGED_ROWS
 from lcdrl.dynamics.fit.neighbours import Neighbourhoods, draw_neighbourhoods, searched_rows
@@ -54,8 +54,9 @@ def outgrows(network: Dynamics, new: Dataset) -> bool:
 
 @torch.no_grad()
 def mark_new_rows(new: Dataset, network: Dynamics) -> None:
-    """Note the regimes, and what each ending paid beyond the network's prediction."""
+    """Note the regimes, any progress, and what each ending paid beyond the prediction."""
     events.mark_regimes(new, network)
+    potential.mark_progress(new, network)
     if network.ending is not None and (ended := new["ended"]).any():
         x, _ = new.marked_inputs(network, ended)
         expected = network.targets.inverse(network.step.centre(x), torch.float64)[:, 0, -1]

@@ -1,5 +1,8 @@
 """Stages that set a network's units, range and linear trend from the data."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -54,12 +57,13 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
     network.incremental.copy_(varies & ~network.states.one_hot.to(after.device))
     network.reward_limits.copy_(hard_limits(data["rewards"]))
 
-    targets, moving = data.targets(network), data["regimes"] == 0
+    targets = data.targets(network)
     units = Standardiser(targets.shape[1]).fit(targets)
-    if not moving.all():  # an anchor fixes the next state, so only such a row's reward is learned
-        changes = targets[moving, :-1] if moving.any() else 0 * targets[:1, :-1]
-        own = Standardiser(changes.shape[1]).fit(changes)
-        units.centre[:-1], units.scale[:-1] = own.centre, own.scale
+    if network.jumps is not None:  # what an anchor fixes is not learned
+        for rows, columns in _by_rows(~network.jumps.fixed(data["regimes"].to(targets.device))):
+            changes = targets[rows][:, columns] if rows.any() else 0 * targets[:1, columns]
+            own = Standardiser(len(columns)).fit(changes)
+            units.centre[columns], units.scale[columns] = own.centre, own.scale
     network.targets.adopt(units)
 
     _fit_trend(data, network, evenly(run.rows.train, SURVEY_ROWS))
@@ -79,9 +83,8 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
     """Fit the trend on these rows, and measure what it leaves of all rows."""
     step, (x, free) = network.step, data.marked_inputs(network, rows)
     standard = network.targets(data.targets(network, rows))
-    for columns in (slice(0, -1), slice(-1, None)):
-        used = free[:, columns.start] > 0
-        step.linear[:, columns] = linear_trend(x[used], standard[used, columns])
+    for used, columns in _by_rows(free > 0):
+        step.linear[:, columns] = linear_trend(x[used], standard[used][:, columns])
     squares, counts = x.new_zeros(2, len(step.unit))
     for part in data.parts():
         x, free = data.marked_inputs(network, part)
@@ -89,6 +92,14 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
         squares, counts = squares + left.square().sum(0), counts + free.sum(0)
     unit = (squares / counts.clamp(min=1)).sqrt()
     step.unit.copy_(unit * (unit > LEAST_UNIT))
+
+
+def _by_rows(free: Tensor) -> Iterator[tuple[Tensor, list[int]]]:
+    """Group the columns of a mask (rows, columns) that are equal: each group's rows and columns."""
+    groups = defaultdict(list)
+    for column, rows in enumerate(free.T):
+        groups[rows.cpu().numpy().tobytes()].append(column)
+    return ((free[:, columns[0]], columns) for columns in groups.values())
 
 
 def _face_the_trend(step: StepNetwork) -> None:
