@@ -17,7 +17,7 @@ from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.journal import Journal
-from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE
+from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, online_edge
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
@@ -269,10 +269,10 @@ class Agent(ABC):
         features = sum(codec.n_features for codec in self._spaces)
         return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
 
-    def _episode_steps(self, view: ModelView) -> float:
-        """The mean length of the latest real episodes, or the time limit until one has ended."""
+    def _online_edge(self, view: ModelView) -> float:
+        """How far from the data real steps may now go."""
         latest = self._collector.projected(LATEST_EPISODES) if self._collector else []
-        return float(np.mean([steps for _, steps in latest])) if latest else view.time_limit
+        return online_edge(latest, view.time_limit)
 
     def _explorer(self) -> Behaviour:
         """How to take the next round's real steps."""

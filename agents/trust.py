@@ -6,6 +6,7 @@ episode. So the edge of the data is never a place to gain from. While an agent e
 also paid a little for each step that the data does not cover.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -37,13 +38,17 @@ SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
 
 
-def online_edge(episode_steps: float) -> float:
-    """The edge for a policy that real steps will try, in episodes of this length.
+def online_edge(episodes: Sequence[tuple[float, int]], time_limit: int) -> float:
+    """The edge for a policy that real steps will try, after episodes of these returns and lengths.
 
     Trying what the model only guesses corrects it quickly. But a mistake, such as a body landing on
-    its back, can waste the rest of the episode. So the edge falls as 1 / its length.
+    its back, can waste the rest of the episode. So the edge falls as 1 / its length. Where episodes
+    lose and a mistake ends them, caution protects nothing, and would only learn to put off the end.
     """
-    return float(np.clip(WARY_EDGE * LONG_EPISODE / episode_steps, WARY_EDGE, BOLD_EDGE))
+    returns, lengths = np.reshape(episodes or [(0.0, time_limit)], (-1, 2)).T
+    if returns.mean() < 0 and lengths.min() < lengths.max():
+        return BOLD_EDGE
+    return float(np.clip(WARY_EDGE * LONG_EPISODE / lengths.mean(), WARY_EDGE, BOLD_EDGE))
 
 
 def offline_edge(view: ModelView) -> float:

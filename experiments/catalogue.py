@@ -16,17 +16,21 @@ from lcdrl.dynamics.spaces import Codec
 
 OWN_AGENTS: dict[str, Any] = {"pg": PolicyGradient, "dp": RiskAverseDP, "mpc": MPC}
 AGENTS = ("auto", *OWN_AGENTS, *algorithms.NAMES)
+# With Discrete actions, the network solver does well on so many numbers of a state. In more, values
+# over the whole space are too rough, and the policy gradient needs them only where it goes.
+SOLVED_FEATURES = 6
 
 
 def choose_agent(name: str, env: gym.Env) -> str:
-    """Resolve "auto": dynamic programming for Discrete actions or a small grid, else gradients."""
+    """Resolve "auto": dynamic programming where the states are few or small, else gradients."""
     if name not in AGENTS:
         raise ValueError(f"Unknown agent {name!r}. Choose from {', '.join(AGENTS)}.")
     if name != "auto":
         return name
-    actions = Codec(env.action_space, "actions")
-    small = uses_grid(Codec(env.observation_space), DPConfig()) and actions.dim <= 2
-    return "dp" if small or isinstance(env.action_space, gym.spaces.Discrete) else "pg"
+    states, actions = Codec(env.observation_space), Codec(env.action_space, "actions")
+    on_grid = uses_grid(states, DPConfig()) and actions.dim <= 2
+    small = states.n_features <= SOLVED_FEATURES or not states.n_continuous
+    return "dp" if on_grid or (small and isinstance(actions.space, gym.spaces.Discrete)) else "pg"
 
 
 def make_agent(name: str, env: gym.Env, **settings: Any) -> Agent:

@@ -89,9 +89,8 @@ class Train:
         torch.set_num_threads(count("threads", self.threads))
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
-        name = catalogue.choose_agent(
-            "dp" if self.agent == "auto" and self._objective else self.agent.lower(), env
-        )
+        implies_dp = self.agent == "auto" and (self._objective or self.dp != DPConfig())
+        name = catalogue.choose_agent("dp" if implies_dp else self.agent.lower(), env)
         folders = (Path("runs", f"{slug(self.env)}-{number}") for number in integers(1))
         out = self.out or next(folder for folder in folders if not folder.exists())
         agent = catalogue.make_agent(

@@ -13,7 +13,7 @@ from lcdrl.agents.base import Agent, Metrics
 from lcdrl.agents.gradient.coach import INTERVAL, Coach
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
-from lcdrl.agents.trust import ConfinedView, online_edge
+from lcdrl.agents.trust import ConfinedView
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour, Collector
@@ -147,7 +147,7 @@ class PolicyGradient(Agent):
         return not self.config.finish_episodes and self._coach.sees_stall(collector, self.model)
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        rows, edge = len(self._experience), online_edge(self._episode_steps(view))
+        rows, edge = len(self._experience), self._online_edge(view)
         self._coach.keep_up(ConfinedView(self.model, self.risk), steps, rows, edge, self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:

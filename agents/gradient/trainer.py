@@ -25,7 +25,7 @@ TARGET_RATE, AVERAGE_RATE = 0.1, 0.02  # at which the slow critics and the slow 
 FIRST_TEMPERATURE, TEMPERATURE_RANGE = 0.1, (1e-4, 10.0)
 COOLING = {"online": 3e-3, "offline": 1e-2, "sharp": 0.0}  # of its logarithm, in each update
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
-DISCRETE_ENTROPY = 0.5  # wanted of each discrete column, as a share of the most it can have
+DISCRETE_ENTROPY = 0.35  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
 SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
 
@@ -70,6 +70,7 @@ class Trainer(nn.Module):
             for n in (self.actor, self.critics)
         )
         self._imagined = torch.empty(0)
+        self._discrete_entropy = DISCRETE_ENTROPY * math.log(math.prod(codec.sizes))
 
     def resume_from(self, actor: Actor) -> None:
         """Go on from an actor that was trained without these critics."""
@@ -124,7 +125,9 @@ class Trainer(nn.Module):
         discounts = outlook.gamma * (1 - terminated) * in_time
         if self.memory.objective.nested and not sampler.view.deterministic:
             rewards = rewards - self._premiums(sampler.view, steps, outlook.gamma)
-        rewards = rewards / self.reward_size + discounts * temperature * every.entropy[1:]
+        # A discrete choice's entropy is never below 0, so all of it would pay for never finishing.
+        spare = every.entropy[1:] - self._discrete_entropy
+        rewards = rewards / self.reward_size + discounts * temperature * spare
         judged = slice(-1 if config.lam == 1 else 1, None)
         bases, terms = self.targets(every.seen[judged])
         next_values = (bases + (terms * every.chances[judged]).sum(-1)).amin(0)
@@ -159,8 +162,8 @@ class Trainer(nn.Module):
 
     def _wanted_entropy(self, exploring: bool) -> float:
         """Less once exploring is over, since a noisy policy's mode is not the best action."""
-        codec, each = self.actor.actions, EXPLORING_ENTROPY if exploring else REFINING_ENTROPY
-        return each * codec.n_continuous + DISCRETE_ENTROPY * math.log(math.prod(codec.sizes))
+        each = EXPLORING_ENTROPY if exploring else REFINING_ENTROPY
+        return each * self.actor.actions.n_continuous + self._discrete_entropy
 
     def _descend(self, actor_loss: Tensor, critic_loss: Tensor, cooling: Tensor) -> None:
         if self.settling:

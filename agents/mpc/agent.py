@@ -18,7 +18,7 @@ from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import Planner
 from lcdrl.agents.mpc.search import shifted
 from lcdrl.agents.objective import Objective, as_risk, saved_risk
-from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge, online_edge
+from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.data.collection import Behaviour, Collector
@@ -108,7 +108,7 @@ class MPC(Agent):
 
         def bold() -> Planner:
             planner = self._ready_planner()
-            edge = online_edge(self._episode_steps(planner.view))
+            edge = self._online_edge(planner.view)
             return replace(planner, trust=Trust.of(self._scale, edge, self._curious))
 
         return self._carrying(bold, deterministic=False)
@@ -156,7 +156,7 @@ class MPC(Agent):
         return watching and self._ready_coach().sees_stall(collector, self.model)
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        edge, guided = online_edge(self._episode_steps(view)), self.config.updates != 0
+        edge, guided = self._online_edge(view), self.config.updates != 0
         if guided:
             confined, rows = ConfinedView(self.model, self.risk), len(self._experience)
             self._ready_coach().keep_up(confined, steps, rows, edge, self._curious)

@@ -112,9 +112,11 @@ def test_fit_needs_history_and_says_so(tmp_path, capsys):
 
 
 def test_the_default_agent_goes_by_the_spaces():
-    assert [
-        choose_agent("auto", gym.make(n)) for n in ("Pendulum-v1", "MountainCarContinuous-v0")
-    ] == ["pg", "dp"]
+    names = ("Pendulum-v1", "MountainCarContinuous-v0", "Taxi-v4", "Acrobot-v1")
+    envs = [gym.make(name) for name in names]
+    assert [choose_agent("auto", env) for env in envs] == ["pg", "dp", "dp", "dp"]
+    envs[-1].observation_space = gym.spaces.Box(-1, 1, (8,))
+    assert choose_agent("auto", envs[-1]) == "pg"
 
 
 def test_text_stays_text(tmp_path):
