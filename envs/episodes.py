@@ -59,7 +59,7 @@ class Episodes:
         """Take flat actions. Return the steps, and which terminated and were truncated."""
         if self.observations is None:
             raise RuntimeError("Call reset() before step().")
-        actions = usable_actions(self.actions, actions, len(self.ages))
+        actions = usable_actions(self.sampler.view, actions, len(self.ages))
         steps = self.sampler.step(self.observations, actions)
         self.observations = steps.next_observations
         self.ages += 1

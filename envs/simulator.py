@@ -1,6 +1,7 @@
 """Batched, differentiable steps through a model."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.seeding import resolve_seed
@@ -86,13 +86,21 @@ class Simulator:
         )
 
     def _checked(self, actions: Any, observations: Tensor) -> Tensor:
-        return usable_actions(
-            self.view.actions, self.view.actions.flatten(actions), len(observations)
-        )
+        return usable_actions(self.view, self.view.actions.flatten(actions), len(observations))
 
 
-def usable_actions(codec: Codec, actions: Tensor, rows: int) -> Tensor:
-    """Flat actions clipped to their space, if there is one for each row."""
+def usable_actions(view: ModelView, actions: Tensor, rows: int) -> Tensor:
+    """Flat actions clipped to their space, if there is one for each row.
+
+    A real plant would not clip them at the range that its log happened to show, so that is told.
+    """
     if len(actions) != rows:
         raise ValueError(f"Give {rows} actions, one a row; got {len(actions)}.")
-    return codec.clip(actions)
+    clipped = view.actions.clip(actions)
+    if view.legend.logged_bounds and not clipped.allclose(actions):
+        warnings.warn(
+            f"An action is beyond the range of the log, {view.actions.space}, and was clipped to "
+            "it. To go further, give the log an action_space and fit again.",
+            stacklevel=2,
+        )
+    return clipped

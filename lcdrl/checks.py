@@ -91,7 +91,7 @@ def as_tensor(name: str, values: Any) -> Tensor:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
             array = array.astype(np.float64)
-        return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 

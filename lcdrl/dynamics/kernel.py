@@ -13,6 +13,7 @@ from lcdrl import storage
 from lcdrl.checks import as_device, as_tensor, given_or_default
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
+from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.fit.dataset import Dataset
@@ -33,6 +34,7 @@ class _Fitted:
     learner: Learner | Counts
     episodes: EpisodeRecord
     has_rewards: bool
+    legend: Legend
 
 
 class TransitionKernel:
@@ -88,7 +90,7 @@ class TransitionKernel:
             previous = last.warm_start if isinstance(last, Learner) else None
             learner = Learner.fit(steps, codecs, self.config, self.seed, previous, self.device)
         episodes = EpisodeRecord(steps["observations"][:0]).after(data)
-        self._keep(_Fitted(learner, episodes, data.rewards is not None))
+        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._legend))
         return self
 
     def update(self, new: Transitions) -> Self:
@@ -251,6 +253,7 @@ class TransitionKernel:
             "action_space": space_to_state(self.action_space),
             "episodes": vars(fitted.episodes),
             "has_rewards": fitted.has_rewards,
+            "legend": vars(fitted.legend),
         }
 
     @classmethod
@@ -269,7 +272,8 @@ class TransitionKernel:
             if "tally" in state
             else Learner.from_state(state, codecs, kernel.device)
         )
-        kernel._keep(_Fitted(learner, EpisodeRecord(**state["episodes"]), state["has_rewards"]))
+        episodes, legend = EpisodeRecord(**state["episodes"]), Legend(**state.get("legend", {}))
+        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], legend))
         return kernel
 
     def save(self, path: storage.PathLike) -> None:

@@ -262,26 +262,3 @@ def space_from_state(state: State) -> Space:
     if kind == "MultiDiscrete":
         return spaces.MultiDiscrete(high - low + 1, dtype=dtype, start=low)
     return spaces.MultiBinary(shape[0] if len(shape) == 1 else shape)
-
-
-def infer_space(name: str, values: Any, is_action: bool) -> Space:
-    """A space for a batch of native values.
-
-    Integer vectors are Discrete. Other observations are unbounded, and other actions are bounded
-    by the values seen.
-    """
-    if isinstance(values, Mapping):
-        return spaces.Dict([(k, infer_space(name, v, is_action)) for k, v in values.items()])
-    batch = as_tensor(name, values).detach().cpu()
-    if batch.ndim == 0 or batch.numel() == 0:
-        raise ValueError(f"{name} is empty. Give at least one transition, one in each row.")
-    if batch.ndim == 1 and not batch.is_floating_point():
-        return spaces.Discrete(int(batch.max()) - int(batch.min()) + 1, start=int(batch.min()))
-    dtype = np.float64 if batch.dtype == torch.float64 else np.float32
-    shape = tuple(batch.shape[1:]) or (1,)
-    Codec(spaces.Box(0, 1, shape, batch.numpy().dtype.type), name)  # refuses images
-    if not is_action:
-        return spaces.Box(-np.inf, np.inf, shape, dtype)
-    require_finite(name, batch.reshape(len(batch), -1))
-    array = batch.numpy().reshape(-1, *shape).astype(dtype)
-    return spaces.Box(array.min(0), array.max(0), dtype=dtype)

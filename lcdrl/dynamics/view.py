@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.dynamics.counts import Counts
+from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.model import Model, Outcomes
@@ -38,6 +39,7 @@ class ModelView:
         self.deterministic: bool = getattr(model, "deterministic", False)
         inside = model._learner if isinstance(model, TransitionKernel) else None
         self.clock = inside.network.layout.clock if isinstance(inside, Learner) else None
+        self.legend = model._fitted.legend if isinstance(model, TransitionKernel) else Legend()
         self.counts = inside if isinstance(inside, Counts) else None
 
     def starts(self) -> Tensor:

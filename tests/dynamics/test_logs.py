@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lcdrl import Transitions
-from lcdrl.dynamics.data import logs
+from lcdrl.dynamics.data import sheet
 
 
 @pytest.fixture
@@ -103,6 +103,6 @@ def test_faults_are_named(read, text, message):
 
 
 def test_too_many_rows(read, monkeypatch):
-    monkeypatch.setattr(logs, "MAX_ROWS", 2)
+    monkeypatch.setattr(sheet, "MAX_ROWS", 2)
     with pytest.raises(ValueError, match="limit of 2 rows"):
         read("x,u\n1,2\n1,2\n1,2")

@@ -1,61 +1,151 @@
-"""Named columns of a CSV file, however a person or a spreadsheet saved it."""
+"""A table in a text file, however a person, a spreadsheet or an instrument saved it.
 
+Most blocks of most files are plain rows, which NumPy's parser takes quickly. Any other block is
+read row by row, which gives the same numbers, or an error that names the cell.
+"""
+
+import bz2
 import codecs
 import csv
+import gzip
+import lzma
 import re
-import unicodedata
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
-HEADER_SEARCH_LINES = 100
+from lcdrl.dynamics.data import cells
+from lcdrl.dynamics.data.body import Body, Numbered
+from lcdrl.dynamics.data.header import (
+    COMMENT,
+    SEARCHED_ROWS,
+    UNIT,
+    Header,
+    Row,
+    find_header,
+    not_found,
+    uncommented,
+)
+from lcdrl.dynamics.data.sheet import Sheet, Wanted, check_size, place
+
 DELIMITERS = ",;\t| "
 CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac_roman"]
-WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-BLANKS = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+BLOCK = 2**20  # characters, and the limit of one line
+SAMPLED_ROWS = 50  # past the last that may be a header
+QUOTED = r'"[^"]*"'
+ALIGNED_CELL = re.compile(rf"{QUOTED}|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M\b)?|\S+")
+ALIGNED_NAME = re.compile(rf"{QUOTED}|\S+?(?:{UNIT})?(?!\S)(?:{UNIT}(?!\S))?")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """How a file is written, and where the wanted columns are."""
+class Text:
+    """A file, and how it is written. A space as the delimiter stands for any run of blanks."""
 
+    path: Path
     encoding: str
     delimiter: str
-    header_line: int
-    width: int
-    positions: list[int]
+    header: Header
+
+    def blocks(self) -> Iterator[tuple[int, str]]:
+        """Whole lines of the body: the first one's number, and their text."""
+        with _open(self.path, "rt", encoding=self.encoding, errors="replace") as file:
+            number = 1 + sum(1 for _ in islice(file, self.header.start))
+            while text := file.read(BLOCK):
+                text += file.readline()
+                if text.count('"') % 2:  # a quoted cell may go on
+                    text += "".join(_until_quote(file))
+                yield number, text
+                number += text.count("\n")
+
+    def rows(self, first: int, text: str) -> Iterator[Numbered]:
+        """The cells of each row in a block."""
+        lines = text.removesuffix("\n").split("\n")
+        if self.delimiter == " ":
+            yield from enumerate((_split(line, " ") for line in lines), first)
+            return
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            for row in reader:
+                yield first + reader.line_num - 1, row
+        except csv.Error as error:
+            where = place(str(self.path), first + reader.line_num - 1)
+            raise ValueError(f"{where}: {error}. Check its quotes.") from None
 
 
-def find_layout(path: Path, names: list[str], encoding: str | None) -> Layout:
-    """Find the header. The wanted names settle the encoding and the delimiter."""
+def read_text(
+    path: Path, wanted: Sequence[Wanted], decimal: str | None, encoding: str | None
+) -> Sheet:
+    """Read the wanted columns."""
+    text = _recognise(path, _survey(path), wanted, encoding)
+    mark = decimal or _decimal_mark(text, wanted)
+    body = Body(str(path), text.header, wanted, aligned=text.delimiter == " ")
+    for first, block in text.blocks():
+        if not _add_plain(body, text.delimiter, first, block, mark):
+            body.add_rows(text.rows(first, block), mark)
+    return body.sheet()
+
+
+def _open(path: Path, mode: str, **options: Any) -> IO[Any]:
     with path.open("rb") as file:
-        head = file.read(2**20)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive. Save or unpack it as CSV.")
-    closest: tuple[tuple[int, int], list[str], list[str]] = ((-1, 0), [], names)
+        magic = file.read(8)
+    opener = next((PACKED[known] for known in PACKED if magic.startswith(known)), open)
+    return opener(path, mode, **options)
+
+
+def _until_quote(file: IO[str]) -> Iterator[str]:
+    for line in islice(file, SEARCHED_ROWS):
+        yield line
+        if line.count('"') % 2:
+            return
+
+
+def _survey(path: Path) -> bytes:
+    """The file's first bytes, once all of it is known to unpack within the limits."""
+    feeds = returns = size = 0
+    try:
+        with _open(path, "rb") as file:
+            head = file.read(BLOCK)
+            for block in chain([head], iter(lambda: file.read(BLOCK), b"")):
+                size, feeds = size + len(block), feeds + block.count(b"\n")
+                returns += 0 if b"\n" in block else block.count(b"\r")
+                check_size(str(path), feeds + returns - SEARCHED_ROWS, size)
+                if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
+                    raise ValueError(f"{path} has a line of over 1 MiB. Give one step to a row.")
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+    return head
+
+
+def _recognise(path: Path, head: bytes, wanted: Sequence[Wanted], encoding: str | None) -> Text:
+    """Find the header. The wanted columns settle the encoding and the delimiter."""
+    seen: list[Row] = []
     for candidate in [encoding] if encoding else _encodings(head):
         try:
-            text = head.decode(candidate, errors="replace")
+            decoded = head.decode(candidate, errors="replace").lstrip("\ufeff")
         except LookupError:
             raise ValueError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
-        for number, line in enumerate(re.split("\r\n|\r|\n", text)[:HEADER_SEARCH_LINES], 1):
-            for delimiter in DELIMITERS:
-                cells = _split(line, delimiter)
-                keys = [_key(cell) for cell in cells]
-                missing = [name for name in names if _key(name) not in keys]
-                if not missing:
-                    positions = [_position(path, name, cells) for name in names]
-                    return Layout(candidate, delimiter, number, len(cells), positions)
-                if (fit := (len(names) - len(missing), min(len(cells), 2))) > closest[0]:
-                    closest = (fit, cells, missing)
-    raise ValueError(
-        f"{path} has no header with the columns {closest[2]} in its first {HEADER_SEARCH_LINES} "
-        f"lines; the closest line has {closest[1][:30]}. Check the names, or pass `encoding`."
-    )
+        lines = re.split("\r\n|\r|\n", decoded)[: SEARCHED_ROWS + SAMPLED_ROWS]
+        found = []
+        for delimiter in DELIMITERS:
+            rows = [_split(line, delimiter) for line in lines]
+            heads = (
+                _aligned_heads(lines, rows) if delimiter == " " else list(map(uncommented, rows))
+            )
+            if header := find_header(str(path), rows, wanted, heads):
+                found.append(Text(path, candidate, delimiter, header))
+            seen += heads[:SEARCHED_ROWS]
+        if found:
+            return max(found, key=lambda text: text.header.fit)
+    if _is_binary(head):
+        raise ValueError(f"{path} is binary, and of no kind that lcdrl reads. Save it as CSV.")
+    raise not_found(str(path), seen, wanted)
 
 
 def _encodings(head: bytes) -> list[str]:
@@ -68,103 +158,77 @@ def _encodings(head: bytes) -> list[str]:
     return ["utf-8-sig", *CODE_PAGES]
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _is_binary(head: bytes) -> bool:
+    """Whether the bytes hold control characters, other than the zeros of wide text."""
+    return not head.startswith((codecs.BOM_LE, codecs.BOM_BE)) and bool(
+        re.search(b"[\1-\x08]|\0\0", head[:4096])
+    )
+
+
+def _split(line: str, delimiter: str) -> Row:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in ALIGNED_CELL.findall(line)]
     with suppress(csv.Error):
-        bare = line.lstrip("\ufeff# ")
-        return next(csv.reader([bare], delimiter=delimiter, skipinitialspace=True), [])
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     return []
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+def _aligned_heads(lines: list[str], rows: list[Row]) -> list[Row]:
+    """Each line as names between spaces. A unit in brackets belongs to the name before it.
+
+    Where wider gaps give as many names as the last rows have cells, names may hold single spaces.
+    """
+    widths = {len(row) for row in [row for row in rows if row][-3:]}
+    heads = []
+    for line in lines:
+        bare = re.sub(rf"^\s*{COMMENT}", "", line).strip()
+        wide = re.split(r"\s{2,}|\t", bare)
+        names = [name.strip('"') for name in ALIGNED_NAME.findall(bare)]
+        heads.append(wide if len(wide) in widths and len(names) not in widths else names)
+    return heads
 
 
-def _position(path: Path, name: str, cells: list[str]) -> int:
-    exact = [i for i, cell in enumerate(cells) if cell.strip() == name]
-    matches = exact or [i for i, cell in enumerate(cells) if _key(cell) == _key(name)]
-    if len(matches) > 1:
-        raise ValueError(f"{path} has {len(matches)} columns named {name!r}. Rename all but one.")
-    return matches[0]
+def _decimal_mark(text: Text, wanted: Sequence[Wanted]) -> str:
+    body = Body(str(text.path), text.header, wanted, aligned=text.delimiter == " ")
+    telling = '."' if text.delimiter == "," else ".,"
+    candidates = (
+        (place(body.source, number), row[at])
+        for first, block in text.blocks()
+        if any(character in block for character in telling)
+        for number, row in body.steps(text.rows(first, block))
+        for at in sorted(body.numeric)
+    )
+    return cells.decimal_mark(candidates, text.delimiter)
 
 
-def chunks(path: Path, layout: Layout) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
-    """Yield line numbers and the wanted columns' cells, for many rows at a time."""
-    rows = _rows(path, layout)
-    while chunk := list(islice(rows, 20_000)):
-        lines, cells = zip(*chunk, strict=True)
-        yield list(lines), list(zip(*cells, strict=True))
-
-
-def _rows(path: Path, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    with path.open(encoding=layout.encoding, errors="replace", newline="") as file:
-        body = islice(file, layout.header_line, None)
-        reader = csv.reader(body, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
-        try:
-            for row in reader:
-                line, text = layout.header_line + reader.line_num, "".join(row).strip(" \t\xa0\x1a")
-                # A full row that begins #3 or #N/A is data.
-                comment = text.startswith("#") and (len(row) < layout.width or text[1:2] == " ")
-                if not text or comment:
-                    continue
-                if any(cell.strip() for cell in row[layout.width :]):
-                    raise ValueError(
-                        f"{path}, row {line}: {len(row)} cells stand under {layout.width} names. "
-                        "If commas are decimal marks, separate the cells with semicolons."
-                    )
-                row += [""] * (layout.width - len(row))
-                yield line, [row[position] for position in layout.positions]
-        except csv.Error as error:
-            line = layout.header_line + reader.line_num
-            raise ValueError(f"{path}, row {line}: {error}. Check its quotes.") from None
-
-
-def _grouped(mark: str) -> str:
-    """A pattern for integers with `mark` between their thousands."""
-    return rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
-
-
-def decimal_mark(path: Path, layout: Layout) -> str:
-    """Read until a number settles the decimal mark. 1,234 alone does not."""
-    doubtful = None
-    for line, cells in _rows(path, layout):
-        for cell in map(str.strip, cells):
-            if not (marks := re.findall("[.,]", cell)) or not re.fullmatch(r"[-+\d.,eE]+", cell):
-                continue
-            if not re.fullmatch(_grouped(marks[-1]), cell):
-                return marks[-1]
-            if marks[-1] == "," or layout.delimiter == ";":
-                doubtful = doubtful or (line, cell)
-            elif layout.delimiter == ",":
-                return "."
-    if doubtful:
-        raise ValueError(
-            f"{path}, row {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a thousands "
-            "separator. Say which mark is the decimal one, with `decimal`."
+def _add_plain(body: Body, delimiter: str, first: int, block: str, mark: str) -> bool:
+    """Add the block if each of its lines is a step like the table's first, and say whether."""
+    sample, header = body.header.sample, body.header
+    if not header.width <= len(sample) <= header.width + (sample[-1:] == [""]):
+        return False
+    begins = r"[^-+.\d]" if cells.is_value(sample[0]) else r"[#%/\n]"
+    if re.search(rf"\n[ \"]*+(?!\t[-+.\d ]){begins}", "\n" + block):
+        return False
+    if mark == "," and delimiter != "," and "." not in block:
+        block, mark = block.replace(",", "."), "."
+    kinds = ["U1"] * len(sample)
+    for at in body.positions:
+        plain = at in body.numeric and mark == "." and sample[at].strip()[-1:].isdigit()
+        kinds[at] = "f8" if plain else "O"
+    lines = block.removesuffix("\n").split("\n")
+    try:
+        table = np.loadtxt(
+            lines,
+            [(str(at), kind) for at, kind in enumerate(kinds)],
+            comments=None,
+            delimiter=None if delimiter == " " else delimiter,
+            quotechar='"',
+            ndmin=1,
         )
-    return "."
-
-
-def numbers(
-    path: Path, name: str, cells: tuple[str, ...], lines: list[int], mark: str
-) -> np.ndarray:
-    """Parse one column. A blank cell becomes NaN, and any other text is an error."""
-    with suppress(ValueError):
-        if mark == ".":
-            return np.array(cells, dtype=np.float64)
-    separators = "'’ " + ("," if mark == "." else ".")
-    grouped = re.compile(rf"{_grouped(separators)}(?:[{mark}]\d*)?")
-    values = np.empty(len(cells))
-    for index, cell in enumerate(cells):
-        text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-").casefold()
-        if grouped.fullmatch(text):
-            text = re.sub(f"[{separators}]", "", text)
-        try:
-            # Swapping the marks makes a stray point an error where commas are decimal.
-            swapped = text.translate({44: 46, 46: 44}) if mark == "," else text
-            values[index] = np.nan if text in BLANKS else float(WORDS.get(text, swapped))
-        except ValueError:
-            raise ValueError(
-                f"{path}, row {lines[index]}, column {name!r}: {cell[:40]!r} is not a number with "
-                f"the decimal mark {mark!r}. Correct it, or remove the row."
-            ) from None
-    return values
+    except ValueError:
+        return False
+    if len(table) != len(lines) or (len(sample) > header.width and any(table[str(header.width)])):
+        return False
+    columns = {at: table[str(at)].copy() for at in body.positions}
+    body.add_columns(first + np.arange(len(lines)), columns, mark)
+    return True

@@ -1,41 +1,90 @@
-"""The fields of `Transitions`, from the rows of a log."""
+"""The fields of `Transitions`, from the rows of logs."""
 
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from lcdrl import storage
-from lcdrl.dynamics.data import delimited
+from lcdrl.checks import plain
+from lcdrl.dynamics.data import dates
+from lcdrl.dynamics.data.containers import Source, read_sheet
+from lcdrl.dynamics.data.pairing import Fields, pair_rows
+from lcdrl.dynamics.data.sheet import Column, Key, Sheet, Wanted, check_size
+from lcdrl.dynamics.data.timing import STEADY, arrange
 from lcdrl.dynamics.spaces import MAX_FEATURES
 
-MAX_ROWS = 20_000_000
-Columns = dict[str, list[str]]
-Fields = dict[str, np.ndarray]
+KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
+SINGLE = ("rewards", "terminated", "truncated", "episode", "time")
+FEWEST_SUMMED, SUMMARY_TOLERANCE = 4, 2e-3  # rows, and a share of a column's deviation
+Names = dict[str, list[str]]
 
 
-def read_log(
-    path: storage.PathLike,
-    columns: Mapping[str, str | Sequence[str] | None],
+def read_logs(
+    sources: Source | Sequence[Source],
+    columns: Mapping[str, Key | Sequence[Key] | None],
     decimal: str | None,
     encoding: str | None,
-) -> dict[str, Any]:
-    """Read the columns named for each field, as `Transitions.from_csv` describes."""
-    named = {k: [v] if isinstance(v, str) else list(v) for k, v in columns.items() if v is not None}
-    for field, names in named.items():
-        if not 0 < len(names) <= MAX_FEATURES:
-            raise ValueError(f"Name 1 to {MAX_FEATURES} columns for {field}, got {len(names)}.")
+) -> tuple[Fields, Names]:
+    """Each field's steps and its columns' names, as `Transitions.from_table` describes."""
+    keys = {field: _keys(field, given) for field, given in columns.items() if given is not None}
     if decimal not in (None, ".", ","):
         raise ValueError(f"Set decimal to '.' or ',', got {decimal!r}.")
-    path = storage.readable(path)
-    lines, fields = _read(path, named, decimal, encoding)
+    wanted = [Wanted(key, KINDS.get(field, "number")) for field in keys for key in keys[field]]
+    if "time" not in keys and "next_observations" not in keys:
+        wanted.append(Wanted("time", "time", optional=True))
+    parts: list[Fields] = []
+    names: Names = {}
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        sheet = read_sheet(source, wanted, decimal, encoding)
+        found = iter(sheet.columns)
+        named = {field: list(filter(None, islice(found, len(keys[field])))) for field in keys}
+        parts.append(_steps(sheet, named, next(found, None)))
+        names = names or {field: _names(own) for field, own in named.items()}
+        check_size("The log", sum(len(part["actions"]) for part in parts))
+    if not parts:
+        raise ValueError("The list of logs is empty. Give at least one.")
+    return {field: np.concatenate([part[field] for part in parts]) for field in parts[0]}, names
+
+
+def _keys(field: str, given: Any) -> list[Key]:
+    keys = [plain(key) for key in ([given] if isinstance(plain(given), str | int) else given)]
+    most = 1 if field in SINGLE else MAX_FEATURES
+    if not 0 < len(keys) <= most:
+        raise ValueError(f"Name 1 to {most} columns for {field}, got {len(keys)}.")
+    if not all(isinstance(key, str) or (type(key) is int and key >= 0) for key in keys):
+        raise ValueError(f"Give {field} as names, or as positions from 0; got {keys}.")
+    return keys
+
+
+def _names(columns: list[Column]) -> list[str]:
+    """One for each number in a row."""
+    return [
+        column.name + (f"[{part}]" if column.values.ndim > 1 else "")
+        for column in columns
+        for part in range(column.values[0].size if column.values.ndim > 1 else 1)
+    ]
+
+
+def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -> Fields:
+    """The steps of one source. `clock` is a column of times that the user has not named."""
+    fields = {
+        field: np.column_stack([column.values for column in columns])
+        for field, columns in named.items()
+        if field not in KINDS
+    }
+    if _ends_in_summary(np.hstack([fields["observations"], fields["actions"]])):
+        warnings.warn(f"{sheet.place(-1)} is a summary of those above: left out.", stacklevel=2)
+        sheet.rows = sheet.rows[:-1]
+        for column in filter(None, sheet.columns):
+            column.values = column.values[:-1]
+    order, last = _runs(sheet, named)
+    sheet.rows, fields = sheet.rows[order], {f: values[order] for f, values in fields.items()}
     paired = "next_observations" in fields
 
-    last = np.arange(len(lines)) == len(lines) - 1
-    if "episode" in fields:
-        last[:-1] |= np.diff(fields.pop("episode")[:, 0]) != 0
     # A row with no action after a flagged one is that episode's final observation.
     flagged = np.zeros_like(last)
     for flag in fields.keys() & {"terminated", "truncated"}:
@@ -45,71 +94,75 @@ def read_log(
 
     for field, values in fields.items():
         excused = np.isnan(values) & last[:, None] & (not paired and field != "observations")
-        if len(wrong := np.argwhere(~np.isfinite(values) & ~excused)):
-            row, column = wrong[0]
+        if (wrong := ~np.isfinite(values) & ~excused).any():
+            row, at = np.argwhere(wrong)[0]
             raise ValueError(
-                f"{path}, row {lines[row]}, column {named[field][column]!r}: the value is missing "
-                "or not finite. Fill it in, or remove the row and begin a new episode there."
+                f"{sheet.place(row, _names(named[field])[at])}: the value is missing or not "
+                "finite. Fill it in, or leave the whole row blank to begin a new episode there."
             )
-    for flag in ("terminated", "truncated"):
-        fields[flag] = np.nan_to_num(fields.get(flag, np.zeros((len(lines), 1))))
+    if clock is not None:
+        _check_clock(sheet, clock, last)
+    for field in fields.keys() & SINGLE:
+        fields[field] = np.nan_to_num(fields[field][:, 0])
+    fields = {"terminated": 0.0 * last, "truncated": 0.0 * last} | fields
     if not paired:
-        fields, last = _pair_rows(path, lines, fields, last), last[1:][~last[:-1]]
-    fields["truncated"][last & (fields["terminated"][:, 0] == 0)] = 1
+        return pair_rows(fields, last, sheet.source, sheet.rows)
+    fields["truncated"][last & (fields["terminated"] == 0)] = 1
     return fields
 
 
-def _read(
-    path: Path, named: Columns, decimal: str | None, encoding: str | None
-) -> tuple[np.ndarray, Fields]:
-    """Line numbers (rows,), and each field's numbers (rows, columns)."""
-    names = [(field, name) for field, group in named.items() for name in group]
-    layout = delimited.find_layout(path, [name for _, name in names], encoding)
-    mark = decimal or delimited.decimal_mark(path, layout)
-    episodes: dict[str, int] = {}
-    lines, blocks = [], []
-    for chunk_lines, chunk in delimited.chunks(path, layout):
-        lines += chunk_lines
-        if len(lines) > MAX_ROWS:
-            raise ValueError(f"{path} is over the limit of {MAX_ROWS:,} rows. Use a part of it.")
-        block = np.empty((len(chunk_lines), len(names)))
-        for index, ((field, name), cells) in enumerate(zip(names, chunk, strict=True)):
-            if field != "episode":
-                block[:, index] = delimited.numbers(path, name, cells, chunk_lines, mark)
-                continue
-            labels = [cell.strip() for cell in cells]
-            if not all(labels):
-                line = chunk_lines[labels.index("")]
-                raise ValueError(f"{path}, row {line}, column {name!r}: fill in the episode.")
-            block[:, index] = [episodes.setdefault(label, len(episodes)) for label in labels]
-        blocks.append(block)
-    if not lines:
-        raise ValueError(f"{path} has no rows below its header. Give a log with some steps.")
-    edges = np.cumsum([len(group) for group in named.values()])[:-1]
-    return np.array(lines), dict(zip(named, np.hsplit(np.vstack(blocks), edges), strict=True))
+def _ends_in_summary(values: np.ndarray) -> bool:
+    """Whether the last row holds the sum or the mean of each column above it."""
+    above, final = values[:-1], values[-1]
+    if len(above) < FEWEST_SUMMED or not np.isfinite(values).all():
+        return False
+    gaps = np.minimum(np.abs(final - above.sum(0)), np.abs(final - above.mean(0)))
+    if (gaps > SUMMARY_TOLERANCE * above.std(0)).any():
+        return False
+    return (above != final).all(0).sum() > 1  # a plant at rest may well be at its mean
 
 
-def _pair_rows(path: Path, lines: np.ndarray, fields: Fields, last: np.ndarray) -> Fields:
-    """Make a transition from each row to the next one of its episode."""
-    rows = np.flatnonzero(~last)
-    if not len(rows):
+def _runs(sheet: Sheet, named: dict[str, list[Column]]) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the rows, and which of those end a run. Both have shape (rows,)."""
+    groups = _episodes(sheet, named["episode"][0]) if "episode" in named else sheet.blocks()
+    if "time" not in named:
+        return np.arange(len(groups)), np.append(np.diff(groups) != 0, True)
+    column = named["time"][0]
+    line = arrange(dates.seconds(column.values, partial(sheet.place, column=column.name)), groups)
+    if line.within.any() and np.isnan(line.period):
         raise ValueError(
-            f"No episode in {path} has two rows. Name the next_observations columns, or check "
-            "the episode column."
+            f"{sheet.place(line.order[np.argmax(line.lapses == 0) + 1], column.name)}: most rows "
+            "repeat a time. Name the episode column, or leave out `time` if it is too coarse."
         )
-    if len(alone := lines[last & np.roll(last, 1)]):
-        message = f"{path}: rows {alone[:20].tolist()} are whole episodes, so give no transition."
-        warnings.warn(message, stacklevel=4)
-    steps = {field: values[rows] for field, values in fields.items()}
-    steps["next_observations"] = fields["observations"][rows + 1]
-    ends = last[rows + 1] & (fields["terminated"][rows + 1, 0] == 1)
-    steps["terminated"][ends] = 1
-    if "rewards" in steps and (paid := np.nan_to_num(fields["rewards"][rows + 1][ends])).any():
-        steps["rewards"][ends] += paid
+    if len(odd := line.oddities()):
         warnings.warn(
-            f"{path}: terminated rows have no successor, so each is taken as its episode's final "
-            "state, and its reward is added to the step before. "
-            "Name next_observations to avoid this.",
-            stacklevel=4,
+            f"{sheet.place(line.order[odd[0] + 1], column.name)}: the sampling is irregular. This "
+            f"row comes {line.lapses[odd[0]]:g} after the last, where {line.period:g} is usual, "
+            f"and {len(odd) - 1} more are off too. Runs are split where a step is off by half or "
+            "more. The model takes all others as equal, so resample the log if that matters.",
+            stacklevel=2,
         )
-    return steps
+    return line.order, np.append(~line.regular, True)
+
+
+def _episodes(sheet: Sheet, column: Column) -> np.ndarray:
+    """A number for each label, in the order in which they appear."""
+    labels = [str(label).strip() for label in column.values.tolist()]
+    for blank in {"", "nan"}.intersection(labels):
+        raise ValueError(f"{sheet.place(labels.index(blank), column.name)}: fill in the episode.")
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array([numbers[label] for label in labels])
+
+
+def _check_clock(sheet: Sheet, clock: Column, last: np.ndarray) -> None:
+    """Warn if a column that looks like the time says that the rows are not successive steps."""
+    with suppress(ValueError):
+        line = arrange(dates.seconds(clock.values, str), np.append(0, last[:-1]).cumsum())
+        odd = (np.diff(line.order) != 1) | ~line.regular
+        if line.regular.sum() >= STEADY * line.within.sum() and (odd := odd & line.within).any():
+            warnings.warn(
+                f"{sheet.place(line.order[odd.argmax() + 1], clock.name)}: this row is not one "
+                f"step after the one above. Pass time={clock.name!r} to order the rows by that "
+                "column, and to split the runs at its gaps.",
+                stacklevel=2,
+            )

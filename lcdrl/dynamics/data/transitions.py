@@ -3,6 +3,7 @@
 import json
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -12,11 +13,16 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_matrix, count
-from lcdrl.dynamics.data import readers
-from lcdrl.dynamics.data.logs import MAX_ROWS, read_log
-from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, infer_space, space_from_state, space_to_state
+from lcdrl.dynamics.data import inference, readers
+from lcdrl.dynamics.data.containers import Source
+from lcdrl.dynamics.data.legend import Legend
+from lcdrl.dynamics.data.logs import read_logs
+from lcdrl.dynamics.data.pairing import pair_rows
+from lcdrl.dynamics.data.sheet import MAX_ROWS, Key
+from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, space_from_state, space_to_state
 
 FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
 T = TypeVar("T", bound="Transitions")
 
 
@@ -24,10 +30,12 @@ class Transitions:
     """Steps (s, a, r, s′), one in each row, in the order in which they were taken.
 
     Values are held as NumPy arrays in their space's shape and type; those of Dict and Tuple
-    spaces are held as flat rows. Without spaces, integer vectors are Discrete, other observations
-    are unbounded, and other actions are bounded by the values seen.
+    spaces are held as flat rows. Without spaces, vectors of a few integers are Discrete, other
+    observations are unbounded, and other actions are bounded by the values seen.
 
     Args:
+        next_observations: If None, each row's successor is the next row. An episode's last row
+            then gives only its final observation.
         rewards: None if the log has none.
         terminated: Whether the step ended the episode, by the task's own rules.
         truncated: Whether the episode was cut off after the step, from outside.
@@ -39,7 +47,7 @@ class Transitions:
         *,
         observations: Any,
         actions: Any,
-        next_observations: Any,
+        next_observations: Any = None,
         rewards: Any = None,
         terminated: Any = None,
         truncated: Any = None,
@@ -49,17 +57,20 @@ class Transitions:
     ) -> None:
         if hasattr(actions, "__len__") and len(actions) > MAX_ROWS:
             raise ValueError(f"The limit is {MAX_ROWS:,} transitions. Use a part of the data.")
-        if observation_space is None:
-            observation_space = _covering(
-                infer_space("observations", observations, is_action=False),
-                infer_space("next_observations", next_observations, is_action=False),
-            )
+        self._legend = Legend(logged_bounds=action_space is None)
         if action_space is None:
-            action_space = infer_space("actions", actions, is_action=True)
+            action_space = inference.infer_space("actions", actions, is_action=True)
+        if observation_space is None:
+            finite = not Codec(action_space, "actions").n_continuous
+            observation_space = inference.observed(observations, next_observations, finite)
         self.observation_space, self.action_space = observation_space, action_space
         self.observations = _column("observations", observations, observation_space)
         self.actions = _column("actions", actions, action_space)
-        self.next_observations = _column("next_observations", next_observations, observation_space)
+        self.next_observations = (
+            self.observations
+            if next_observations is None
+            else _column("next_observations", next_observations, observation_space)
+        )
         self.rewards = None if rewards is None else _numbers("rewards", rewards)
         self.terminated = _flags("terminated", terminated, len(self))
         self.truncated = _flags("truncated", truncated, len(self))
@@ -71,6 +82,9 @@ class Transitions:
             raise ValueError(f"Give every field one row for each step, got lengths {lengths}.")
         if not len(self):
             raise ValueError("The data is empty. Give at least one transition.")
+        if next_observations is None:
+            last = np.append((self.terminated | self.truncated)[:-1], True)
+            vars(self).update(pair_rows(self._arrays(), last, "the arrays", np.arange(len(self))))
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -89,9 +103,11 @@ class Transitions:
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name in FIELDS if (values := getattr(self, name)) is not None}
 
-    def _with(self, fields: dict[str, Any]) -> Self:
+    def _with(self, fields: dict[str, Any], legend: Legend | None = None) -> Self:
         names = ("observation_space", "action_space", "max_episode_steps")
-        return type(self)(**{name: getattr(self, name) for name in names} | fields)
+        data = type(self)(**{name: getattr(self, name) for name in names} | fields)
+        data._legend = legend or self._legend
+        return data
 
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """Observations, actions and next observations as tensors of shape (steps, columns)."""
@@ -129,7 +145,8 @@ class Transitions:
             "observations": np.hstack([observations, *past[2:]]),
             "next_observations": np.hstack([successors, *past[:-2]]),
         }
-        return self._with(self._arrays() | stacked | {"observation_space": space})
+        legend = replace(self._legend, histories=(*self._legend.histories, n))
+        return self._with(self._arrays() | stacked | {"observation_space": space}, legend)
 
     def to_state(self) -> storage.State:
         """Everything, in terms that `storage.save` takes."""
@@ -140,6 +157,7 @@ class Transitions:
             "observation_space": space_to_state(self.observation_space),
             "action_space": space_to_state(self.action_space),
             "max_episode_steps": self.max_episode_steps,
+            "legend": vars(self._legend),
         }
 
     @classmethod
@@ -148,7 +166,10 @@ class Transitions:
         described: storage.State = {
             k: space_from_state(v) for k, v in state.items() if k.endswith("_space")
         }
-        return cls(**state | described)
+        data = cls(**{k: v for k, v in state.items() if k != "legend"} | described)
+        if "legend" in state:
+            data._legend = Legend(**state["legend"])
+        return data
 
     def to_npz(self, path: storage.PathLike) -> None:
         """Write one array for each field, and the spaces as JSON, atomically."""
@@ -159,54 +180,65 @@ class Transitions:
 
     @classmethod
     def from_npz(cls, path: storage.PathLike) -> Self:
-        """Read arrays named as the fields, from `to_npz` or elsewhere. Nothing is unpickled."""
+        """Read arrays named as the fields, from `to_npz` or elsewhere. Nothing is unpickled.
+
+        The flags may also be named terminals and timeouts, as they are in offline RL.
+        """
         path = storage.readable(path)
         try:
             with zipfile.ZipFile(path) as archive:
                 if sum(entry.file_size for entry in archive.infolist()) > storage.MAX_FILE_BYTES:
                     raise ValueError("it unpacks to more than the limit of 4 GiB")
             with np.load(path, allow_pickle=False) as file:
-                state = {name: file[name] for name in FIELDS if name in file}
+                state = {field: file[name] for name, field in OTHER_NAMES.items() if name in file}
+                state |= {name: file[name] for name in FIELDS if name in file}
                 state |= json.loads(str(file["lcdrl"])) if "lcdrl" in file else {}
                 names = list(file)
         except (zipfile.BadZipFile, ValueError, EOFError) as error:
             raise ValueError(f"Cannot read {path}: {error}. Save it with numpy.savez.") from None
         if state.pop("version", 0) > storage.FORMAT_VERSION:
             raise ValueError(f"{path} has a newer format than this lcdrl reads. Upgrade lcdrl.")
-        if missing := {"observations", "actions", "next_observations"} - state.keys():
+        if missing := {"observations", "actions"} - state.keys():
             raise ValueError(f"{path} needs arrays named {sorted(missing)}; it has {names}.")
-        if unread := {"reward", "dones", "done", "terminals", "timeouts"}.intersection(names):
+        if unread := {"dones", "done", "next_obs", "next_observation"}.intersection(names):
             raise ValueError(f"Rename or remove {sorted(unread)} in {path}; fields are {FIELDS}.")
         return cls.from_state(state)
 
     @classmethod
-    def from_csv(
+    def from_table(
         cls,
-        path: storage.PathLike,
+        source: Source | Sequence[Source],
         *,
-        observations: Sequence[str],
-        actions: Sequence[str],
-        rewards: str | None = None,
-        next_observations: Sequence[str] | None = None,
-        terminated: str | None = None,
-        truncated: str | None = None,
-        episode: str | None = None,
+        observations: Sequence[Key],
+        actions: Sequence[Key],
+        rewards: Key | None = None,
+        next_observations: Sequence[Key] | None = None,
+        terminated: Key | None = None,
+        truncated: Key | None = None,
+        episode: Key | None = None,
+        time: Key | None = None,
         history: int = 0,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
         observation_space: Space | None = None,
         action_space: Space | None = None,
     ) -> Self:
-        """Read a log with one step in each row. The first seven keywords name its columns.
+        """Read a log with one step in each row.
 
-        Without `next_observations`, each row's successor is the next row of its episode, and an
-        episode's last row gives only its final observation.
+        The first eight keywords are its columns, by name or by position from 0. Without
+        `next_observations`, each row's successor is the next row of its episode, and an episode's
+        last row gives only its final observation.
 
         Args:
-            episode: A column whose value changes when a new episode begins.
+            source: The path of a text file, which may be packed, or of an .xlsx, Parquet or .mat
+                file; a DataFrame; a dict of columns; or a list of these, one for each run.
+            episode: A column whose value tells the episodes apart.
+            time: A column of numbers or dates, which orders the rows and splits runs at its gaps.
             history: Past steps to append to each observation, as in `with_history`.
             decimal: The decimal mark, for a file that leaves it ambiguous.
             encoding: Likewise, the text encoding.
+            action_space: If None, a column of a few whole numbers is a choice among them, and any
+                other is bounded by the values seen.
         """
         columns = {
             "observations": observations,
@@ -216,10 +248,20 @@ class Transitions:
             "terminated": terminated,
             "truncated": truncated,
             "episode": episode,
+            "time": time,
         }
-        fields = read_log(path, columns, decimal, encoding)
-        data = cls(**fields, observation_space=observation_space, action_space=action_space)
+        fields, names = read_logs(source, columns, decimal, encoding)
+        logged = action_space is None
+        space = inference.logged_actions(fields["actions"]) if logged else action_space
+        data = cls(**fields, observation_space=observation_space, action_space=space)  # type: ignore[arg-type]
+        named = tuple(names["observations"]), tuple(names["actions"])
+        data._legend = Legend(*named, next(iter(names.get("rewards", ())), None), (), logged)
         return data.with_history(history)
+
+    @classmethod
+    def from_csv(cls, path: storage.PathLike, **options: Any) -> Self:
+        """The same as `from_table`."""
+        return cls.from_table(path, **options)
 
     @classmethod
     def from_replay_buffer(cls, buffer: Any) -> Self:
@@ -233,27 +275,23 @@ class Transitions:
 
 
 def concatenate(parts: Sequence[T]) -> T:
-    """The transitions of all the parts, in order."""
-    first, arrays = parts[0], [part._arrays() for part in parts]
-    for part, own in zip(parts[1:], arrays[1:], strict=True):
-        if (part.observation_space, part.action_space, own.keys()) != (
-            first.observation_space,
-            first.action_space,
-            arrays[0].keys(),
-        ):
+    """The transitions of all the parts, in order, in spaces that hold the values of each."""
+    first, legend = parts[0], parts[0]._legend
+    covering: Any = {name: getattr(first, name) for name in ("observation_space", "action_space")}
+    for part in parts[1:]:
+        covering = {k: inference.covering(v, getattr(part, k)) for k, v in covering.items()}
+        if None in covering.values() or (part.rewards is None) != (first.rewards is None):
             raise ValueError(
-                f"Cannot join {first} and {part}. Give both the same observation_space and "
-                "action_space, and rewards in both or neither."
+                f"Cannot join {first} and {part}. Give both the same columns, and rewards in both "
+                "or neither."
             )
-    return first._with({name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]})
-
-
-def _covering(first: Space, second: Space) -> Space:
-    if isinstance(first, spaces.Discrete) and isinstance(second, spaces.Discrete):
-        start = min(first.start, second.start)
-        stop = max(first.start + first.n, second.start + second.n)
-        return spaces.Discrete(int(stop - start), start=int(start))
-    return first
+        legend = legend.joined(part._legend)
+    arrays = [part._arrays() for part in parts]
+    joined = {
+        name: np.concatenate([own[name].reshape(len(own[name]), -1) for own in arrays])
+        for name in arrays[0]
+    }
+    return first._with(joined | covering, legend)
 
 
 def _column(name: str, values: Any, space: Space) -> np.ndarray:

@@ -1,0 +1,180 @@
+"""Where a table begins among rows of text, and where the wanted columns are in it."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lcdrl.dynamics.data.cells import is_blank, is_number, is_value
+from lcdrl.dynamics.data.sheet import Key, Wanted
+
+SEARCHED_ROWS = 100
+UNIT_ROWS = 3  # of units, types or rules under a header
+UNIT = r"\s*(?:\[[^\]]*\]|\([^)]*\))"
+COMMENT = r"(?:#+|%+|//)"
+TIME_NAMES = ("time", "timestamp", "datetime", "date", "t", "times", "seconds", "zeit")
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's layout.
+
+    Attributes:
+        names: The header's cells, or none.
+        positions: Of each wanted column, or None for an optional one that is missing.
+        start: The index of the first row of data, and `sample` is that row.
+        fit: Larger for the likelier of two ways to split the same text.
+    """
+
+    names: Row
+    positions: list[int | None]
+    start: int
+    sample: Row
+    fit: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        """The cells that a row may have."""
+        return len(self.names or self.sample)
+
+    def name(self, position: int) -> str:
+        """What to call the column."""
+        own = self.names[position].strip() if position < len(self.names) else ""
+        return own or f"column {position}"
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _matches(name: str, names: Sequence[str]) -> list[int]:
+    """Exactly, or else in any case and spacing, or else without the unit."""
+    for form in (str.strip, _plain, lambda text: _plain(re.sub(f"{UNIT}\\s*$", "", text))):
+        wanted = name.strip() if form is str.strip else _plain(name)
+        if found := [index for index, cell in enumerate(names) if form(cell) == wanted]:
+            return found
+    return []
+
+
+def position(source: str, wanted: Wanted, names: Sequence[str], width: int) -> int | None:
+    """Where the column is. Digits that name no column are a position."""
+    if wanted.optional:
+        return next((found[0] for name in TIME_NAMES if (found := _matches(name, names))), None)
+    key = wanted.key
+    if len(found := _matches(key, names) if isinstance(key, str) else []) > 1:
+        raise ValueError(f"{source} has {len(found)} columns named {key!r}. Rename all but one.")
+    return found[0] if found else int(key) if _is_position(key) and int(key) < width else None
+
+
+def _is_position(key: Key) -> bool:
+    return isinstance(key, int) or key.isdecimal()
+
+
+def missing(wanted: Sequence[Wanted], positions: Sequence[int | None]) -> list[Key]:
+    """The required columns that have no position."""
+    return [w.key for w, at in zip(wanted, positions, strict=True) if at is None and not w.optional]
+
+
+def is_comment(row: Row, width: int) -> bool:
+    """A full row that begins #3 or #N/A is data."""
+    text = "".join(row).strip()
+    return bool(re.match(COMMENT + (r"\s" if len(row) >= width else ""), text))
+
+
+def is_empty(row: Row) -> bool:
+    """Whether the row holds nothing but delimiters."""
+    return not "".join(row).strip(" \t\xa0\x1a")
+
+
+def uncommented(row: Row) -> Row:
+    """The row as a header. NumPy and MATLAB put a comment mark before one."""
+    return [re.sub(rf"^[\ufeff\s]*{COMMENT}?", "", row[0]), *row[1:]] if row else row
+
+
+def find_header(
+    source: str, rows: Sequence[Row], wanted: Sequence[Wanted], heads: Sequence[Row] | None = None
+) -> Header | None:
+    """Search the first rows. `heads` are the same rows split as headers, if that differs."""
+    heads = heads or [uncommented(row) for row in rows]
+    if all(_is_position(w.key) for w in wanted if not w.optional):
+        header = _by_shape(source, rows, heads, wanted)
+        if header is not None:
+            return header
+    found = []
+    for index, names in enumerate(heads[:SEARCHED_ROWS]):
+        positions = [position(source, w, names, len(names)) for w in wanted]
+        if missing(wanted, positions):
+            continue
+        measured = [at for w, at in zip(wanted, positions, strict=True) if _measures(w)]
+        start, holds_numbers = _first_data(rows, index + 1, len(names), measured)
+        sample = rows[start] if start < len(rows) else []
+        # A title may mention the names too, but it is further from the data, or of another width.
+        fit = (holds_numbers, len(sample) == len(names), -start, index)
+        found.append(Header(names, positions, start, sample, fit))
+    return max(found, key=lambda header: header.fit, default=None)
+
+
+def _measures(wanted: Wanted) -> bool:
+    return wanted.kind == "number" and not wanted.optional
+
+
+def _first_data(
+    rows: Sequence[Row], first: int, width: int, measured: Sequence[int | None]
+) -> tuple[int, bool]:
+    """The index of the first row past any units, and whether it was found."""
+    filled = (i for i in range(first, len(rows)) if not is_empty(rows[i]))
+    candidates = [i for i in filled if not is_comment(rows[i], width)][: UNIT_ROWS + 1]
+    for index in candidates:
+        cells = [cell.strip() for at, cell in enumerate(rows[index]) if at in measured]
+        has_text = not all(is_number(cell) or is_blank(cell) for cell in cells)
+        if any(is_number(cell) and not (has_text and cell == "1") for cell in cells):  # 1 is a unit
+            return index, True
+    return (candidates or [first])[0], False
+
+
+def _by_shape(
+    source: str, rows: Sequence[Row], heads: Sequence[Row], wanted: Sequence[Wanted]
+) -> Header | None:
+    """With no names to go by, the table is the rows of the commonest shape."""
+    shapes = [(len(row), sum(map(is_value, row))) for row in rows]
+    common = Counter(shape for shape in shapes if shape[1]).most_common(1)
+    if not common:
+        return None
+    width, values = common[0][0]
+    start = next(
+        index
+        for index, shape in enumerate(shapes)
+        if shape[0] == width and 2 * shape[1] > values and not is_comment(rows[index], width)
+    )
+    above = [head for head in heads[max(0, start - UNIT_ROWS - 1) : start] if len(head) == width]
+    names = next((head for head in above if all(cell.strip() for cell in head[1:])), [])
+    if not names and start + 1 < len(rows) and _counts_columns(rows[start], rows[start + 1]):
+        names, start = heads[start], start + 1
+    positions = [position(source, w, names, width) for w in wanted]
+    if missing(wanted, positions):
+        return None
+    return Header(names, positions, start, rows[start], (2, 2 * values - width))
+
+
+def _counts_columns(row: Row, following: Row) -> bool:
+    """Whether this is the header 0, 1, 2… or 1, 2, 3… of columns that have no names."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    counts = any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
+    return counts and not all(cell.strip().isdecimal() for cell in following)
+
+
+def not_found(source: str, heads: Sequence[Row], wanted: Sequence[Wanted]) -> ValueError:
+    """The error for a table that lacks some of the columns, which shows the closest row."""
+
+    def lacking(names: Row) -> list[Key]:
+        return missing(wanted, [position(source, w, names, len(names)) for w in wanted])
+
+    closest = max(heads or [[]], key=lambda names: (-len(lacking(names)), min(len(names), 2)))
+    shown = [cell[:40] for cell in closest[:30]]
+    return ValueError(
+        f"{source} has no header with the columns {lacking(closest) or [w.key for w in wanted]} "
+        f"in its first {SEARCHED_ROWS} rows; the closest row has {shown}. Check the names, give "
+        "positions from 0, or pass `encoding`."
+    )

@@ -1,0 +1,67 @@
+"""The wanted columns of one log, as every kind of source gives them."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lcdrl import storage
+
+MAX_ROWS = 20_000_000
+Key = str | int  # a column's name, or its position from 0
+
+
+class Wanted(NamedTuple):
+    """A column to read. One that is `optional` may be absent or unreadable."""
+
+    key: Key
+    kind: Literal["number", "label", "time"] = "number"
+    optional: bool = False
+
+
+@dataclass
+class Column:
+    """Its name, and its values: floats (rows,) or (rows, parts), or else text or dates (rows,)."""
+
+    name: str
+    values: np.ndarray
+
+
+@dataclass
+class Sheet:
+    """What was read from one source.
+
+    Attributes:
+        source: Its name, for messages.
+        rows: The number by which a user finds each row, shape (rows,).
+        columns: One for each that was wanted, or None for an optional one that is missing.
+        breaks: The numbers of rows that hold no step and stand between runs, in order.
+    """
+
+    source: str
+    rows: np.ndarray
+    columns: list[Column | None]
+    breaks: list[int] = field(default_factory=list)
+
+    def place(self, index: int, column: str | None = None) -> str:
+        """How a message names the row at this index."""
+        return place(self.source, self.rows[index], column)
+
+    def blocks(self) -> np.ndarray:
+        """Which block between breaks each row is in. Double spacing breaks nothing."""
+        gaps = np.diff(np.searchsorted(self.breaks, self.rows))
+        return np.append(0, gaps > (gaps.min() if len(gaps) else 0)).cumsum()
+
+
+def place(source: str, row: int, column: str | None = None) -> str:
+    """The start of a message about a row or a cell."""
+    return f"{source}, row {row}" + ("" if column is None else f", column {column!r}")
+
+
+def check_size(source: str, rows: int = 0, size: int = 0) -> None:
+    """Refuse too many rows, or too many bytes once unpacked."""
+    if rows > MAX_ROWS:
+        raise ValueError(f"{source} is over the limit of {MAX_ROWS:,} rows. Use a part of it.")
+    if size > storage.MAX_FILE_BYTES:
+        limit = f"{storage.MAX_FILE_BYTES / 2**30:g} GiB"
+        raise ValueError(f"{source} unpacks to more than the limit of {limit}. Use a part of it.")
