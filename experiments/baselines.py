@@ -7,7 +7,6 @@ weight averaging and early stopping on held-out stretches. Neither learns termin
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +20,7 @@ from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.jumps import share_atoms
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.nn import Standardiser, mlp
+from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
 N_ATOMS, COMPONENTS = 64, 5
@@ -125,7 +124,7 @@ class GaussianEnsemble(GaussianMixtureModel):
         super().__init__(seed, steps, rate, width)
 
     def _build(self, n_in: int, n_out: int) -> nn.Module:
-        return _ParallelNetworks([n_in, self.width, self.width, self.width, n_out])
+        return _Members(COMPONENTS, [n_in, self.width, self.width, self.width, n_out])
 
     def _log_weights(self, logits: Tensor) -> Tensor:
         return torch.full_like(logits, -math.log(COMPONENTS))
@@ -151,22 +150,9 @@ class MixtureDensityNetwork(GaussianMixtureModel):
         return -(log_weights + log_densities).logsumexp(1).mean()
 
 
-class _ParallelNetworks(nn.Module):
-    """COMPONENTS networks of the same sizes, in one batched product a layer."""
-
-    def __init__(self, sizes: list[int]) -> None:
-        super().__init__()
-        shapes = list(pairwise(sizes))
-        self.weights = nn.ParameterList(
-            torch.randn(COMPONENTS, a, b) / (2 * a**0.5) for a, b in shapes
-        )
-        self.biases = nn.ParameterList(torch.zeros(COMPONENTS, 1, b) for _, b in shapes)
-
+class _Members(ParallelNetworks):
     def forward(self, x: Tensor) -> Tensor:
-        z = x.expand(COMPONENTS, -1, -1)
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            z = torch.baddbmm(bias, F.silu(z) if layer else z, weight)
-        return z.transpose(0, 1)
+        return super().forward(x).transpose(0, 1)
 
 
 MODELS: dict[str, Any] = {

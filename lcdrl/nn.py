@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 
@@ -14,6 +15,24 @@ def mlp(n_in: int, n_out: int, width: int, depth: int, norm: bool = False) -> nn
     for before, after in pairwise([n_in] + [width] * depth):
         layers += [nn.Linear(before, after), *([nn.LayerNorm(after)] if norm else []), nn.SiLU()]
     return nn.Sequential(*layers, nn.Linear(width, n_out))
+
+
+class ParallelNetworks(nn.Module):
+    """Plain SiLU networks with layers of the same `sizes`, in one batched product a layer."""
+
+    def __init__(self, members: int, sizes: list[int]) -> None:
+        super().__init__()
+        shapes = list(pairwise(sizes))
+        self.weights = nn.ParameterList(
+            torch.randn(members, a, b) / (2 * a**0.5) for a, b in shapes
+        )
+        self.biases = nn.ParameterList(torch.zeros(members, 1, b) for _, b in shapes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """From (batch, n_in), or a batch for each member, to (members, batch, n_out)."""
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = torch.baddbmm(bias, F.silu(x) if layer else x.expand(len(bias), -1, -1), weight)
+        return x
 
 
 @torch.no_grad()

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.columns import find_copies
+from lcdrl.dynamics.comparison import Comparison, compare
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.fit.dataset import KEPT_ROWS
 from lcdrl.dynamics.model import Model
-from lcdrl.dynamics.scores import feature_changes, step_gain, step_scores
+from lcdrl.dynamics.scores import Yardstick
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.scores import energy_score
 
@@ -35,6 +37,9 @@ class Diagnosis:
         novel_share: Share of the steps whose novelty is above 1.
         real_path: Flat observations along one stretch of the data, shape (steps + 1, obs_dim).
         model_paths: The model's under the same actions, shape (paths, steps + 1, obs_dim).
+        free_run: The model run freely, beside a linear model and no change.
+        names: Of the columns of `ranks`, as far as the data has them.
+        copies: The columns that only repeat the step before. They count in no score.
     """
 
     error: float
@@ -44,6 +49,9 @@ class Diagnosis:
     novel_share: float
     real_path: np.ndarray
     model_paths: np.ndarray
+    free_run: Comparison | None = None
+    names: tuple[str, ...] = ()
+    copies: tuple[int, ...] = ()
 
     def coverage(self, level: float) -> np.ndarray:
         """The share of real outcomes below the predicted `level` quantile, shape (columns,)."""
@@ -54,21 +62,32 @@ class Diagnosis:
         dropped = np.arange(columns, self.real_path.shape[1])
         arrays = ("ranks", "real_path", "model_paths")
         kept: dict[str, Any] = {n: np.delete(getattr(self, n), dropped, axis=-1) for n in arrays}
-        return replace(self, **kept)
+        names = tuple(name for index, name in enumerate(self.names) if index not in dropped)
+        copies = tuple(copy for copy in self.copies if copy < columns)
+        free_run = self.free_run and self.free_run.only(columns)
+        return replace(self, **kept, free_run=free_run, names=names, copies=copies)
+
+    def labels(self, names: list[str] | None = None) -> list[str]:
+        """One for each column of `ranks`: these names as far as they go, and then the data's."""
+        labels = [f"column {index}" for index in range(self.ranks.shape[1])]
+        for known in (self.names, names or ()):
+            labels[: len(known)] = known
+        return labels[: self.ranks.shape[1]]
 
     def verdict(self, names: list[str] | None = None) -> str:
         """The findings in a few sentences. `names` label the columns of `ranks`."""
-        steps, columns = self.ranks.shape
-        names = names or [f"column {index}" for index in range(columns)]
+        steps, names = len(self.ranks), self.labels(names)
         gain = 1 - self.energy_score / max(self.blind_energy_score, 1e-12)
-        lines = [
-            f"On {steps} held-out steps the energy score is {self.energy_score:.3g}, against "
+        lines = self.free_run.sentences(names) if self.free_run else []
+        lines.append(
+            f"On {steps} single held-out steps the energy score is {self.energy_score:.3g}, against "
             f"{self.blind_energy_score:.3g} for a model that ignores the state and the action."
-        ]
+        )
         if gain < LEAST_GAIN:
             lines.append("They explain little: add columns, or past steps with `history`.")
         margin = TAIL_MARGIN + 2 * (0.1 * 0.9 / steps) ** 0.5
-        for name, five, ten in zip(names, self.coverage(0.05), self.coverage(0.1), strict=False):
+        tails = list(zip(names, self.coverage(0.05), self.coverage(0.1), strict=True))
+        for name, five, ten in (t for index, t in enumerate(tails) if index not in self.copies):
             tail = (
                 "too thin" if ten > 0.1 + margin else "too wide" if ten < 0.1 - margin else "sound"
             )
@@ -85,7 +104,11 @@ class Diagnosis:
 
 @torch.no_grad()
 def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
-    """Judge a model on transitions that it was not fitted to (at most 5,000 of them)."""
+    """Judge a model on transitions that it was not fitted to (at most 5,000 of them).
+
+    The linear model is fitted to a kernel's own data. For any other model it is fitted to `data`,
+    which favours it.
+    """
     view, rng = ModelView(model), np.random.default_rng(seed)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _steps(view, data[rows])
@@ -94,21 +117,30 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
         outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
-    before, _, after = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
-    gain = step_gain(view.observations, before, after)
-    changes = feature_changes(view.observations, observations, successors)
+    some = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
+    yardstick = Yardstick(view.observations, *some)
+    changes = yardstick.changes(observations, successors)
     blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), ATOMS)))]
-    error, energy = step_scores(view.observations, out.next_observations, successors, gain)
+    error, energy = yardstick.scores(out.next_observations, successors)
     real_path, model_paths = _rollouts(view, data, rng)
     return Diagnosis(
         error=error,
         energy_score=energy,
-        blind_energy_score=float(energy_score(blind * gain, changes * gain).mean()),
+        blind_energy_score=float(energy_score(blind, changes).mean()),
         ranks=randomised_ranks(atoms, outcomes, rng),
         novel_share=float((view.novelty(observations, actions) > 1).float().mean()),
         real_path=real_path.numpy(),
         model_paths=model_paths.numpy(),
+        free_run=compare(view, data, view.fitted_steps() or some, rng),
+        names=_names(data, view.observations.dim),
+        copies=tuple(find_copies(torch.cat(some[:2], 1), some[2])),
     )
+
+
+def _names(data: Transitions, columns: int) -> tuple[str, ...]:
+    known = data._legend.observations
+    names = (*known, *(f"observation {index}" for index in range(len(known), columns)))
+    return names if data.rewards is None else (*names, data._legend.reward or "reward")
 
 
 def randomised_ranks(atoms: Tensor, outcomes: Tensor, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,8 @@ switches is an anchor too, which leaves the other columns free. So no switch is 
 the rest of the step can depend on whether one flips.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -71,21 +73,28 @@ def least_recurrences(steps: int) -> float:
     return max(RECURRING_COUNT, RECURRING_SHARE * steps)
 
 
-def find_anchors(observations: Tensor, successors: Tensor, states: Codec) -> Tensor:
-    """From flat steps to `Jumps.anchors`. In a discrete space every next state is one."""
+def find_anchors(
+    observations: Tensor, successors: Tensor, states: Codec, copies: Collection[int]
+) -> Tensor:
+    """From flat steps to `Jumps.anchors`. In a discrete space every next state is one.
+
+    Features that are `copies` are known in advance, so they are no switches.
+    """
     if not states.n_continuous and len(every := successors.unique(dim=0)) <= MAX_DISCRETE_ANCHORS:
         return states.features(every)
     stride = len(successors) // SEARCHED_STEPS + 1
     observations, successors = observations[::stride], successors[::stride]
     arrivals = successors[(observations != successors).any(1)]
     recurring = _commonest(arrivals, least_recurrences(len(successors)))
-    return torch.cat([_switch_settings(states.features(successors)), states.features(recurring)])
+    settings = _switch_settings(states.features(successors), copies)
+    return torch.cat([settings, states.features(recurring)])
 
 
-def _switch_settings(successors: Tensor) -> Tensor:
+def _switch_settings(successors: Tensor, copies: Collection[int]) -> Tensor:
     """The commonest settings of the switches among features (steps, states), as anchors."""
     low, high = successors.aminmax(dim=0)
     switches = (low < high) & ((successors == low) | (successors == high)).all(0)
+    switches[list(copies)] = False
     if len(successors) < RECURRING_COUNT or not switches.any():
         return successors[:0]
     settings = _commonest(successors[:, switches], least=1)

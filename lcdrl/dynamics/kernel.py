@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gymnasium import Space
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.checks import as_device, as_tensor, given_or_default
+from lcdrl.checks import as_device, as_tensor, count, given_or_default
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.data.legend import Legend
@@ -18,12 +19,14 @@ from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
+from lcdrl.dynamics.free_run import free_run, given_rows
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.estimator.distribution import not_fitted
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
+MOST_PADDING = 0.2  # of the rows; see `_without_padding`
 FUNCTIONS = ("reward_fn", "termination_fn")
 
 
@@ -80,7 +83,7 @@ class TransitionKernel:
         _require_transitions("fit", data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
-        steps = Dataset.of(data)
+        steps = Dataset.of(measured := _without_padding(data))
         codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
         learner: Learner | Counts
         if countable(*codecs):
@@ -88,8 +91,10 @@ class TransitionKernel:
         else:
             last = self._state.learner if warm and self._state else None
             previous = last.warm_start if isinstance(last, Learner) else None
-            learner = Learner.fit(steps, codecs, self.config, self.seed, previous, self.device)
-        episodes = EpisodeRecord(steps["observations"][:0]).after(data)
+            settings = self.config, self.seed, previous, self.device, data.history > 0
+            learner = Learner.fit(steps, codecs, *settings)
+        record = EpisodeRecord(steps["observations"][:0])
+        episodes = replace(record.after(data), starts=record.after(measured).starts)
         self._keep(_Fitted(learner, episodes, data.rewards is not None, data._legend))
         return self
 
@@ -108,7 +113,7 @@ class TransitionKernel:
                 f"action_space={expected[1]}, {'with' if expected[2] else 'without'} rewards; "
                 f"got {new}. For other data, call fit."
             )
-        learner = fitted.learner.update(Dataset.of(new))
+        learner = fitted.learner.update(Dataset.of(_without_padding(new)))
         self._keep(replace(fitted, learner=learner, episodes=fitted.episodes.after(new)))
         return self
 
@@ -180,6 +185,25 @@ class TransitionKernel:
         """
         levels = None if levels is None else levels.to(self.device)
         return self._outcome(*self._flatten(observations, actions), levels, smooth)
+
+    def simulate(self, data: Transitions, samples: int = 64, *, seed: int | None = None) -> Tensor:
+        """Run freely on the data's actions, from the first observation of each of its episodes.
+
+        The result has shape (samples, steps, obs_dim), to set beside `data.next_observations`.
+        With a history, the logged observations are used until they have filled it. No step
+        terminates. `seed` fixes the draws, and is the kernel's own if None.
+        """
+        _require_transitions("simulate", data)
+        rng = np.random.default_rng(self.seed if seed is None else resolve_seed(seed))
+
+        def step(observations: Tensor, actions: Tensor) -> Tensor:
+            levels = torch.from_numpy(rng.random(len(actions))).to(self.device)
+            return self._learner.outcome(
+                observations, actions, levels, False, None
+            ).next_observations
+
+        steps = self._flatten(data.observations, data.actions)
+        return free_run(step, *steps, given_rows(data), count("samples", samples))
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
         """How far each step is from the nearest one in the data, shape (B,).
@@ -299,6 +323,12 @@ class TransitionKernel:
 def _require_transitions(method: str, data: Any) -> None:
     if not isinstance(data, Transitions):
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
+
+
+def _without_padding(data: Transitions) -> Transitions:
+    """A made-up past would teach false steps. But in short episodes it is part of the task."""
+    padded = data._padded()
+    return data[~padded] if 0 < padded.mean() <= MOST_PADDING else data
 
 
 def _apply_to_atoms(

@@ -10,12 +10,14 @@ the linear trend extrapolates. The part in brackets is the *detrended* target.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from lcdrl.dynamics.clock import Clock
+from lcdrl.dynamics.columns import Angle, unwrapped, wrapped
+from lcdrl.dynamics.committee import Committee
 from lcdrl.dynamics.ending import Ending
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
@@ -28,6 +30,7 @@ AtomKind = Literal["lipnet", "stdnet", "table"]
 ATOM_WIDTH, ATOM_DEPTH = 64, 2
 LOG_SCALE_RANGE = 3.0  # the scale stays within a factor e³ of its typical value
 MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
+NORMAL_SIZE = 0.8  # E|Z| of a standard normal
 LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a point
 
 
@@ -44,9 +47,12 @@ class Layout:
     atoms: AtomKind = "table"
     clock: Clock | None = None
     progress: bool = False
+    angles: tuple[Angle, ...] = ()
+    plant: bool = False
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "clock", self.clock and Clock(*self.clock))  # a file has a list
+    def __post_init__(self) -> None:  # a file has lists
+        object.__setattr__(self, "clock", self.clock and Clock(*self.clock))
+        object.__setattr__(self, "angles", tuple(Angle(*angle) for angle in self.angles))
 
 
 class AtomTable(nn.Module):
@@ -110,11 +116,18 @@ class StepNetwork(nn.Module):
             self.register_buffer(name, torch.ones(n_targets))
         self.register_buffer("noisy", torch.zeros(n_targets, dtype=torch.bool))
         self.register_buffer("order", torch.arange(layout.n_atoms))
-        self.location = mlp(n_inputs, n_targets, layout.width, layout.depth)
+        self.location = self._new_location(n_inputs, n_targets, layout)
         self.log_scale = mlp(n_inputs, n_targets, layout.scale_width, depth=1)
         self.atoms = atom_network(layout.atoms, n_inputs, n_targets, layout.n_atoms)
         for parameter in self.log_scale[-1].parameters():
             nn.init.zeros_(parameter)
+
+    def _new_location(self, n_inputs: int, n_targets: int, layout: Layout) -> Any:
+        return mlp(n_inputs, n_targets, layout.width, layout.depth)
+
+    def stepwise_parameters(self) -> list[nn.Parameter]:
+        """Those that the losses of single steps may change."""
+        return list(self.parameters())
 
     def trend(self, x: Tensor) -> Tensor:
         """Shape (batch, targets)."""
@@ -143,6 +156,42 @@ class StepNetwork(nn.Module):
         return torch.addcmul(self._centre(x, inside), scale.unsqueeze(1), atoms)
 
 
+class PlantStep(StepNetwork):
+    """For states that carry a history. The location is a `Committee` that is fitted to run freely.
+
+    The atoms are centred, or they would put back the mean that suits a single step. Where the
+    location fades, their scale becomes that of the trend's own residuals.
+
+    Attributes:
+        band: A factor on the atoms, by which free runs spread as far as they miss.
+    """
+
+    band: Tensor
+    location: Committee
+
+    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+        super().__init__(n_inputs, n_targets, layout)
+        self.register_buffer("band", torch.ones(()))
+
+    def _new_location(self, n_inputs: int, n_targets: int, layout: Layout) -> Committee:
+        return Committee(n_inputs, n_targets, layout.width // 2 or 1, layout.depth)
+
+    def stepwise_parameters(self) -> list[nn.Parameter]:
+        return [*self.log_scale.parameters(), *self.atoms.parameters()]
+
+    def centre(self, x: Tensor) -> Tensor:
+        return self._centre(x, x)
+
+    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
+        inside, nearness = x.clamp(self.low, self.high), self.location.place(x)[1]
+        atoms = self.atoms(inside)[:, self.order]
+        atoms = atoms - atoms.mean(1, keepdim=True)
+        if ranks is not None:
+            atoms = atoms.take_along_dim(ranks[:, None, None], 1)
+        scale = nearness * self.scale(inside) * self.widths + (1 - nearness) * NORMAL_SIZE
+        return torch.addcmul(self.centre(x), (scale * self.unit * self.band).unsqueeze(1), atoms)
+
+
 class Dynamics(nn.Module):
     """Everything that a transition kernel learns.
 
@@ -167,7 +216,8 @@ class Dynamics(nn.Module):
         self.register_buffer("incremental", torch.ones(n_states))
         self.register_buffer("always_ends", torch.zeros(()))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        self.step = StepNetwork(n_inputs + layout.n_anchors, n_states + 1, layout)
+        kind = PlantStep if layout.plant else StepNetwork
+        self.step = kind(n_inputs + layout.n_anchors, n_states + 1, layout)
         self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
         self.ending = (
             Ending(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
@@ -191,7 +241,8 @@ class Dynamics(nn.Module):
 
     def features(self, observations: Tensor, actions: Tensor) -> Tensor:
         """Of flat observations and then of flat actions, shape (batch, inputs)."""
-        return torch.cat([self.states.features(observations), self.actions.features(actions)], 1)
+        states = unwrapped(self.states.features(observations), self.layout.angles)
+        return torch.cat([states, self.actions.features(actions)], 1)
 
     def place(self, inputs: Tensor) -> Tensor:
         """Those features as novelty compares them."""
@@ -222,7 +273,7 @@ class Dynamics(nn.Module):
         after, rewards = torch.addcmul(changes, before, self.incremental), rewards.squeeze(-1)
         if self.jumps is not None and regimes is not None:
             after = self.jumps.land(after, regimes)
-        successors = states.from_features(after)
+        successors = states.from_features(wrapped(after, self.layout.angles))
 
         terminated = torch.zeros_like(rewards) + self.always_ends
         if self.ending is not None:

@@ -3,26 +3,39 @@
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.columns import find_angles, find_copies, short_way
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.estimator.scores import energy_score
 
 
-def feature_changes(states: Codec, before: Tensor, after: Tensor) -> Tensor:
-    """From flat observations (..., obs_dim) to (..., features)."""
-    return states.features(after) - states.features(before)
+class Yardstick:
+    """The units of some flat steps. Features that never change, or only copy, do not count.
 
-
-def step_gain(states: Codec, before: Tensor, after: Tensor) -> Tensor:
-    """1 / the standard deviation of each feature's change, or 0 if none. Shape (features,)."""
-    spread = feature_changes(states, before, after).std(0, correction=0)
-    return torch.where(spread > 0, 1 / spread, 0)
-
-
-def step_scores(states: Codec, atoms: Tensor, after: Tensor, gain: Tensor) -> tuple[float, float]:
-    """The mean absolute error of the atoms' mean, and their mean energy score.
-
-    The atoms (B, N, obs_dim) and the real next observations (B, obs_dim) are flat.
+    Attributes:
+        gain: 1 / the standard deviation of each feature's change, or 0. Shape (features,).
     """
-    misses = feature_changes(states, after[:, None], atoms) * gain
-    energy = energy_score(misses, torch.zeros_like(misses[:, 0]))
-    return float(misses.mean(1).abs().mean()), float(energy.mean())
+
+    def __init__(self, states: Codec, before: Tensor, actions: Tensor, after: Tensor) -> None:
+        self._states = states
+        start, end = states.features(before), states.features(after)
+        copies = find_copies(torch.cat([start, actions], 1), end)
+        self._angles = find_angles(start, end, copies)
+        spread = short_way(end - start, self._angles).std(0, correction=0)
+        self.gain = torch.where(spread > 0, 1 / spread, 0)
+        if len(copies) < len(spread):
+            self.gain[list(copies)] = 0
+
+    def changes(self, before: Tensor, after: Tensor) -> Tensor:
+        """From flat observations (..., obs_dim) to (..., features), in these units."""
+        changes = self._states.features(after) - self._states.features(before)
+        return short_way(changes, self._angles) * self.gain
+
+    def scores(self, atoms: Tensor, after: Tensor) -> tuple[float, float]:
+        """The mean absolute error of the atoms' mean, and their mean energy score.
+
+        The atoms (B, N, obs_dim) and the real next observations (B, obs_dim) are flat.
+        """
+        misses = self.changes(after[:, None], atoms)
+        energy = energy_score(misses, torch.zeros_like(misses[:, 0]))
+        error = misses.mean(1).abs().mean(0).sum() / self.gain.count_nonzero().clamp(min=1)
+        return float(error), float(energy.mean())

@@ -50,6 +50,14 @@ class ModelView:
         """States that cover where the model is valid, shape (n, obs_dim)."""
         return self._states("visited_observations")
 
+    def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Flat observations, actions and next observations that a kernel has learned, if known."""
+        inside = self.model._learner if isinstance(self.model, TransitionKernel) else None
+        if not (isinstance(inside, Learner) and "successors" in inside.data):
+            return None
+        kept = inside.data.to_state()
+        return kept["observations"], kept["actions"], kept["successors"]
+
     def _states(self, *names: str) -> Tensor:
         for name in names:
             if (states := getattr(self.model, name, None)) is not None:

@@ -15,6 +15,7 @@ from lcdrl import storage
 from lcdrl.checks import as_matrix, count
 from lcdrl.dynamics.data import inference, readers
 from lcdrl.dynamics.data.containers import Source
+from lcdrl.dynamics.data.history import ages, choose_history, padded_rows, stack_history
 from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.data.logs import read_logs
 from lcdrl.dynamics.data.pairing import pair_rows
@@ -124,29 +125,39 @@ class Transitions:
         jumped = moved.any(axis=tuple(range(1, moved.ndim)))
         return np.concatenate([[True], jumped | (self.terminated | self.truncated)[:-1]])
 
-    def with_history(self, n: int) -> Self:
+    def with_history(self, n: int | Literal["auto"]) -> Self:
         """Append n past steps to each observation: (sₜ, sₜ₋₁, aₜ₋₁, …, sₜ₋ₙ, aₜ₋ₙ).
 
-        Before an episode's start, its first observation repeats, and actions are 0.
+        Before an episode's start, its first observation repeats, and actions are 0. "auto" takes
+        the shortest history that predicts held-out steps nearly as well as any up to 24.
         """
-        if count("history", n, minimum=0) == 0:
+        (observations, actions, successors), age = self.flat(), ages(self.episode_starts())
+        if isinstance(n, str) and n == "auto":
+            states, acted = Codec(self.observation_space), Codec(self.action_space, "actions")
+            before, after = states.features(observations), states.features(successors)
+            n = choose_history(before, acted.features(actions), after, age)
+        if (n := count("history", n, minimum=0)) == 0:
             return self
-        observations, actions, successors = (t.numpy() for t in self.flat())
+        flat = observations.numpy(), actions.numpy(), successors.numpy()
         width = (n + 1) * observations.shape[1] + n * actions.shape[1]
-        space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), observations.dtype.type)
+        space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), flat[0].dtype.type)
         Codec(space)  # refuses a history past the column limit before it is built
-        rows = np.arange(len(self))
-        first = np.maximum.accumulate(np.where(self.episode_starts(), rows, 0))
-        past = []
-        for lag in range(n + 1):
-            earlier = np.maximum(rows - lag, first)
-            past += [observations[earlier], actions[earlier] * (rows - lag >= first)[:, None]]
-        stacked = {
-            "observations": np.hstack([observations, *past[2:]]),
-            "next_observations": np.hstack([successors, *past[:-2]]),
-        }
+        before, after = stack_history(*flat, age, n)
+        stacked = {"observations": before, "next_observations": after, "observation_space": space}
         legend = replace(self._legend, histories=(*self._legend.histories, n))
-        return self._with(self._arrays() | stacked | {"observation_space": space}, legend)
+        return self._with(self._arrays() | stacked, legend)
+
+    @property
+    def history(self) -> int:
+        """The past steps that each observation carries."""
+        return sum(self._legend.histories)
+
+    def _padded(self) -> np.ndarray:
+        """Which rows have a history that reaches back before their episode. Shape (steps,)."""
+        if not self.history:
+            return np.zeros(len(self), bool)
+        age, last = ages(self.episode_starts()), self._legend.histories[-1]
+        return padded_rows(self.observations, Codec(self.action_space).dim, age, last)
 
     def to_state(self) -> storage.State:
         """Everything, in terms that `storage.save` takes."""
@@ -217,7 +228,7 @@ class Transitions:
         truncated: Key | None = None,
         episode: Key | None = None,
         time: Key | None = None,
-        history: int = 0,
+        history: int | Literal["auto"] = 0,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
         observation_space: Space | None = None,

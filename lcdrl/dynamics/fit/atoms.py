@@ -174,7 +174,7 @@ def _descend_score(data: Dataset, network: Dynamics, run: Run, steps: int, rate:
         )
 
     return minimise(
-        step.parameters(),
+        step.stepwise_parameters(),
         lambda rows: joint_loss(step, run.examples[rows]),
         run.rows,
         steps,

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.columns import short_way
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.network import Dynamics
 
@@ -130,7 +131,8 @@ class Dataset:
         after = self.successors(network, rows)
         before = network.states.features(self["observations"][rows]).to(after)
         rewards = (self["rewards"][rows] - self["bonuses"][rows]).to(after.device)
-        return torch.cat([after - before * network.incremental, rewards[:, None]], 1)
+        changes = short_way(after - before * network.incremental, network.layout.angles)
+        return torch.cat([changes, rewards[:, None]], 1)
 
     def marked_inputs(self, network: Dynamics, rows: Index) -> tuple[Tensor, Tensor]:
         """`Batch.x`, and a mask (rows, targets) that is 0 where an anchor fixes the target."""

@@ -42,6 +42,7 @@ def minimise(
     *,
     batch: int = BATCH,
     weight_decay: float = 0.0,
+    max_norm: float | None = None,
     patience: int = 8,
     judged: Loss | None = None,
     after_step: Callable[[], None] = lambda: None,
@@ -52,7 +53,7 @@ def minimise(
     Stops after `patience` checks without a gain, and returns the step of the best check. The checks
     are of `judged`, or else of `loss`. `buffers` that change in training go back to that check too.
     """
-    descent = Descent(parameters, rate, steps, weight_decay=weight_decay)
+    descent = Descent(parameters, rate, steps, weight_decay=weight_decay, max_norm=max_norm)
     live = [parameter.data for parameter in descent.parameters]
     average, following = [t.clone() for t in live], list(buffers)
     best = [t.clone() for t in live + following]

@@ -17,7 +17,7 @@ from lcdrl.dynamics.fit.units import categorical_inputs
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Dynamics, Layout
 from lcdrl.dynamics.novelty import Support
-from lcdrl.dynamics.scores import step_gain, step_scores
+from lcdrl.dynamics.scores import Yardstick
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
 from lcdrl.storage import State
@@ -58,19 +58,22 @@ class Learner:
         seed: int,
         previous: Dynamics | None,
         device: torch.device,
+        plant: bool,
     ) -> "Learner":
-        """Run the whole recipe, on a copy of `previous` if that suits the data."""
+        """Run the whole recipe, on a copy of `previous` if that suits the data.
+
+        A `plant` is fitted to run freely. Its folds move with the data, so it always begins anew.
+        """
         rng = np.random.default_rng([seed, len(data)])
         held = held_out_rows(len(data), config.held_out)
-        new = recipe.new_network(data, *codecs, config, draw_seed(rng))
-        suits = (
-            previous and recipe.same_parts(previous, new) and recipe.similar_range(previous, data)
-        )
+        new = recipe.new_network(data, *codecs, config, draw_seed(rng), plant)
+        alike = previous is not None and not plant and recipe.same_parts(previous, new)
+        suits = previous and alike and recipe.similar_range(previous, data)
         network = (copy.deepcopy(previous) if previous and suits else new).to(device)
         train, judged = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~held, held))
         rows = Rows(train, judged, torch_generator(rng))
         run = Run(config, rng, rows, recipe.WARM if suits else recipe.COLD, fresh=not suits)
-        recipe.run_stages(recipe.TRAIN, data, network, run)
+        recipe.run_stages(recipe.TRAIN_PLANT if plant else recipe.TRAIN, data, network, run)
 
         support = _support(data, network, config)
         learner = cls(config, seed, data, network, copy.deepcopy(network), support, len(data))
@@ -78,7 +81,7 @@ class Learner:
         if len(judged):
             learner.metrics |= learner._scores(data, judged)
         run.rows = rows.merged()
-        recipe.run_stages(recipe.POLISH, data, network, run)
+        recipe.run_stages(recipe.POLISH_PLANT if plant else recipe.POLISH, data, network, run)
         return learner
 
     def update(self, new: Dataset) -> "Learner":
@@ -191,14 +194,16 @@ class Learner:
         )
 
     def _refit(self, data: Dataset) -> "Learner":
-        device = self.network.device
-        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device)
+        device, plant = self.network.device, self.network.layout.plant
+        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device, plant)
 
     def _review(self, data: Dataset) -> "Learner":
         """Go briefly through the recipe on all rows, from where the network stands."""
+        if self.network.layout.plant:
+            return self._refit(data)
         rng, config = np.random.default_rng([self.seed, len(data)]), self.config
         network = copy.deepcopy(self.network)
-        new = recipe.new_network(data, *self.codecs, config, draw_seed(rng))
+        new = recipe.new_network(data, *self.codecs, config, draw_seed(rng), plant=False)
         # Little data has taught the network less than a refit would, once its range has changed.
         outdated = len(data) < stream.SMALL_DATA and not recipe.similar_range(network, data)
         if outdated or not recipe.same_parts(network, new):
@@ -214,16 +219,16 @@ class Learner:
         return stream.Stream(self.data, self.network, self.config, rng)
 
     @cached_property
-    def _gain(self) -> Tensor:
-        steps = (evenly(self.data[name], KEPT_ROWS) for name in ("observations", "successors"))
-        return step_gain(self.network.states, *steps)
+    def _yardstick(self) -> Yardstick:
+        names = ("observations", "actions", "successors")
+        return Yardstick(self.network.states, *(evenly(self.data[n], KEPT_ROWS) for n in names))
 
     @torch.no_grad()
     def _scores(self, data: Dataset, rows: Tensor) -> dict[str, float]:
         network, rows = self.network, evenly(rows, SCORED_ROWS)
         steps = (data[name][rows].to(network.device) for name in ("observations", "actions"))
         atoms = network(*steps, network.all_slots(len(rows))).next_observations.cpu()
-        error, energy = step_scores(network.states, atoms, data["successors"][rows], self._gain)
+        error, energy = self._yardstick.scores(atoms, data["successors"][rows])
         return {"held_out_error": error, "held_out_energy": energy}
 
 

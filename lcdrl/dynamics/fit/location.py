@@ -66,12 +66,27 @@ def fit_location(data: Dataset, network: Dynamics, run: Run) -> None:
         minimise(parameters, loss, run.rows, steps, rate, patience=PATIENCE, weight_decay=decay)
         measure_noise(data, network, run)
 
+    if run.fresh:
+        _face_the_trend(step)
     beginning = copy.deepcopy(step.location.state_dict())
     decay = EXACT_DECAY if run.fresh else weight_decay(step, len(data))
     descend(1.0, decay)
     if (needed := weight_decay(step, len(data))) > decay:
         step.location.load_state_dict(beginning)
         descend(REGULARISED_SHARE, needed)
+
+
+@torch.no_grad()
+def _face_the_trend(step: StepNetwork) -> None:
+    """Point some of the location's first neurons along the directions of the trend.
+
+    A column tends to bend along the direction in which it rises. In many dimensions, descent is
+    slow to find that direction once the rise has been taken out.
+    """
+    weights, directions = step.location.get_parameter("0.weight"), F.normalize(step.linear[:-1].T)
+    directions = directions[directions.any(1) & (step.unit > 0)]
+    directions = torch.cat([directions, -directions])[: len(weights) // 2]
+    weights[: len(directions)] = directions
 
 
 @torch.no_grad()
@@ -111,6 +126,6 @@ def polish_location(data: Dataset, network: Dynamics, run: Run) -> None:
         batch = run.examples[rows]
         return likelihood_loss(batch, step.location(batch.x), step.scale(batch.x))
 
-    parameters = [*step.location.parameters(), *step.log_scale.parameters()]
+    parameters = step.stepwise_parameters()
     steps, rate = run.steps(POLISH_SHARE), POLISH_RATE * width_factor(network)
     minimise(parameters, loss, run.rows, steps, rate, weight_decay=EXACT_DECAY)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 
 from lcdrl.dynamics.clock import find_clock
+from lcdrl.dynamics.columns import find_angles, find_copies
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.fit import atoms, events, location, potential, units
+from lcdrl.dynamics.fit import atoms, events, location, potential, units, unroll
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.run import Effort, Run, Stage
 from lcdrl.dynamics.jumps import find_anchors
@@ -15,8 +16,7 @@ from lcdrl.dynamics.network import Dynamics, Layout
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.seeding import borrowed_global_state
 
-# On the training rows, while the held-out ones say when to stop.
-TRAIN: tuple[Stage, ...] = (
+_EVENTS_AND_UNITS: tuple[Stage, ...] = (
     units.set_inputs,
     events.mark_regimes,
     events.fit_jumps,
@@ -25,7 +25,8 @@ TRAIN: tuple[Stage, ...] = (
     potential.fit_potential,
     events.fit_bonus,
     units.set_targets,
-    location.fit_location,
+)
+_NOISE: tuple[Stage, ...] = (
     location.fit_scale,
     atoms.start_atoms,
     atoms.transport_atoms,
@@ -33,8 +34,12 @@ TRAIN: tuple[Stage, ...] = (
     atoms.widen_atoms,
     atoms.order_atoms,
 )
+# On the training rows, while the held-out ones say when to stop.
+TRAIN = (*_EVENTS_AND_UNITS, location.fit_location, *_NOISE)
+TRAIN_PLANT = (*_EVENTS_AND_UNITS, unroll.fit_committee, location.measure_noise, *_NOISE)
 # Then on all rows.
 POLISH: tuple[Stage, ...] = (events.polish_jumps, location.polish_location, atoms.polish_atoms)
+POLISH_PLANT = (*POLISH, unroll.set_band)
 
 COLD = Effort(steps=1.0, rate=1.0)  # for a new network
 WARM = Effort(steps=0.5, rate=0.5)  # for one that was fitted to similar data
@@ -63,12 +68,14 @@ def choose_width(columns: int, rows: int) -> int:
 
 
 def new_network(
-    data: Dataset, states: Codec, actions: Codec, config: DynamicsConfig, seed: int
+    data: Dataset, states: Codec, actions: Codec, config: DynamicsConfig, seed: int, plant: bool
 ) -> Dynamics:
     """An untrained network with the parts that the data calls for."""
-    anchors = find_anchors(data["observations"], data["successors"], states)
-    width = config.width or choose_width(2 * states.n_features + actions.n_features + 1, len(data))
     before, after = (states.features(data[name]) for name in ("observations", "successors"))
+    copies = find_copies(torch.cat([before, data["actions"]], 1), after)
+    anchors = find_anchors(data["observations"], data["successors"], states, copies)
+    own = states.n_features - (len(copies) if plant else 0)
+    width = config.width or choose_width(2 * own + actions.n_features + 1, len(data))
     layout = Layout(
         n_atoms=config.n_atoms,
         width=width,
@@ -78,6 +85,8 @@ def new_network(
         ends=bool(data["ended"].any() and not data["ended"].all()),
         clock=find_clock(before, after, data["ended"]),
         progress=potential.pays_for_progress(data, states, actions),
+        angles=find_angles(before, after, copies),
+        plant=plant,
     )
     with borrowed_global_state(seed):
         network = Dynamics(states, actions, layout)

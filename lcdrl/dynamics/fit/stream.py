@@ -79,8 +79,9 @@ class Stream:
         self.transport_loss: float | None = None
         self._generator = torch_generator(rng)
         self._trained = trained = copy.deepcopy(network).requires_grad_(True)
+        jumping = trained.jumps.parameters() if trained.jumps else ()
         self._descent = Descent(
-            [*trained.step.parameters(), *(trained.jumps.parameters() if trained.jumps else ())],
+            [*trained.step.stepwise_parameters(), *jumping],
             RATE * location.width_factor(network),
             weight_decay=location.weight_decay(network.step, len(data)),
             max_norm=MAX_NORM,

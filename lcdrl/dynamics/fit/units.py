@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from lcdrl.dynamics.fit.dataset import LEAST_UNIT, SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.run import Run
-from lcdrl.dynamics.fit.trend import linear_trend
+from lcdrl.dynamics.fit.trend import least_squares, linear_trend, steadied
 from lcdrl.dynamics.jumps import least_recurrences
-from lcdrl.dynamics.network import AtomTable, Dynamics, StepNetwork
+from lcdrl.dynamics.network import AtomTable, Dynamics
 from lcdrl.nn import Standardiser
 
 CATEGORY_SCALE = 0.5  # a rare category is not a large number
@@ -33,13 +33,18 @@ def input_units(data: Dataset, network: Dynamics) -> Standardiser:
 def set_inputs(data: Dataset, network: Dynamics, run: Run) -> None:
     """Standardise the inputs, keeping what the networks have learned, and note their range."""
     step = network.step
-    readers = [step.location[0], step.log_scale[0]]
-    readers += [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
-    readers += [] if network.jumps is None else [network.jumps.classifier[0]]
-    network.inputs.adopt(input_units(data, network), *([] if run.fresh else readers))
+    network.inputs.adopt(input_units(data, network), *([] if run.fresh else _readers(network)))
     x = network.inputs(data.inputs(network))
     step.low[: x.shape[1]], step.high[: x.shape[1]] = torch.inf, -torch.inf
     widen_range(network, x)
+
+
+def _readers(network: Dynamics) -> list[nn.Module]:
+    """The layers that take the standardised inputs."""
+    step = network.step
+    readers = [step.location[0], step.log_scale[0]]
+    readers += [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
+    return readers + ([] if network.jumps is None else [network.jumps.classifier[0]])
 
 
 def widen_range(network: Dynamics, x: Tensor) -> None:
@@ -66,12 +71,11 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
             units.centre[columns], units.scale[columns] = own.centre, own.scale
     network.targets.adopt(units)
 
-    _fit_trend(data, network, evenly(run.rows.train, SURVEY_ROWS))
+    rows = run.rows.merged() if network.layout.plant else run.rows
+    _fit_trend(data, network, evenly(rows.train, SURVEY_ROWS))
     run.examples = data.examples(network)
 
-    if run.fresh:
-        _face_the_trend(step)
-    else:  # the location keeps its size in the data's own units
+    if not run.fresh:  # the location keeps its size in the data's own units
         last, size = step.location[-1], network.targets.scale * step.unit
         assert isinstance(last, nn.Linear)
         ratio = torch.where(size > 0, old_size / size, 0).float()
@@ -83,8 +87,11 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
     """Fit the trend on these rows, and measure what it leaves of all rows."""
     step, (x, free) = network.step, data.marked_inputs(network, rows)
     standard = network.targets(data.targets(network, rows))
+    fit = least_squares if network.layout.plant else linear_trend
     for used, columns in _by_rows(free > 0):
-        step.linear[:, columns] = linear_trend(x[used], standard[used][:, columns])
+        step.linear[:, columns] = fit(x[used], standard[used][:, columns])
+    if network.layout.plant:
+        step.linear.copy_(steadied(step.linear, x, standard, *feedback(network)))
     squares, counts = x.new_zeros(2, len(step.unit))
     for part in data.parts():
         x, free = data.marked_inputs(network, part)
@@ -94,24 +101,23 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
     step.unit.copy_(unit * (unit > LEAST_UNIT))
 
 
+def feedback(network: Dynamics) -> tuple[Tensor, Tensor]:
+    """How an error in the standardised targets comes back at the next step.
+
+    It enters the inputs by a matrix (targets, inputs), and stays in the state by (targets, targets).
+    """
+    n_states, step = network.states.n_features, network.step
+    lift = step.linear.new_zeros(n_states + 1, len(step.low))
+    lift.diagonal()[:n_states] = network.targets.scale[:-1] * network.inputs.gain[:n_states]
+    return lift, F.pad(network.incremental * (lift.diagonal()[:n_states] > 0), (0, 1)).diag()
+
+
 def _by_rows(free: Tensor) -> Iterator[tuple[Tensor, list[int]]]:
     """Group the columns of a mask (rows, columns) that are equal: each group's rows and columns."""
     groups = defaultdict(list)
     for column, rows in enumerate(free.T):
         groups[rows.cpu().numpy().tobytes()].append(column)
     return ((free[:, columns[0]], columns) for columns in groups.values())
-
-
-def _face_the_trend(step: StepNetwork) -> None:
-    """Point some of the location's first neurons along the directions of the trend.
-
-    A column tends to bend along the direction in which it rises. In many dimensions, descent is
-    slow to find that direction once the rise has been taken out.
-    """
-    weights, directions = step.location.get_parameter("0.weight"), F.normalize(step.linear[:-1].T)
-    directions = directions[directions.any(1) & (step.unit > 0)]
-    directions = torch.cat([directions, -directions])[: len(weights) // 2]
-    weights[: len(directions)] = directions
 
 
 def hard_limits(rewards: Tensor) -> Tensor:

@@ -1,0 +1,37 @@
+"""Free runs: a model is given a run's first state and all its actions, and fed its own outputs."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics.data.history import ages
+from lcdrl.dynamics.data.transitions import Transitions
+
+FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
+Step = Callable[[Tensor, Tensor], Tensor]  # from flat observations and actions to the next ones
+
+
+def given_rows(data: Transitions) -> np.ndarray:
+    """The steps that begin an episode, or follow one whose history was not yet full."""
+    return data.episode_starts() | np.roll(data._padded(), 1)
+
+
+@torch.no_grad()
+def free_run(
+    step: Step, observations: Tensor, actions: Tensor, given: np.ndarray, samples: int
+) -> Tensor:
+    """Simulated next observations, shape (samples, steps, obs_dim).
+
+    Args:
+        observations, actions: Of the logged steps, flat.
+        given: The steps that begin from their logged observation. Shape (steps,).
+    """
+    age, paths = ages(given), observations.new_empty(samples, *observations.shape)
+    order = torch.from_numpy(np.argsort(age, kind="stable"))
+    for since, rows in enumerate(order.split(np.bincount(age).tolist())):  # all runs side by side
+        states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
+        reached = step(states.flatten(0, 1), actions[rows].repeat(samples, 1))
+        paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
+    return paths
