@@ -11,7 +11,7 @@ from torch import Tensor
 from lcdrl.dynamics.columns import Angle, find_angles, find_copies, short_way, unwrapped, wrapped
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.fit.trend import least_squares
-from lcdrl.dynamics.free_run import Step, free_run, given_rows
+from lcdrl.dynamics.free_run import Step, even_levels, free_run, given_rows
 from lcdrl.dynamics.view import ModelView
 from lcdrl.nn import Standardiser
 
@@ -89,7 +89,7 @@ class Comparison:
                 lines.append(f"That band is too {'narrow' if held < HONEST_BAND[0] else 'wide'}.")
         opening = (
             f"The free runs cover {len(self.real):,} held-out steps, from {runs:,} measured "
-            f"{'state' if runs == 1 else 'states'}. Errors are root mean squares, in the data's units."
+            f"{'state' if runs == 1 else 'states'}. Errors are root mean squares."
         )
         return [opening, *lines] if lines else []
 
@@ -109,7 +109,7 @@ def compare(
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
 
     def sampled(observations: Tensor, acted: Tensor) -> Tensor:
-        levels = torch.from_numpy(rng.random(len(acted)))
+        levels = even_levels(len(acted), PATHS, rng)
         return view.outcome(observations, acted, levels).next_observations
 
     # An angle is followed by its turns, so that a path and its mean pass the seam whole.

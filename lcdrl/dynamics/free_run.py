@@ -18,6 +18,15 @@ def given_rows(data: Transitions) -> np.ndarray:
     return data.episode_starts() | np.roll(data._padded(), 1)
 
 
+def even_levels(rows: int, samples: int, rng: np.random.Generator) -> Tensor:
+    """Uniform levels for one `Step` of a free run, shape (rows,).
+
+    Each run's samples share them out evenly, in a new order, so their mean has little noise.
+    """
+    shares = np.arange(samples)[:, None] + rng.random((samples, rows // samples))
+    return torch.from_numpy(rng.permuted(shares / samples, axis=0).ravel())
+
+
 @torch.no_grad()
 def free_run(
     step: Step, observations: Tensor, actions: Tensor, given: np.ndarray, samples: int

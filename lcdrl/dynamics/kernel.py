@@ -19,7 +19,7 @@ from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
-from lcdrl.dynamics.free_run import free_run, given_rows
+from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.estimator.distribution import not_fitted
@@ -197,10 +197,9 @@ class TransitionKernel:
         rng = np.random.default_rng(self.seed if seed is None else resolve_seed(seed))
 
         def step(observations: Tensor, actions: Tensor) -> Tensor:
-            levels = torch.from_numpy(rng.random(len(actions))).to(self.device)
-            return self._learner.outcome(
-                observations, actions, levels, False, None
-            ).next_observations
+            levels = even_levels(len(actions), samples, rng).to(self.device)
+            out = self._learner.outcome(observations, actions, levels, False, None)
+            return out.next_observations[:, 0]
 
         steps = self._flatten(data.observations, data.actions)
         return free_run(step, *steps, given_rows(data), count("samples", samples))

@@ -104,7 +104,7 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
 def feedback(network: Dynamics) -> tuple[Tensor, Tensor]:
     """How an error in the standardised targets comes back at the next step.
 
-    It enters the inputs by a matrix (targets, inputs), and stays in the state by (targets, targets).
+    It enters the inputs by a matrix (targets, inputs), and stays put by one (targets, targets).
     """
     n_states, step = network.states.n_features, network.step
     lift = step.linear.new_zeros(n_states + 1, len(step.low))

@@ -21,6 +21,7 @@ from lcdrl.dynamics.committee import MEMBERS, Committee
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.fit.units import feedback
 from lcdrl.dynamics.network import Dynamics, PlantStep
 
@@ -28,7 +29,7 @@ LONGEST_WINDOW, WINDOWS_IN_LOG = 50, 8
 MOST_STRETCHES = 4  # that each member leaves out
 STEP_SHARE, WINDOW_SHARE = 0.5, 0.15  # of `DynamicsConfig.steps`
 STEP_RATE, WINDOW_RATE, DECAY, MAX_NORM = 1e-2, 4e-3, 0.1, 2.0
-WINDOW_BATCH, JUDGED_WINDOWS = 32, 256
+WINDOW_BATCH, JUDGED_WINDOWS, PATIENCE = 32, 256, 12
 # By the held-out error over the trend's own, the networks count wholly, or not at all. Stopping at
 # the best held-out error makes a small gain likely even where there is none.
 CLEAR_GAIN, NO_GAIN = 0.88, 0.96
@@ -74,6 +75,14 @@ class Unroller:
         self.judged = evenly(torch.arange(rows), JUDGED_WINDOWS)
         self._lift, own = feedback(network)
         self._carry = own + self._lift @ network.step.linear[:-1]
+        self._committee, some = network.step.location, evenly(torch.arange(rows), SURVEY_ROWS)
+        seen = (run.examples[some[self._left_out_by[some] != member]] for member in range(MEMBERS))
+        self._own_trends = torch.stack([least_squares(b.x, b.detrended) for b in seen])
+
+    def members(self, x: Tensor) -> Tensor:
+        """As `Committee.each`, as if the trend too had left out each member's stretches."""
+        moved = torch.baddbmm(self._own_trends[:, -1:], x, self._own_trends[:, :-1])
+        return moved + self._committee.each(x)
 
     def windows(self, firsts: Tensor, steps: int) -> Windows:
         """Those that begin at these rows."""
@@ -109,16 +118,16 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
     # Errors are relative to the trend's at the same step, and early steps count for more.
     in_run = (judged.seen + judged.unseen).amax(1, keepdim=True)
     with torch.no_grad():
-        linear = log.errors(judged, committee.each)[:, :1, :, learned].square() * in_run
+        linear = log.errors(judged, lambda x: x.new_zeros(()))[:, :1, :, learned].square() * in_run
     usual = linear.sum(2, keepdim=True) / in_run.sum(2, keepdim=True).clamp(min=1)
     emphasis = torch.arange(1, log.length + 1).to(usual).rsqrt()[:, None, None, None]
 
     def error(windows: Windows, counted: Tensor) -> Tensor:
         steps = len(counted)
-        squares = log.errors(windows, committee.each)[..., learned].square()
+        squares = log.errors(windows, log.members)[..., learned].square()
         weights = counted * emphasis[:steps]
-        relative = (weights * squares / (usual[:steps] + LEAST_ERROR**2)).sum((0, 1, 2))
-        return (relative / weights.sum().clamp(min=1) + LEAST_ERROR**2).sqrt().mean()
+        relative = (weights * squares / (usual[:steps] + LEAST_ERROR**2)).sum((0, 2))
+        return (relative / weights.sum((0, 2)).clamp(min=1) + LEAST_ERROR**2).sqrt().mean()
 
     def descend(steps: int, share: float, rate: float, **options: int) -> None:
         minimise(
@@ -129,6 +138,7 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
             rate,
             weight_decay=DECAY,
             max_norm=MAX_NORM,
+            patience=PATIENCE,
             judged=lambda _: error(judged, judged.unseen),
             **options,
         )
@@ -147,10 +157,10 @@ def set_band(data: Dataset, network: Dynamics, run: Run) -> None:
     Noise of measurement does not pile up, as the atoms' does. A model's bias piles up faster.
     """
     step = network.step
-    assert isinstance(step, PlantStep) and isinstance(step.location, Committee)
+    assert isinstance(step, PlantStep)
     if not (learned := step.unit[:-1] > 0).any():
         return
-    log, each = Unroller(data, network, run), step.location.each
+    log = Unroller(data, network, run)
     real = log.windows(log.judged, log.length)
     x = real.x.flatten(0, 1)
     ranks = torch.randint(network.layout.n_atoms, (len(x),), generator=run.rows.generator)
@@ -159,7 +169,7 @@ def set_band(data: Dataset, network: Dynamics, run: Run) -> None:
     missed, spread = (
         (errors.abs() * real.unseen).sum((0, 1, 2))[:-1][learned] + LEAST_ERROR
         for errors in (
-            log.errors(real, each),
+            log.errors(real, log.members),
             log.errors(imagined, lambda x: step.location(x[0]).expand(MEMBERS, -1, -1)),
         )
     )
