@@ -104,6 +104,33 @@ class Standardiser(nn.Module):
         return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
 
 
+class Whitening(nn.Module):
+    """Turns standardised columns into uncorrelated ones.
+
+    Where columns move together, as lags do, what they add lies in small differences, and this shows
+    those. `least_variance` keeps it from blowing up the noise in the smallest.
+    """
+
+    centre: Tensor
+    axes: Tensor
+
+    def __init__(self, columns: int, least_variance: float = 0.05) -> None:
+        super().__init__()
+        self.least_variance = least_variance
+        self.register_buffer("centre", torch.zeros(columns))
+        self.register_buffer("axes", torch.eye(columns))
+
+    def fit(self, x: Tensor) -> "Whitening":
+        """To these rows, shape (rows, columns)."""
+        variances, axes = torch.linalg.eigh(x.T.cov(correction=0))
+        self.centre.copy_(x.mean(0))
+        self.axes.copy_(axes * (variances + self.least_variance).rsqrt())
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.centre) @ self.axes
+
+
 class Descent:
     """Fused Adam. Given `steps`, its rate warms up briefly and then follows a cosine to 0."""
 

@@ -3,12 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from lcdrl.nn import ParallelNetworks
+from lcdrl.nn import ParallelNetworks, Whitening
 
 MEMBERS = 5
-# Lags move together, so what they add lies in small differences. Whitening shows those, and this
-# variance, beside an input's 1, keeps it from blowing up the noise in the smallest.
-LEAST_VARIANCE = 0.05
 
 
 class Committee(nn.Module):
@@ -21,8 +18,6 @@ class Committee(nn.Module):
         share: A factor on every member, from 0 to 1.
     """
 
-    centre: Tensor
-    whitening: Tensor
     radius: Tensor
     share: Tensor
 
@@ -30,22 +25,18 @@ class Committee(nn.Module):
         super().__init__()
         self.members = ParallelNetworks(MEMBERS, [n_inputs, *[width] * depth, n_targets])
         nn.init.zeros_(self.members.weights[-1])
-        self.register_buffer("centre", torch.zeros(n_inputs))
-        self.register_buffer("whitening", torch.eye(n_inputs))
+        self.whitening = Whitening(n_inputs)
         self.register_buffer("radius", torch.ones(()))
         self.register_buffer("share", torch.ones(()))
 
     @torch.no_grad()
     def cover(self, x: Tensor) -> None:
         """Take the units and the extent of these standardised inputs, (rows, inputs)."""
-        self.centre.copy_(x.mean(0))
-        variances, axes = torch.linalg.eigh(x.T.cov(correction=0))
-        self.whitening.copy_(axes * (variances + LEAST_VARIANCE).rsqrt())
-        self.radius.copy_(((x - self.centre) @ self.whitening).norm(dim=1).max().clamp(min=1))
+        self.radius.copy_(self.whitening.fit(x)(x).norm(dim=1).max().clamp(min=1))
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Inputs (..., inputs), whitened and drawn in to a reach of 1, and 1 / their reach."""
-        white = (x - self.centre) @ self.whitening
+        white = self.whitening(x)
         nearness = self.radius / white.norm(dim=-1, keepdim=True).clamp(min=self.radius)
         return white * nearness, nearness
 

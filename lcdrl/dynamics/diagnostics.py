@@ -81,7 +81,7 @@ class Diagnosis:
         lines = self.free_run.sentences(names) if self.free_run else []
         lines.append(
             f"On {steps} single held-out steps the energy score is {self.energy_score:.3g}, "
-            f"against {self.blind_energy_score:.3g} for a model that ignores the state and the action."
+            f"against {self.blind_energy_score:.3g} for a model that ignores the state and action."
         )
         if gain < LEAST_GAIN:
             lines.append("They explain little: add columns, or past steps with `history`.")

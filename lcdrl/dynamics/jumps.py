@@ -20,6 +20,7 @@ from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import mlp
 
 MAX_ANCHORS = 8
+COARSE = 0.75  # a column with fewer distinct values than this share of its rows has been rounded
 MAX_DISCRETE_ANCHORS = 1024
 SEARCHED_STEPS = 20_000
 RECURRING_COUNT, RECURRING_SHARE = 8, 0.02  # a value that is this common is no coincidence
@@ -86,8 +87,23 @@ def find_anchors(
     observations, successors = observations[::stride], successors[::stride]
     arrivals = successors[(observations != successors).any(1)]
     recurring = _commonest(arrivals, least_recurrences(len(successors)))
+    recurring = recurring[
+        [not _by_rounding(state, observations, successors) for state in recurring]
+    ]
     settings = _switch_settings(states.features(successors), copies)
     return torch.cat([settings, states.features(recurring)])
+
+
+def _by_rounding(state: Tensor, observations: Tensor, successors: Tensor) -> bool:
+    """Whether a state recurs only as a coarse sensor's readings do, where a plant lingers.
+
+    Then the values of other states repeat as well, and it is reached by steps of the usual size.
+    """
+    arrives, sizes = (successors == state).all(1), (successors - observations).abs()
+    others = successors[~arrives]
+    if not len(others) or any(len(column.unique()) > COARSE * len(others) for column in others.T):
+        return False
+    return bool((sizes[arrives].amax(0) <= sizes[~arrives].amax(0)).all())
 
 
 def _switch_settings(successors: Tensor, copies: Collection[int]) -> Tensor:

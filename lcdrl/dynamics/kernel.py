@@ -21,6 +21,7 @@ from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.network import Kind
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.estimator.distribution import not_fitted
 from lcdrl.seeding import resolve_seed
@@ -91,7 +92,7 @@ class TransitionKernel:
         else:
             last = self._state.learner if warm and self._state else None
             previous = last.warm_start if isinstance(last, Learner) else None
-            settings = self.config, self.seed, previous, self.device, data.history > 0
+            settings = self.config, self.seed, previous, self.device, _kind(data._legend)
             learner = Learner.fit(steps, codecs, *settings)
         record = EpisodeRecord(steps["observations"][:0])
         episodes = replace(record.after(data), starts=record.after(measured).starts)
@@ -322,6 +323,12 @@ class TransitionKernel:
 def _require_transitions(method: str, data: Any) -> None:
     if not isinstance(data, Transitions):
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
+
+
+def _kind(legend: Legend) -> Kind:
+    if legend.histories:
+        return "plant"
+    return "log" if legend.logged_bounds or legend.observations else "task"
 
 
 def _without_padding(data: Transitions) -> Transitions:

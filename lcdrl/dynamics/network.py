@@ -19,6 +19,7 @@ from lcdrl.dynamics.clock import Clock
 from lcdrl.dynamics.columns import Angle, unwrapped, wrapped
 from lcdrl.dynamics.committee import Committee
 from lcdrl.dynamics.ending import Ending
+from lcdrl.dynamics.fallback import Fallback
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.progress import Progress
@@ -27,6 +28,8 @@ from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
 
 AtomKind = Literal["lipnet", "stdnet", "table"]
+# Where the steps are from: an environment, a log, or anywhere but with a history in the state.
+Kind = Literal["task", "log", "plant"]
 ATOM_WIDTH, ATOM_DEPTH = 64, 2
 LOG_SCALE_RANGE = 3.0  # the scale stays within a factor e³ of its typical value
 MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
@@ -48,7 +51,7 @@ class Layout:
     clock: Clock | None = None
     progress: bool = False
     angles: tuple[Angle, ...] = ()
-    plant: bool = False
+    kind: Kind = "task"
 
     def __post_init__(self) -> None:  # a file has lists
         object.__setattr__(self, "clock", self.clock and Clock(*self.clock))
@@ -156,6 +159,20 @@ class StepNetwork(nn.Module):
         return torch.addcmul(self._centre(x, inside), scale.unsqueeze(1), atoms)
 
 
+class LogStep(StepNetwork):
+    """For a log. Away from its rows, a `Fallback` takes over."""
+
+    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+        super().__init__(n_inputs, n_targets, layout)
+        self.fallback = Fallback(n_inputs, n_targets)
+
+    def centre(self, x: Tensor) -> Tensor:
+        return self.fallback(x, super().centre(x))
+
+    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
+        return _at(self.fallback(x, super().forward(x)), ranks)
+
+
 class PlantStep(StepNetwork):
     """For states that carry a history. The location is a `Committee` that is fitted to run freely.
 
@@ -185,11 +202,16 @@ class PlantStep(StepNetwork):
     def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
         inside, nearness = x.clamp(self.low, self.high), self.location.place(x)[1]
         atoms = self.atoms(inside)[:, self.order]
-        atoms = atoms - atoms.mean(1, keepdim=True)
-        if ranks is not None:
-            atoms = atoms.take_along_dim(ranks[:, None, None], 1)
+        atoms = _at(atoms - atoms.mean(1, keepdim=True), ranks)
         scale = nearness * self.scale(inside) * self.widths + (1 - nearness) * NORMAL_SIZE
         return torch.addcmul(self.centre(x), (scale * self.unit * self.band).unsqueeze(1), atoms)
+
+
+def _at(atoms: Tensor, ranks: Tensor | None) -> Tensor:
+    return atoms if ranks is None else atoms.take_along_dim(ranks[:, None, None], 1)
+
+
+STEPS: dict[Kind, type[StepNetwork]] = {"task": StepNetwork, "log": LogStep, "plant": PlantStep}
 
 
 class Dynamics(nn.Module):
@@ -216,8 +238,7 @@ class Dynamics(nn.Module):
         self.register_buffer("incremental", torch.ones(n_states))
         self.register_buffer("always_ends", torch.zeros(()))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        kind = PlantStep if layout.plant else StepNetwork
-        self.step = kind(n_inputs + layout.n_anchors, n_states + 1, layout)
+        self.step = STEPS[layout.kind](n_inputs + layout.n_anchors, n_states + 1, layout)
         self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
         self.ending = (
             Ending(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None

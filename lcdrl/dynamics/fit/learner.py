@@ -15,7 +15,7 @@ from lcdrl.dynamics.fit.descent import Rows
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.units import categorical_inputs
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.network import Dynamics, Layout
+from lcdrl.dynamics.network import Dynamics, Kind, Layout
 from lcdrl.dynamics.novelty import Support
 from lcdrl.dynamics.scores import Yardstick
 from lcdrl.dynamics.spaces import Codec
@@ -58,15 +58,16 @@ class Learner:
         seed: int,
         previous: Dynamics | None,
         device: torch.device,
-        plant: bool,
+        kind: Kind,
     ) -> "Learner":
         """Run the whole recipe, on a copy of `previous` if that suits the data.
 
-        A `plant` is fitted to run freely. Its folds move with the data, so it always begins anew.
+        A plant is fitted to run freely. Its folds move with the data, so it always begins anew.
         """
         rng = np.random.default_rng([seed, len(data)])
         held = held_out_rows(len(data), config.held_out)
-        new = recipe.new_network(data, *codecs, config, draw_seed(rng), plant)
+        new = recipe.new_network(data, *codecs, config, draw_seed(rng), kind)
+        plant = kind == "plant"
         alike = previous is not None and not plant and recipe.same_parts(previous, new)
         suits = previous and alike and recipe.similar_range(previous, data)
         network = (copy.deepcopy(previous) if previous and suits else new).to(device)
@@ -194,16 +195,16 @@ class Learner:
         )
 
     def _refit(self, data: Dataset) -> "Learner":
-        device, plant = self.network.device, self.network.layout.plant
-        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device, plant)
+        device, kind = self.network.device, self.network.layout.kind
+        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device, kind)
 
     def _review(self, data: Dataset) -> "Learner":
         """Go briefly through the recipe on all rows, from where the network stands."""
-        if self.network.layout.plant:
+        if self.network.layout.kind == "plant":
             return self._refit(data)
         rng, config = np.random.default_rng([self.seed, len(data)]), self.config
         network = copy.deepcopy(self.network)
-        new = recipe.new_network(data, *self.codecs, config, draw_seed(rng), plant=False)
+        new = recipe.new_network(data, *self.codecs, config, draw_seed(rng), network.layout.kind)
         # Little data has taught the network less than a refit would, once its range has changed.
         outdated = len(data) < stream.SMALL_DATA and not recipe.similar_range(network, data)
         if outdated or not recipe.same_parts(network, new):

@@ -12,7 +12,7 @@ from lcdrl.dynamics.fit import atoms, events, location, potential, units, unroll
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.run import Effort, Run, Stage
 from lcdrl.dynamics.jumps import find_anchors
-from lcdrl.dynamics.network import Dynamics, Layout
+from lcdrl.dynamics.network import Dynamics, Kind, Layout
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.seeding import borrowed_global_state
 
@@ -35,7 +35,7 @@ _NOISE: tuple[Stage, ...] = (
     atoms.order_atoms,
 )
 # On the training rows, while the held-out ones say when to stop.
-TRAIN = (*_EVENTS_AND_UNITS, location.fit_location, *_NOISE)
+TRAIN = (*_EVENTS_AND_UNITS, location.fit_location, *_NOISE, units.fit_fallback)
 TRAIN_PLANT = (*_EVENTS_AND_UNITS, unroll.fit_committee, location.measure_noise, *_NOISE)
 # Then on all rows.
 POLISH: tuple[Stage, ...] = (events.polish_jumps, location.polish_location, atoms.polish_atoms)
@@ -68,13 +68,13 @@ def choose_width(columns: int, rows: int) -> int:
 
 
 def new_network(
-    data: Dataset, states: Codec, actions: Codec, config: DynamicsConfig, seed: int, plant: bool
+    data: Dataset, states: Codec, actions: Codec, config: DynamicsConfig, seed: int, kind: Kind
 ) -> Dynamics:
     """An untrained network with the parts that the data calls for."""
     before, after = (states.features(data[name]) for name in ("observations", "successors"))
     copies = find_copies(torch.cat([before, data["actions"]], 1), after)
     anchors = find_anchors(data["observations"], data["successors"], states, copies)
-    own = states.n_features - (len(copies) if plant else 0)
+    own = states.n_features - (len(copies) if kind == "plant" else 0)
     width = config.width or choose_width(2 * own + actions.n_features + 1, len(data))
     layout = Layout(
         n_atoms=config.n_atoms,
@@ -86,7 +86,7 @@ def new_network(
         clock=find_clock(before, after, data["ended"]),
         progress=potential.pays_for_progress(data, states, actions),
         angles=find_angles(before, after, copies),
-        plant=plant,
+        kind=kind,
     )
     with borrowed_global_state(seed):
         network = Dynamics(states, actions, layout)

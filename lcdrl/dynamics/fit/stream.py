@@ -15,7 +15,7 @@ from lcdrl.dynamics.fit.descent import BATCH, JUDGED_ROWS
 from lcdrl.dynamics.fit.neighbours import Neighbourhoods, draw_neighbourhoods, searched_rows
 from lcdrl.dynamics.fit.run import REFERENCE_ROWS, learns_shape, scores_atoms
 from lcdrl.dynamics.fit.units import widen_range
-from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.network import Dynamics, LogStep
 from lcdrl.nn import Descent, soft_update
 from lcdrl.seeding import torch_generator
 
@@ -121,6 +121,8 @@ class Stream:
             trained.step.widths.copy_(atoms.best_widths(self._tail_losses))
 
         widen_range(trained, trained.inputs(new.inputs(trained)))
+        if isinstance(trained.step, LogStep):
+            trained.step.fallback.cover(new.marked_inputs(trained, unseen)[0])
         limits, rewards = trained.reward_limits, new["rewards"]
         limits[0].masked_fill_(limits[0] > rewards.min(), -torch.inf)
         limits[1].masked_fill_(limits[1] < rewards.max(), torch.inf)

@@ -1,7 +1,7 @@
 """Stages that set a network's units, range and linear trend from the data."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 import torch.nn.functional as F
@@ -11,7 +11,7 @@ from lcdrl.dynamics.fit.dataset import LEAST_UNIT, SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.trend import least_squares, linear_trend, steadied
 from lcdrl.dynamics.jumps import least_recurrences
-from lcdrl.dynamics.network import AtomTable, Dynamics
+from lcdrl.dynamics.network import AtomTable, Dynamics, LogStep
 from lcdrl.nn import Standardiser
 
 CATEGORY_SCALE = 0.5  # a rare category is not a large number
@@ -71,7 +71,7 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
             units.centre[columns], units.scale[columns] = own.centre, own.scale
     network.targets.adopt(units)
 
-    rows = run.rows.merged() if network.layout.plant else run.rows
+    rows = run.rows.merged() if network.layout.kind == "plant" else run.rows
     _fit_trend(data, network, evenly(rows.train, SURVEY_ROWS))
     run.examples = data.examples(network)
 
@@ -87,11 +87,10 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
     """Fit the trend on these rows, and measure what it leaves of all rows."""
     step, (x, free) = network.step, data.marked_inputs(network, rows)
     standard = network.targets(data.targets(network, rows))
-    fit = least_squares if network.layout.plant else linear_trend
-    for used, columns in _by_rows(free > 0):
-        step.linear[:, columns] = fit(x[used], standard[used][:, columns])
-    if network.layout.plant:
-        step.linear.copy_(steadied(step.linear, x, standard, *feedback(network)))
+    if network.layout.kind == "plant":
+        step.linear.copy_(_stable_line(network, x, standard, free))
+    else:
+        step.linear.copy_(_by_columns(linear_trend, x, standard, free))
     squares, counts = x.new_zeros(2, len(step.unit))
     for part in data.parts():
         x, free = data.marked_inputs(network, part)
@@ -99,6 +98,38 @@ def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
         squares, counts = squares + left.square().sum(0), counts + free.sum(0)
     unit = (squares / counts.clamp(min=1)).sqrt()
     step.unit.copy_(unit * (unit > LEAST_UNIT))
+
+
+@torch.no_grad()
+def fit_fallback(data: Dataset, network: Dynamics, run: Run) -> None:
+    """Fit a log's line, and spread landmarks over its rows."""
+    if not isinstance(network.step, LogStep):
+        return
+    fallback, rows = network.step.fallback, evenly(torch.arange(len(data)), SURVEY_ROWS)
+    (x, free), standard = (
+        data.marked_inputs(network, rows),
+        network.targets(data.targets(network, rows)),
+    )
+    fallback.line.copy_(_stable_line(network, x, standard, free))
+    squares = (F.pad(x, (0, 1), value=1) @ fallback.line - standard).square() * free
+    fallback.error.copy_(
+        (squares.sum(0) / free.sum(0).clamp(min=1)).sqrt() * (network.step.unit > 0)
+    )
+    fallback.spread_over(x)
+
+
+def _stable_line(network: Dynamics, x: Tensor, standard: Tensor, free: Tensor) -> Tensor:
+    return steadied(_by_columns(least_squares, x, standard, free), x, standard, *feedback(network))
+
+
+def _by_columns(
+    fit: Callable[[Tensor, Tensor], Tensor], x: Tensor, standard: Tensor, free: Tensor
+) -> Tensor:
+    """Fit each column of the targets on the rows where it is free."""
+    line = x.new_zeros(x.shape[1] + 1, standard.shape[1])
+    for used, columns in _by_rows(free > 0):
+        line[:, columns] = fit(x[used], standard[used][:, columns])
+    return line
 
 
 def feedback(network: Dynamics) -> tuple[Tensor, Tensor]:
