@@ -255,7 +255,10 @@ class Agent(ABC):
     def load(
         cls, path: storage.PathLike, env: str | gym.Env | None = None, **settings: Any
     ) -> Self:
-        """Read what `save` wrote. Pass `env` to go on learning; `settings` replace saved ones."""
+        """Read what `save` wrote. Pass `env` to go on learning.
+
+        `settings` replace saved ones, and may give the kernel's `reward_fn` and `termination_fn`.
+        """
         return storage.load(path, {cls.__name__: lambda s: cls.from_state(s, env, **settings)})
 
     @classmethod

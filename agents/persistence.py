@@ -10,6 +10,7 @@ import gymnasium as gym
 from lcdrl import storage
 from lcdrl.agents.experience import Experience
 from lcdrl.dynamics import TransitionKernel, Transitions
+from lcdrl.dynamics.kernel import FUNCTIONS
 from lcdrl.dynamics.spaces import space_from_state, space_to_state
 
 if TYPE_CHECKING:
@@ -42,7 +43,9 @@ def from_state(
     kind: type[A], state: storage.State, env: str | gym.Env | None, settings: storage.State
 ) -> A:
     """The inverse of `to_state`. The `settings` replace saved ones."""
-    kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"])
+    functions = {name: value for name, value in settings.items() if name in FUNCTIONS}
+    settings = {name: value for name, value in settings.items() if name not in FUNCTIONS}
+    kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"], **functions)
     shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
     agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
     if state["spaces"]:

@@ -12,6 +12,7 @@ from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.sizes import uses_grid
 from lcdrl.agents.sb3 import algorithms
+from lcdrl.dynamics import Model
 from lcdrl.dynamics.spaces import Codec
 
 OWN_AGENTS: dict[str, Any] = {"pg": PolicyGradient, "dp": RiskAverseDP, "mpc": MPC}
@@ -21,7 +22,7 @@ AGENTS = ("auto", *OWN_AGENTS, *algorithms.NAMES)
 SOLVED_FEATURES = 6
 
 
-def choose_agent(name: str, env: gym.Env) -> str:
+def choose_agent(name: str, env: gym.Env | Model) -> str:
     """Resolve "auto": dynamic programming where the states are few or small, else gradients."""
     if name not in AGENTS:
         raise ValueError(f"Unknown agent {name!r}. Choose from {', '.join(AGENTS)}.")
@@ -33,7 +34,7 @@ def choose_agent(name: str, env: gym.Env) -> str:
     return "dp" if on_grid or (small and isinstance(actions.space, gym.spaces.Discrete)) else "pg"
 
 
-def make_agent(name: str, env: gym.Env, **settings: Any) -> Agent:
+def make_agent(name: str, env: gym.Env | None, **settings: Any) -> Agent:
     """Build the agent with a resolved name."""
     return OWN_AGENTS[name](env, **settings) if name in OWN_AGENTS else Dyna(name, env, **settings)
 

@@ -11,12 +11,14 @@ from lcdrl.experiments.benchmark import Benchmark
 from lcdrl.experiments.fit import Fit
 from lcdrl.experiments.measure import Measure
 from lcdrl.experiments.paper import Paper
+from lcdrl.experiments.plan import Plan
 from lcdrl.experiments.train import Evaluate, Train
 
 COMMANDS: dict[str, Any] = {
     "train": Train,
     "evaluate": Evaluate,
     "fit": Fit,
+    "plan": Plan,
     "paper": Paper,
     "benchmark": Benchmark,
     "measure": Measure,

@@ -4,26 +4,34 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+import torch
+from gymnasium.spaces import Box
 from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
+from lcdrl.checks import count
 from lcdrl.dynamics import diagnose
+from lcdrl.dynamics.comparison import LONGEST_RUN
+from lcdrl.dynamics.data.transitions import concatenate
 from lcdrl.dynamics.fit.dataset import held_out_rows
+from lcdrl.dynamics.spaces import Codec
 from lcdrl.experiments import plots
 from lcdrl.experiments.output import claim
 
 FILES = ("model.lcdrl", "verdict.txt", "calibration.png", "rollouts.png")
 MIN_ROWS = 20
+HELD_OUT, STRETCHES = 0.2, 10  # the share that judges, from a log that is cut into so many or more
 
 
 @dataclass(frozen=True)
 class Fit:
     """Fit a transition kernel to a log, and say how far it can be trusted."""
 
-    log: Positional[Path]
-    """A CSV file, or an .npz file as Transitions.to_npz writes it."""
+    log: Positional[tuple[Path, ...]]
+    """Text, xlsx, Parquet or .mat, or an .npz as Transitions.to_npz writes it. Each is a run."""
     observations: tuple[str, ...] = ()
-    """The columns that make up the state."""
+    """The columns that make up the state. Without a header, give positions from 0."""
     actions: tuple[str, ...] = ()
     """The columns that make up the action."""
     rewards: str | None = None
@@ -36,8 +44,12 @@ class Fit:
     """A column that is true where the episode was cut off."""
     episode: str | None = None
     """A column whose value changes when a new episode begins."""
-    history: int = 0
-    """Past steps to add to each state."""
+    time: str | None = None
+    """A column of numbers or dates, which orders the rows and splits runs at its gaps."""
+    history: int | Literal["auto"] = 0
+    """Past steps to add to each state. 'auto' chooses on held-out steps."""
+    continuous_actions: bool = False
+    """Take a column of a few whole numbers as a quantity, and not as a choice among them."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, if the file leaves it ambiguous."""
     encoding: str | None = None
@@ -48,37 +60,43 @@ class Fit:
     """The folder for the model, the plots and the verdict."""
     overwrite: bool = False
     """Replace a model that is already in the folder."""
+    threads: int = 1
+    """Cores to use."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
     def run(self) -> None:
         """Judge a fit on stretches that it has not seen, then fit to the whole log."""
+        torch.set_num_threads(count("threads", self.threads))
         claim(self.out, FILES, self.overwrite)
         data = self._read()
         if len(data) < MIN_ROWS:
             raise ValueError(f"The log gives {len(data)} transitions. Give at least {MIN_ROWS}.")
-        print(f"Fitting {len(data):,} transitions.", flush=True)
-        held = held_out_rows(len(data), 0.2, stretch=50)
+        if Codec(data.action_space).sizes:
+            print(f"The actions are discrete: {data.action_space}. See --continuous-actions.")
+        data = data.with_history(self.history)
+        print(f"Fitting {len(data):,} transitions, with a history of {data.history}.", flush=True)
+        held = held_out_rows(len(data), HELD_OUT, min(len(data) // STRETCHES, LONGEST_RUN))
         trial = TransitionKernel(self.kernel, seed=self.seed).fit(data[~held])
         diagnosis = diagnose(trial, data[held], seed=self.seed)
         TransitionKernel(self.kernel, seed=self.seed).fit(data).save(self.out / "model.lcdrl")
 
-        columns = diagnosis.real_path.shape[1]
-        names = list(self.observations) or [f"observation {i}" for i in range(columns)]
-        # Columns of past steps are copies, and say nothing of the model.
-        diagnosis = diagnosis.only(len(names))
-        names += [] if data.rewards is None else [self.rewards or "reward"]
-        plots.calibration(self.out / "calibration.png", diagnosis, names)
-        plots.trajectories(self.out / "rollouts.png", diagnosis, names)
-        verdict = diagnosis.verdict(names)
+        plots.calibration(self.out / "calibration.png", diagnosis)
+        if diagnosis.free_run and len(diagnosis.free_run.columns):
+            plots.free_runs(self.out / "rollouts.png", diagnosis.free_run, diagnosis.labels())
+        else:
+            plots.trajectories(self.out / "rollouts.png", diagnosis)
+        verdict = diagnosis.verdict()
+        if not data.history and self.history != "auto" and data.with_history("auto").history:
+            verdict += "\nPast steps would help to predict the next: fit with --history auto."
         (self.out / "verdict.txt").write_text(verdict + "\n", encoding="utf-8")
         print(f"{verdict}\nSaved in {self.out}: {', '.join(FILES)}")
 
     def _read(self) -> Transitions:
-        if self.log.suffix.lower() == ".npz":
-            return Transitions.from_npz(self.log).with_history(self.history)
-        if not (self.observations and self.actions):
-            raise ValueError("Name the log's columns with --observations and --actions.")
-        return Transitions.from_csv(
+        if self.log and all(path.suffix.lower() == ".npz" for path in self.log):
+            return concatenate([Transitions.from_npz(path) for path in self.log])
+        if not (self.log and self.observations and self.actions):
+            raise ValueError("Give a log, and name its columns with --observations and --actions.")
+        data = Transitions.from_table(
             self.log,
             observations=self.observations,
             actions=self.actions,
@@ -87,7 +105,12 @@ class Fit:
             terminated=self.terminated,
             truncated=self.truncated,
             episode=self.episode,
-            history=self.history,
+            time=self.time,
             decimal=self.decimal,
             encoding=self.encoding,
         )
+        if not self.continuous_actions:
+            return data
+        actions = data.flat()[1].double().numpy()
+        space = Box(actions.min(0), actions.max(0), dtype=np.float64)
+        return data._with(data._arrays() | {"actions": actions, "action_space": space})

@@ -12,31 +12,17 @@ import torch
 from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, storage
-from lcdrl.agents import (
-    MPC,
-    DPConfig,
-    DynaConfig,
-    MPCConfig,
-    PolicyGradientConfig,
-    RiskAverseDP,
-    evaluate,
-    load_agent,
-)
+from lcdrl.agents import MPC, RiskAverseDP, evaluate, load_agent
 from lcdrl.agents.base import Agent
 from lcdrl.checks import count
 from lcdrl.dynamics import collect, diagnose
 from lcdrl.dynamics.data.collection import make_env
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots
+from lcdrl.experiments.flags import AgentFlags
 from lcdrl.experiments.output import claim, slug, write_json
 from lcdrl.risk import CVaR
 
-OBJECTIVE_FLAGS = {  # by the kind of agent, which also names its config's flags
-    "pg": ("risk", "static", "horizon"),
-    "dp": ("risk", "static", "horizon"),
-    "mpc": ("risk",),
-    "dyna": (),
-}
 PICTURES = ("learning_curve", "trajectories", "value", "policy", "returns")
 RUN_FILES = (
     "agent.lcdrl",
@@ -48,40 +34,20 @@ RUN_FILES = (
 
 
 @dataclass(frozen=True)
-class Train:
+class Train(AgentFlags):
     """Learn a model of an environment from few real steps, and a policy through it."""
 
     env: Positional[str]
     """A Gymnasium id. 'module:Name-v0' imports your module first."""
     steps: int = 1000
     """Real steps to learn from."""
-    seed: int = 0
-    """Fixes the result."""
     out: Path | None = None
     """The run's folder; a new one under runs/ by default."""
-    agent: str = "auto"
-    """pg, dp, mpc, or SB3's ppo, a2c, dqn, sac, td3, ddpg or tqc. 'auto' goes by the spaces."""
-    risk: str | None = None
-    """For dp, pg and mpc: a risk measure, such as cvar:0.2."""
-    static: bool = False
-    """For dp and pg: the CVaR of the whole return, not of each step."""
-    horizon: int | None = None
-    """For dp and pg: a finite horizon."""
-    gamma: float | None = None
-    """The discount."""
     env_kwargs: tuple[str, ...] = ()
     """Settings for the environment, such as g=8."""
     eval_episodes: int = 5
     """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
-    overwrite: bool = False
-    """Replace a run that is already in the folder."""
-    threads: int = 1
-    """Cores to use. Small networks gain little from more, and crawl if those cores are busy."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
-    pg: PolicyGradientConfig = field(default_factory=PolicyGradientConfig)
-    dp: DPConfig = field(default_factory=DPConfig)
-    mpc: MPCConfig = field(default_factory=MPCConfig)
-    dyna: DynaConfig = field(default_factory=DynaConfig)
 
     def run(self) -> int:
         """Train, saving after every round and every minute, and report."""
@@ -89,15 +55,14 @@ class Train:
         torch.set_num_threads(count("threads", self.threads))
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
-        implies_dp = self.agent == "auto" and (self._objective or self.dp != DPConfig())
-        name = catalogue.choose_agent("dp" if implies_dp else self.agent.lower(), env)
+        for_dp = self._wanted == "auto" and self._objective
+        name = catalogue.choose_agent("dp" if for_dp else self._wanted, env)
         folders = (Path("runs", f"{slug(self.env)}-{number}") for number in integers(1))
         out = self.out or next(folder for folder in folders if not folder.exists())
         agent = catalogue.make_agent(
             name,
             env,
             model=TransitionKernel(self.kernel, seed=self.seed),
-            seed=self.seed,
             tensorboard_log=out / "tensorboard",
             **self._agent_settings(name),
         )
@@ -130,24 +95,6 @@ class Train:
         self._report(agent, judged, out)
         return 0
 
-    @property
-    def _objective(self) -> dict[str, Any]:
-        """Those of its flags that were given."""
-        flags = {"risk": self.risk, "static": self.static or None, "horizon": self.horizon}
-        return {name: value for name, value in flags.items() if value is not None}
-
-    def _agent_settings(self, name: str) -> dict[str, Any]:
-        kind = name if name in catalogue.OWN_AGENTS else "dyna"
-        others = {other: getattr(self, other) for other in OBJECTIVE_FLAGS if other != kind}
-        stray = [f"--{other}.*" for other, config in others.items() if config != type(config)()]
-        stray += [f"--{flag}" for flag in self._objective if flag not in OBJECTIVE_FLAGS[kind]]
-        if stray:
-            raise ValueError(
-                f"The flags {', '.join(stray)} do not apply to the agent {name}. Change --agent."
-            )
-        discount = {} if self.gamma is None else {"gamma": self.gamma}
-        return {"config": getattr(self, kind), **self._objective, **discount}
-
     def _report(self, agent: Agent, judged: Any, out: Path) -> None:
         assert agent.data is not None
         plots.learning_curve(out / "learning_curve.png", agent.history, self.env)
@@ -160,8 +107,7 @@ class Train:
             print(f"  Return            {returns.mean():.1f} ± {returns.std():.1f} (20 episodes)")
             steps = collect(judged, 100, policy=agent, seed=self.seed + 1)
         diagnosis = diagnose(agent.model, steps)
-        names = [f"observation {index}" for index in range(diagnosis.real_path.shape[1])]
-        plots.trajectories(out / "trajectories.png", diagnosis, names)
+        plots.trajectories(out / "trajectories.png", diagnosis)
         if error := agent.model.metrics.get("held_out_error"):
             counted = ModelView(agent.model).counts is not None
             unit = (
@@ -205,7 +151,9 @@ class Evaluate:
             raise ValueError(
                 f"{path} was not written by lcdrl train. Give a run's folder."
             ) from None
-        if ":" in name and self.env is None:  # a copied run must not choose what is imported
+        if self.env is None and not isinstance(name, str):
+            raise ValueError("This policy was planned with no environment. Name one with --env.")
+        if self.env is None and ":" in name:  # a copied run must not choose what is imported
             raise ValueError(f"This run imports a module. If you trust it, pass --env {name}.")
         env = make_env(self.env or name, **(settings if self.env in (None, name) else {}))
         agent = load_agent(self.folder / "agent.lcdrl", env)

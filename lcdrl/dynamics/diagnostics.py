@@ -139,7 +139,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
 
 def _names(data: Transitions, columns: int) -> tuple[str, ...]:
     known = data._legend.observations
-    names = (*known, *(f"observation {index}" for index in range(len(known), columns)))
+    names = (*known, *(f"observation{index}" for index in range(len(known), columns)))
     return names if data.rewards is None else (*names, data._legend.reward or "reward")
 
 

@@ -23,6 +23,7 @@ from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Kind
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
+from lcdrl.dynamics.target import Target
 from lcdrl.estimator.distribution import not_fitted
 from lcdrl.seeding import resolve_seed
 
@@ -262,12 +263,14 @@ class TransitionKernel:
 
     def to_state(self) -> storage.State:
         """Everything but the functions, in terms that `storage.save` takes."""
-        given = [name for name in FUNCTIONS if getattr(self, name)]
+        target = self.reward_fn if isinstance(self.reward_fn, Target) else None
+        given = [name for name in FUNCTIONS if getattr(self, name) not in (None, target)]
         state = {
             "config": asdict(self.config),
             "seed": self.seed,
             "metrics": self.metrics,
             "functions": sorted({*given, *self._saved_with}),
+            "target": target and vars(target),
         }
         if (fitted := self._state) is None:
             return state
@@ -285,6 +288,8 @@ class TransitionKernel:
         """The inverse of `to_state`. The options go to the constructor."""
         kernel = cls(DynamicsConfig(**state["config"]), seed=state["seed"], **options)
         kernel._saved_with = state["functions"]
+        if kernel.reward_fn is None and state.get("target"):
+            kernel.reward_fn = Target(**state["target"])
         if "episodes" not in state:
             return kernel
         codecs = (

@@ -50,6 +50,15 @@ class ModelView:
         """States that cover where the model is valid, shape (n, obs_dim)."""
         return self._states("visited_observations")
 
+    def column_names(self) -> dict[int, str]:
+        """By position among an observation's columns and then an action's, without any history."""
+        legend, own, acted = self.legend, self.observations.dim, self.actions.dim
+        for n in reversed(legend.histories):
+            own = (own - n * acted) // (n + 1)
+        states = legend.observations or [f"observation{index}" for index in range(own)]
+        actions = legend.actions or [f"action{index}" for index in range(acted)]
+        return dict(enumerate(states)) | dict(enumerate(actions, self.observations.dim))
+
     def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """Flat observations, actions and next observations that a kernel has learned, if known."""
         inside = self.model._learner if isinstance(self.model, TransitionKernel) else None

@@ -11,7 +11,7 @@ from lcdrl.nn import Standardiser
 CANDIDATES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
 MOST_INPUTS, ROWS_PER_INPUT, JUDGED_ROWS = 200, 8, 10_000
 FOLDS, BENDS = 5, 128  # the stretches that are held out in turn, and the random features
-RIDGES = (1e-5, 1e-3, 0.1, 1e3)  # on the random features; the last leaves a line
+RIDGES = (1e-7, 1e-5, 1e-3, 0.1, 1e3)  # on the random features; the last leaves a line
 NEARLY_BEST = 1.02
 NEGLIGIBLE = 0.02  # of a step's deviation: smaller errors are not worth a longer history
 
@@ -44,8 +44,8 @@ def padded_rows(observations: np.ndarray, n_actions: int, age: np.ndarray, n: in
 def choose_history(before: Tensor, acted: Tensor, after: Tensor, age: np.ndarray) -> int:
     """The shortest history from which held-out steps are predicted nearly as well as from any.
 
-    The tensors are features, with a row for each step. The judge is a quick regression with random
-    features, so that a lag earns nothing for merely standing in for a curve.
+    The tensors are features, with a row for each step. The judge is a quick regression that may bend
+    in the present state and action, so that a lag earns nothing for standing in for a curve.
     """
     angles, width = find_angles(before, after, {}), before.shape[1] + acted.shape[1]
     changes = short_way(after - before, angles)
@@ -59,21 +59,28 @@ def choose_history(before: Tensor, acted: Tensor, after: Tensor, age: np.ndarray
         return 0
     rows = np.flatnonzero(age >= affordable[-1])
     rows = rows[:: len(rows) // JUDGED_ROWS + 1]
-    errors = []
+    present = torch.cat([before[rows], acted[rows]], 1)
+    bends, errors = _bends(present), []
     for n in affordable:
         past = (part[rows - lag] for lag in range(1, n + 1) for part in (changes, acted))
-        x = torch.cat([before[rows], acted[rows], *past], 1)
-        errors.append(float(_held_out_errors(x, changes[rows]).clamp(min=NEGLIGIBLE).log().mean()))
+        missed = _held_out_errors(torch.cat([present, *past], 1), bends, changes[rows])
+        errors.append(float(missed.clamp(min=NEGLIGIBLE).log().mean()))
     return affordable[np.argmax(np.exp(errors - np.min(errors)) <= NEARLY_BEST)]
 
 
-def _held_out_errors(x: Tensor, y: Tensor) -> Tensor:
-    """Root mean squares, in each column's deviations, at its best ridge. Shape (columns,)."""
-    x, y = (Standardiser(t.shape[1]).fit(t)(t).double() for t in (x, y))
+def _standard(values: Tensor) -> Tensor:
+    return Standardiser(values.shape[1]).fit(values)(values).double()
+
+
+def _bends(x: Tensor) -> Tensor:
+    """Random smooth functions of x (rows, columns), shape (rows, BENDS)."""
     draws = torch.randn(x.shape[1] + 1, BENDS, generator=torch.Generator().manual_seed(0)).double()
-    # Each feature bends along a few inputs, and mostly along the first, which are the latest.
-    reach = (draws[:-1].abs() > 1) / torch.arange(1, x.shape[1] + 1).sqrt()[:, None]
-    bends = (x @ (draws[:-1] * reach) / 2 + draws[-1]).tanh()
+    return (_standard(x) @ draws[:-1] / x.shape[1] ** 0.5 + draws[-1]).tanh()
+
+
+def _held_out_errors(x: Tensor, bends: Tensor, y: Tensor) -> Tensor:
+    """Root mean squares, in each column's deviations, at its best ridge. Shape (columns,)."""
+    x, y = _standard(x), _standard(y)
     design = torch.cat([F.pad(x, (0, 1), value=1), bends], 1)
     bent = (torch.arange(design.shape[1]) > x.shape[1]).double()
     gram, moments, squares = design.T @ design, design.T @ y, y.new_zeros(len(RIDGES), y.shape[1])

@@ -142,8 +142,8 @@ class Transitions:
         width = (n + 1) * observations.shape[1] + n * actions.shape[1]
         space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), flat[0].dtype.type)
         Codec(space)  # refuses a history past the column limit before it is built
-        before, after = stack_history(*flat, age, n)
-        stacked = {"observations": before, "next_observations": after, "observation_space": space}
+        now, then = stack_history(*flat, age, n)
+        stacked = {"observations": now, "next_observations": then, "observation_space": space}
         legend = replace(self._legend, histories=(*self._legend.histories, n))
         return self._with(self._arrays() | stacked, legend)
 

@@ -71,8 +71,8 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
             units.centre[columns], units.scale[columns] = own.centre, own.scale
     network.targets.adopt(units)
 
-    rows = run.rows.merged() if network.layout.kind == "plant" else run.rows
-    _fit_trend(data, network, evenly(rows.train, SURVEY_ROWS))
+    split = run.rows.merged() if network.layout.kind == "plant" else run.rows
+    _fit_trend(data, network, evenly(split.train, SURVEY_ROWS))
     run.examples = data.examples(network)
 
     if not run.fresh:  # the location keeps its size in the data's own units

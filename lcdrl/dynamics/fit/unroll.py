@@ -19,7 +19,7 @@ from torch import Tensor
 
 from lcdrl.dynamics.committee import MEMBERS, Committee
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, evenly
-from lcdrl.dynamics.fit.descent import Rows, minimise
+from lcdrl.dynamics.fit.descent import BATCH, Rows, minimise
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.fit.units import feedback
@@ -129,7 +129,7 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
         relative = (weights * squares / (usual[:steps] + LEAST_ERROR**2)).sum((0, 2))
         return (relative / weights.sum((0, 2)).clamp(min=1) + LEAST_ERROR**2).sqrt().mean()
 
-    def descend(steps: int, share: float, rate: float, **options: int) -> None:
+    def descend(steps: int, share: float, rate: float, batch: int) -> None:
         minimise(
             committee.parameters(),
             lambda firsts: error(windows := log.windows(firsts, steps), windows.seen),
@@ -140,12 +140,12 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
             max_norm=MAX_NORM,
             patience=PATIENCE,
             judged=lambda _: error(judged, judged.unseen),
-            **options,
+            batch=batch,
         )
 
     untrained = error(judged, judged.unseen).item()
-    descend(1, STEP_SHARE, STEP_RATE)
-    descend(log.length, WINDOW_SHARE, WINDOW_RATE, batch=WINDOW_BATCH)
+    descend(1, STEP_SHARE, STEP_RATE, BATCH)
+    descend(log.length, WINDOW_SHARE, WINDOW_RATE, WINDOW_BATCH)
     ratio = error(judged, judged.unseen).item() / untrained
     committee.share.fill_(np.interp(ratio, (CLEAR_GAIN, NO_GAIN), (1, 0)))
 

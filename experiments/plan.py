@@ -1,0 +1,138 @@
+"""`lcdrl plan`."""
+
+import math
+import os
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+import torch
+from tyro.conf import Positional
+
+from lcdrl import TransitionKernel, storage
+from lcdrl.agents.base import Agent
+from lcdrl.agents.trust import offline_edge
+from lcdrl.checks import count
+from lcdrl.dynamics.columns import find_angles
+from lcdrl.dynamics.model import StepFunction
+from lcdrl.dynamics.target import Target
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Sampler, Steps
+from lcdrl.experiments import catalogue, plots
+from lcdrl.experiments.flags import AgentFlags
+from lcdrl.experiments.output import claim, write_json
+
+FILES = ("agent.lcdrl", "config.json", "imagined.png")
+RUNS, LONGEST_RUN = 16, 200  # that are imagined for the picture
+
+
+@dataclass(frozen=True)
+class Plan(AgentFlags):
+    """Make a policy from a fitted model, with no environment."""
+
+    model: Positional[Path]
+    """The model.lcdrl of lcdrl fit or lcdrl train, or its folder."""
+    target: tuple[str, ...] = ()
+    """Values to keep columns at, such as level=1.5 valve=0, in place of any logged reward."""
+    reward: str | None = None
+    """Or your own module:function of the observations, actions and next observations."""
+    termination: str | None = None
+    """Likewise a function that says which steps end an episode."""
+    out: Path = Path("policy")
+    """The folder for the agent and the picture."""
+
+    def run(self) -> None:
+        """Plan, save the agent, and draw what it imagines."""
+        torch.set_num_threads(count("threads", self.threads))
+        claim(self.out, FILES, self.overwrite)
+        view = ModelView(model := self._load())
+        name = catalogue.choose_agent(self._wanted, model)
+        agent = catalogue.make_agent(name, None, **self._agent_settings(name))
+        print(f"Planning with {type(agent).__name__}.", flush=True)
+        agent.plan(model).save(self.out / "agent.lcdrl")
+        described = {"agent": name, "env": None, "env_kwargs": {}, "versions": catalogue.versions()}
+        write_json(
+            self.out / "config.json", {"version": storage.FORMAT_VERSION} | asdict(self) | described
+        )
+
+        sampler = Sampler(view, self.seed)
+        runs = _imagine(agent, sampler, min(self.horizon or LONGEST_RUN, view.time_limit))
+        running = runs.terminated.cumsum(0) - runs.terminated == 0
+        outside = running & (sampler.novelty(runs) > offline_edge(view))
+        plots.imagined_runs(self.out / "imagined.png", view, runs, running, outside)
+        returns = runs.returns()
+        print(
+            f"In {RUNS} imagined runs of up to {len(running)} steps, the return is "
+            f"{returns.mean():.3g} ± {returns.std():.2g}. {outside.any(0).sum()} leave the data."
+        )
+        if outside.any():
+            print("The model only guesses there. Log more steps where the picture is red.")
+        print(f"Saved in {self.out}: {', '.join(FILES)}")
+
+    def _load(self) -> TransitionKernel:
+        if self.target and self.reward:
+            raise ValueError("Give --target or --reward, not both.")
+        model = TransitionKernel.load(
+            self.model / "model.lcdrl" if self.model.is_dir() else self.model,
+            reward_fn=_imported(self.reward),
+            termination_fn=_imported(self.termination),
+        )
+        if self.target:
+            model.reward_fn = _target(ModelView(model), self.target)
+        if not model.has_rewards:
+            raise ValueError(
+                "This model's log had no rewards. Give --target name=value or --reward "
+                "module:function, or fit again with --rewards."
+            )
+        return model
+
+
+def _imported(name: str | None) -> StepFunction | None:
+    if name is None:
+        return None
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        function = resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"Cannot import {name!r}: {error}. Write it as module:function.") from None
+    if not callable(function):
+        raise ValueError(f"{name!r} is not a function. Write it as module:function.")
+    return function
+
+
+def _target(view: ModelView, pairs: tuple[str, ...]) -> Target:
+    """From words like level=1.5. Each miss counts in standard deviations of its column."""
+    names, steps = view.column_names(), view.fitted_steps()
+    before, after = (view.visited(),) * 2 if steps is None else (steps[0], steps[2])
+    spreads = torch.cat([before.std(0), (view.actions.high - view.actions.low) / math.sqrt(12)])
+    wanted, weights = [0.0] * len(spreads), [0.0] * len(spreads)
+    columns = {name.casefold(): column for column, name in names.items()}
+    for pair in pairs:
+        name, _, value = pair.rpartition("=")
+        if (column := columns.get(name.strip().casefold())) is None:
+            raise ValueError(f"Write {pair!r} as name=value, with one of {[*names.values()]}.")
+        try:
+            wanted[column] = float(value)
+        except ValueError:
+            wanted[column] = math.nan
+        if not math.isfinite(wanted[column]):
+            raise ValueError(f"Give a number for the target in {pair!r}.")
+        weights[column] = 1 / (float(spreads[column]) or 1.0)
+    return Target(wanted, weights, list(find_angles(before, after, {})))
+
+
+@torch.no_grad()
+def _imagine(agent: Agent, sampler: Sampler, steps: int) -> Steps:
+    """Run the agent's controller, which may need each step's reward, from the data's starts."""
+    act, view = agent.controller(), sampler.view
+    states, taken = sampler.reset(RUNS), []
+    rewards: Any = None
+    for _ in range(steps):
+        actions = view.actions.flatten(act(view.observations.unflatten(states), rewards))
+        taken.append(step := sampler.step(states, actions))
+        states = states.where(step.terminated[:, None] > 0, step.next_observations)
+        rewards = step.rewards
+    return Steps(*map(torch.stack, zip(*(vars(step).values() for step in taken), strict=True)))
