@@ -17,7 +17,7 @@ from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.journal import Journal
-from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, online_edge
+from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, lost_to_mistakes, online_edge
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
@@ -272,10 +272,19 @@ class Agent(ABC):
         features = sum(codec.n_features for codec in self._spaces)
         return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
 
+    @property
+    def _latest_episodes(self) -> list[tuple[float, int]]:
+        """Their returns and lengths."""
+        return self._collector.projected(LATEST_EPISODES) if self._collector else []
+
+    @property
+    def _fearless(self) -> bool:
+        """Whether training should now leave out what endings cost. See `ConfinedView`."""
+        return self._curious and lost_to_mistakes(self._latest_episodes)
+
     def _online_edge(self, view: ModelView) -> float:
         """How far from the data real steps may now go."""
-        latest = self._collector.projected(LATEST_EPISODES) if self._collector else []
-        return online_edge(latest, view.time_limit)
+        return online_edge(self._latest_episodes, view.time_limit)
 
     def _explorer(self) -> Behaviour:
         """How to take the next round's real steps."""

@@ -45,10 +45,15 @@ def online_edge(episodes: Sequence[tuple[float, int]], time_limit: int) -> float
     its back, can waste the rest of the episode. So the edge falls as 1 / its length. Where episodes
     lose and a mistake ends them, caution protects nothing, and would only learn to put off the end.
     """
-    returns, lengths = np.reshape(episodes or [(0.0, time_limit)], (-1, 2)).T
-    if returns.mean() < 0 and lengths.min() < lengths.max():
+    if lost_to_mistakes(episodes):
         return BOLD_EDGE
-    return float(np.clip(WARY_EDGE * LONG_EPISODE / lengths.mean(), WARY_EDGE, BOLD_EDGE))
+    length = np.mean([steps for _, steps in episodes]) if episodes else time_limit
+    return float(np.clip(WARY_EDGE * LONG_EPISODE / length, WARY_EDGE, BOLD_EDGE))
+
+
+def lost_to_mistakes(episodes: Sequence[tuple[float, int]]) -> bool:
+    """Whether episodes of these returns and lengths lose on the whole, and some end early."""
+    return sum(paid for paid, _ in episodes) < 0 and len({steps for _, steps in episodes}) > 1
 
 
 def offline_edge(view: ModelView) -> float:
@@ -134,12 +139,15 @@ class ConfinedView(ModelView):
     A kernel widens its atoms by its own error on new steps. Drawn afresh at every step, that error
     would be a source of energy, with which a body could rise from where the real one is stuck. So
     the atoms are not widened here, unless `risk` must see their tails.
+
+    An agent that has only crashed keeps far from the ground, and never learns that a gentle touch
+    pays. So a neutral one may explore `fearless`: an ending then costs nothing.
     """
 
-    def __init__(self, model: Model, risk: RiskFunction) -> None:
+    def __init__(self, model: Model, risk: RiskFunction, fearless: bool = False) -> None:
         super().__init__(model)
         if self._trusted and risk == Mean():
-            self.model = self.model._unwidened()
+            self.model = self.model._unwidened(fearless)
         visited, whole = self.visited(), self.observations.whole
         lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
         self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)

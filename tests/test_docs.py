@@ -22,6 +22,7 @@ FEWER = {
     "train": "--steps 50 --eval-episodes 0 --kernel.steps 20 --dp.grid-points 7",
     "evaluate": "--episodes 2",
     "fit": "--kernel.steps 20",
+    "plan": "--pg.updates 1",
 }
 
 
@@ -45,11 +46,11 @@ def test_python_examples_run_as_written_on_smaller_defaults(page, tmp_path, monk
     assert namespace.keys() & {"agent", "model", "kernel"}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/data.md", "docs/risk.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/logs.md", "docs/risk.md"])
 def test_commands_run_in_order_on_fewer_steps(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     log = np.random.default_rng(0).normal(size=(200, 3))
-    np.savetxt("log.csv", log, delimiter=",", header="position,velocity,torque")
+    np.savetxt("log.csv", np.c_[range(200), log], delimiter=",", header="t,level,flow,valve")
     statuses = [main(words + FEWER[words[0]].split()) for words in commands(ROOT / page)]
     assert set(statuses) == {0}
 

@@ -148,7 +148,8 @@ class PolicyGradient(Agent):
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
         rows, edge = len(self._experience), self._online_edge(view)
-        self._coach.keep_up(ConfinedView(self.model, self.risk), steps, rows, edge, self._curious)
+        confined = ConfinedView(self.model, self.risk, self._fearless)
+        self._coach.keep_up(confined, steps, rows, edge, self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:

@@ -158,8 +158,8 @@ class MPC(Agent):
     def _keep_up(self, view: ModelView, steps: int) -> None:
         edge, guided = self._online_edge(view), self.config.updates != 0
         if guided:
-            confined, rows = ConfinedView(self.model, self.risk), len(self._experience)
-            self._ready_coach().keep_up(confined, steps, rows, edge, self._curious)
+            confined = ConfinedView(self.model, self.risk, self._fearless)
+            self._ready_coach().keep_up(confined, steps, len(self._experience), edge, self._curious)
         self._prepare(min(edge, offline_edge(view)), guided)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:

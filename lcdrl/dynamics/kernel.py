@@ -215,11 +215,11 @@ class TransitionKernel:
         """
         return self._novelty(*self._flatten(observations, actions))
 
-    def _unwidened(self) -> Self:
+    def _unwidened(self, free_endings: bool) -> Self:
         """As `Learner.unwidened`. Counts are never widened."""
         kernel = copy.copy(self)
         if isinstance(self._learner, Learner):
-            kernel._keep(replace(self._fitted, learner=self._learner.unwidened()))
+            kernel._keep(replace(self._fitted, learner=self._learner.unwidened(free_endings)))
         return kernel
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:

@@ -4,13 +4,13 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from lcdrl import DynamicsConfig, TransitionKernel, collect
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.agents import PolicyGradient
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import ConfinedView, RewardScale, Trust, online_edge
 from lcdrl.dynamics.view import ModelView
-from lcdrl.risk import Mean
+from lcdrl.risk import CVaR, Mean
 
 
 def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
@@ -80,6 +80,19 @@ def test_a_confined_view_does_not_widen_the_atoms_or_change_its_kernel():
     narrow = ConfinedView(kernel, Mean()).atoms(observations, actions).rewards.std(1)
     wide = kernel.atoms(observations, actions).rewards.std(1)
     torch.testing.assert_close(wide, 2 * narrow, rtol=1e-3, atol=1e-5)
+
+
+def test_only_a_neutral_explorer_is_spared_what_an_ending_costs(quick_kernel):
+    x = np.random.default_rng(0).uniform(-1, 1, (300, 1))
+    falls = x[:, 0] < -0.5
+    data = Transitions(
+        observations=x, actions=x[::-1], next_observations=x, terminated=falls,
+        rewards=-1 - 9 * falls,
+    )  # fmt: skip
+    kernel, step = quick_kernel(100).fit(data), torch.tensor([[[-0.8]], [[0.0]]]).double()
+    views = [(Mean(), True), (Mean(), False), (CVaR(0.2), True)]
+    paid = [ConfinedView(kernel, *view).atoms(*step).rewards.mean().item() for view in views]
+    assert paid == pytest.approx([-1, -10, -10], abs=0.1)
 
 
 @pytest.mark.parametrize(("columns", "curious"), [(15, True), (16, False)])

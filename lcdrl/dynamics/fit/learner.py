@@ -149,13 +149,19 @@ class Learner:
         features = self.network.features(observations, actions)
         return self.support.novelty(self.network.place(features), floor)
 
-    def unwidened(self) -> "Learner":
-        """A copy to predict with, whose atoms are only as wide as on the rows it has learned."""
+    def unwidened(self, free_endings: bool) -> "Learner":
+        """A copy to predict with, whose atoms are only as wide as on the rows it has learned.
+
+        With `free_endings`, what termination pays is never below 0.
+        """
         whole = self.network
         parts = {*whole.children(), *whole.step.children(), whole.states, whole.actions}
-        shared = {id(part): part for part in parts - {whole.step}}  # copying them would be slow
+        changed = {whole.step, whole.ending} if free_endings else {whole.step}
+        shared = {id(part): part for part in parts - changed}  # copying them would be slow
         network = copy.deepcopy(whole, shared)
         network.step.widths.fill_(1)
+        if free_endings and network.ending is not None:
+            network.ending.bonus_limits.clamp_(min=0)
         return replace(self, network=network)
 
     def to_state(self) -> State:
