@@ -44,8 +44,8 @@ def padded_rows(observations: np.ndarray, n_actions: int, age: np.ndarray, n: in
 def choose_history(before: Tensor, acted: Tensor, after: Tensor, age: np.ndarray) -> int:
     """The shortest history from which held-out steps are predicted nearly as well as from any.
 
-    The tensors are features, with a row for each step. The judge is a quick regression that may bend
-    in the present state and action, so that a lag earns nothing for standing in for a curve.
+    The tensors are features, with a row for each step. The judge is a quick regression that may
+    bend in the present state and action, so that a lag earns nothing for standing in for a curve.
     """
     angles, width = find_angles(before, after, {}), before.shape[1] + acted.shape[1]
     changes = short_way(after - before, angles)
