@@ -279,3 +279,9 @@ def test_clipping_to_the_logged_range_is_told(tmp_path):
     assert simulator.step([[2.0]], [[0.75]]).actions.item() == 0.75
     with pytest.warns(UserWarning, match="beyond the range of the log"):
         simulator.step([[2.0]], [[0.8]])
+
+
+def test_text_is_read_the_same_without_pyarrow(tmp_path, monkeypatch):
+    pd.DataFrame(TANK).to_csv(tmp_path / "log.csv")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert steps_of(Transitions.from_table(tmp_path / "log.csv", **NAMES)) == EVERY_STEP

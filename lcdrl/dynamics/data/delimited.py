@@ -1,6 +1,6 @@
 """A table in a text file, however a person, a spreadsheet or an instrument saved it.
 
-Most blocks of most files are plain rows, which NumPy's parser takes quickly. Any other block is
+Most blocks of most files are plain rows, which `blocks.py` takes quickly. Any other block is
 read row by row, which gives the same numbers, or an error that names the cell.
 """
 
@@ -21,6 +21,7 @@ from typing import IO, Any
 import numpy as np
 
 from lcdrl.dynamics.data import cells
+from lcdrl.dynamics.data.blocks import parse_block
 from lcdrl.dynamics.data.body import Body, Numbered
 from lcdrl.dynamics.data.header import (
     COMMENT,
@@ -59,10 +60,10 @@ class Text:
             number = 1 + sum(1 for _ in islice(file, self.header.start))
             while text := file.read(BLOCK):
                 text += file.readline()
-                if text.count('"') % 2:  # a quoted cell may go on
+                if '"' in text and text.count('"') % 2:  # a quoted cell may go on
                     text += "".join(_until_quote(file))
                 yield number, text
-                number += text.count("\n")
+                number += _line_feeds(text.encode())
 
     def rows(self, first: int, text: str) -> Iterator[Numbered]:
         """The cells of each row in a block."""
@@ -99,6 +100,11 @@ def _open(path: Path, mode: str, **options: Any) -> IO[Any]:
     return opener(path, mode, **options)
 
 
+def _line_feeds(block: bytes) -> int:
+    """Several times quicker than `block.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
 def _until_quote(file: IO[str]) -> Iterator[str]:
     for line in islice(file, SEARCHED_ROWS):
         yield line
@@ -113,7 +119,7 @@ def _survey(path: Path) -> bytes:
         with _open(path, "rb") as file:
             head = file.read(BLOCK)
             for block in chain([head], iter(lambda: file.read(BLOCK), b"")):
-                size, feeds = size + len(block), feeds + block.count(b"\n")
+                size, feeds = size + len(block), feeds + _line_feeds(block)
                 returns += 0 if b"\n" in block else block.count(b"\r")
                 check_size(str(path), feeds + returns - SEARCHED_ROWS, size)
                 if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
@@ -206,29 +212,25 @@ def _add_plain(body: Body, delimiter: str, first: int, block: str, mark: str) ->
     sample, header = body.header.sample, body.header
     if not header.width <= len(sample) <= header.width + (sample[-1:] == [""]):
         return False
-    begins = r"[^-+.\d]" if cells.is_value(sample[0]) else r"[#%/\n]"
-    if re.search(rf"\n[ \"]*+(?!\t[-+.\d ]){begins}", "\n" + block):
-        return False
     if mark == "," and delimiter != "," and "." not in block:
         block, mark = block.replace(",", "."), "."
     kinds = ["U1"] * len(sample)
     for at in body.positions:
         plain = at in body.numeric and mark == "." and sample[at].strip()[-1:].isdigit()
         kinds[at] = "f8" if plain else "O"
-    lines = block.removesuffix("\n").split("\n")
+    # A comment or a summary shows at the start of its line, where a column of floats refuses it.
+    begins = r"[^-+.\d]" if cells.is_value(sample[0]) else r"[#%/\n]"
+    if kinds[0] != "f8" and re.search(rf"\n[ \"]*+(?!\t[-+.\d ]){begins}", "\n" + block):
+        return False
+    lines = _line_feeds(block.encode()) + (not block.endswith("\n"))
+    spare = [header.width] if len(sample) > header.width else []  # after a delimiter at the end
     try:
-        table = np.loadtxt(
-            lines,
-            [(str(at), kind) for at, kind in enumerate(kinds)],
-            comments=None,
-            delimiter=None if delimiter == " " else delimiter,
-            quotechar='"',
-            ndmin=1,
-        )
+        columns = parse_block(block, delimiter, kinds, [*body.positions, *spare])
     except ValueError:
         return False
-    if len(table) != len(lines) or (len(sample) > header.width and any(table[str(header.width)])):
+    if any(len(values) != lines for values in columns.values()):
         return False
-    columns = {at: table[str(at)].copy() for at in body.positions}
-    body.add_columns(first + np.arange(len(lines)), columns, mark)
+    if spare and any(columns.pop(header.width)):
+        return False
+    body.add_columns(first + np.arange(lines), columns, mark)
     return True

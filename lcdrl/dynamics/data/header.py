@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from lcdrl.dynamics.data.cells import is_blank, is_number, is_value
 from lcdrl.dynamics.data.sheet import Key, Wanted
@@ -49,12 +50,19 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(maxsize=SEARCHED_ROWS)
+def _forms(names: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """A row's cells in no particular case or spacing, with their units and without."""
+    bare = (re.sub(rf"{UNIT}\s*$", "", name) for name in names)
+    return list(map(_plain, names)), list(map(_plain, bare))
+
+
 def _matches(name: str, names: Sequence[str]) -> list[int]:
     """Exactly, or else in any case and spacing, or else without the unit."""
-    for form in (str.strip, _plain, lambda text: _plain(re.sub(f"{UNIT}\\s*$", "", text))):
-        wanted = name.strip() if form is str.strip else _plain(name)
-        if found := [index for index, cell in enumerate(names) if form(cell) == wanted]:
-            return found
+    tries = ([cell.strip() for cell in names], *_forms(tuple(names)))
+    for wanted, forms in zip((name.strip(), *[_plain(name)] * 2), tries, strict=True):
+        if wanted in forms:
+            return [index for index, form in enumerate(forms) if form == wanted]
     return []
 
 
@@ -104,9 +112,9 @@ def find_header(
             return header
     found = []
     for index, names in enumerate(heads[:SEARCHED_ROWS]):
-        positions = [position(source, w, names, len(names)) for w in wanted]
-        if missing(wanted, positions):
+        if any(position(source, w, names, len(names)) is None for w in wanted if not w.optional):
             continue
+        positions = [position(source, w, names, len(names)) for w in wanted]
         measured = [at for w, at in zip(wanted, positions, strict=True) if _measures(w)]
         start, holds_numbers = _first_data(rows, index + 1, len(names), measured)
         sample = rows[start] if start < len(rows) else []

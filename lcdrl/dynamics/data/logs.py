@@ -82,7 +82,10 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
         for column in filter(None, sheet.columns):
             column.values = column.values[:-1]
     order, last = _runs(sheet, named)
-    sheet.rows, fields = sheet.rows[order], {f: values[order] for f, values in fields.items()}
+    sheet.rows, fields = (
+        sheet.rows[order],
+        {f: values.take(order, 0) for f, values in fields.items()},
+    )
     paired = "next_observations" in fields
 
     # A row with no action after a flagged one is that episode's final observation.
@@ -114,11 +117,12 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
 def _ends_in_summary(values: np.ndarray) -> bool:
     """Whether the last row holds the sum or the mean of each column above it."""
     above, final = values[:-1], values[-1]
-    if len(above) < FEWEST_SUMMED or not np.isfinite(values).all():
+    if len(above) < FEWEST_SUMMED:
         return False
-    gaps = np.minimum(np.abs(final - above.sum(0)), np.abs(final - above.mean(0)))
-    if (gaps > SUMMARY_TOLERANCE * above.std(0)).any():
-        return False
+    for column, last in zip(above.T, final, strict=True):  # most logs are settled by the first
+        gap = min(abs(last - column.sum()), abs(last - column.mean()))
+        if not (np.isfinite(gap) and gap <= SUMMARY_TOLERANCE * column.std()):
+            return False
     return (above != final).all(0).sum() > 1  # a plant at rest may well be at its mean
 
 

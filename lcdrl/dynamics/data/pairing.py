@@ -23,8 +23,8 @@ def pair_rows(fields: Fields, last: np.ndarray, source: str, rows: np.ndarray) -
     if len(alone := rows[last & np.roll(last, 1)]):
         message = f"{source}: rows {alone[:20].tolist()} are whole episodes, so give no transition."
         warnings.warn(message, stacklevel=3)
-    steps = {field: values[begins] for field, values in fields.items()}
-    steps["next_observations"] = fields["observations"][begins + 1]
+    steps = {field: values.take(begins, 0) for field, values in fields.items()}
+    steps["next_observations"] = fields["observations"].take(begins + 1, 0)
     ends = last[begins + 1] & (fields["terminated"][begins + 1] == 1)
     steps["terminated"][ends] = 1
     steps["truncated"][last[begins + 1] & (steps["terminated"] == 0)] = 1
