@@ -149,3 +149,14 @@ def test_a_coarse_reading_that_recurs_is_no_jump_but_a_reset_is():
     assert not len(find_anchors(readings[:-1], readings[1:], states, ()))
     reset = readings[1:].where(torch.arange(1999)[:, None] % 10 > 0, 8)
     assert find_anchors(readings[:-1], reset, states, ()).tolist() == [[8]]
+
+
+@pytest.mark.parametrize(
+    ("env", "steps"),
+    [("CartPole-v1", 150), ("FrozenLake-v1", 100), ("Pendulum-v1", 2), ("Pendulum-v1", 7)],
+)
+def test_a_history_suits_endings_categories_and_next_to_no_data(quick_kernel, env, steps):
+    data = collect(env, steps, seed=0).with_history(2)
+    model = quick_kernel(20).fit(data)
+    assert model.simulate(data, 2).isfinite().all()
+    assert "nan" not in diagnose(model, data).verdict()

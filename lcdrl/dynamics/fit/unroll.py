@@ -119,7 +119,7 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
     in_run = (judged.seen + judged.unseen).amax(1, keepdim=True)
     with torch.no_grad():
         linear = log.errors(judged, lambda x: x.new_zeros(()))[:, :1, :, learned].square() * in_run
-    usual = linear.sum(2, keepdim=True) / in_run.sum(2, keepdim=True).clamp(min=1)
+    usual = (linear.sum(2, keepdim=True) / in_run.sum(2, keepdim=True)).nan_to_num(torch.inf)
     emphasis = torch.arange(1, log.length + 1).to(usual).rsqrt()[:, None, None, None]
 
     def error(windows: Windows, counted: Tensor) -> Tensor:
