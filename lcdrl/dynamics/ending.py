@@ -44,6 +44,11 @@ class Ending(nn.Module):
         self.register_buffer("bonus_limits", torch.zeros(2))
         self.register_buffer("random", torch.tensor(False))
 
+    @property
+    def at_a_border(self) -> bool:
+        """Whether the next state alone decides the end, and leaves nothing to chance."""
+        return not (self.random or self.units.scale[self.limits.shape[1] :].any())
+
     def read(self, inputs: Tensor, successors: Tensor) -> Tensor:
         """What both networks take, from inputs (..., inputs) and successors (..., states)."""
         return self.units(torch.cat([successors, inputs], -1))

@@ -85,6 +85,17 @@ def test_creeping_over_an_edge_ends_an_episode_until_a_step_survives_there(quick
     assert model.update(data[440:]).atoms(*creeping).terminated.mean(1).max() < 0.1
 
 
+def test_updates_keep_the_rate_of_a_rare_ending_that_is_no_border(quick_kernel):
+    x = np.random.default_rng(0).uniform(-1, 1, (4000, 2))
+    data = Transitions(
+        observations=x[:, :1], actions=x[:, 1:], next_observations=x[:, :1] / 2,
+        terminated=np.hypot(*x.T) < 0.07,
+    )  # fmt: skip
+    model = quick_kernel(1000).fit(data[:3500]).update(data[3500:])
+    chances = model.outcome(data.observations, data.actions, None, smooth=True).terminated
+    assert chances.mean() == pytest.approx(np.pi * 0.07**2 / 4, rel=0.4)
+
+
 def test_a_denser_log_is_not_trusted_less_far(quick_kernel):
     edges = []
     for rows, columns in ((100, 20), (5000, 1)):

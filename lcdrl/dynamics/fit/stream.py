@@ -174,7 +174,8 @@ class Stream:
         last = self._endings[torch.randint(known, (ENDINGS_PER_BATCH,), generator=self._generator)]
         both = torch.cat([last, rows])
         outcomes = events.read_outcomes(data, self._trained, ending, both)
-        # A chance must be weighed truly. Where there is none, the excess only makes the model wary.
-        excess = 1 + ENDINGS_PER_BATCH * len(data) / (BATCH * known) if ending.random else 1
+        # The excess only makes the model wary of a border. Elsewhere it would put endings, and what
+        # they pay, into steps that have none.
+        excess = 1 if ending.at_a_border else 1 + ENDINGS_PER_BATCH * len(data) / (BATCH * known)
         bonus = events.bonus_loss(ending, outcomes[: len(last)], data["bonuses"][last])
         return bonus + events.ending_loss(ending, outcomes, data["ended"][both], excess)
