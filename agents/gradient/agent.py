@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import chain, count, repeat
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +23,8 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy
 from lcdrl.risk import CVaR, RiskFunction, describe
 from lcdrl.seeding import torch_generator
+
+WHIM = 50  # real steps for which the noise of discrete choices stays the same
 
 
 class PolicyGradient(Agent):
@@ -112,8 +115,14 @@ class PolicyGradient(Agent):
         return self._following(partial(self._act, deterministic=deterministic))
 
     def _explorer(self) -> Behaviour:
-        """The actor as it trains, so that real steps correct the model where training goes."""
-        return self._following(lambda flat: self._coach.trainer.actor(flat, self._noise).actions)
+        """The actor as it trains, so that real steps correct the model where training goes.
+
+        Its whims last a while. So where it is indifferent it keeps to one choice, and finds what
+        only persistence brings about, such as coming to rest.
+        """
+        actor = self._coach.trainer.actor
+        whims = chain.from_iterable(repeat(actor.whims(1, self._noise), WHIM) for _ in count())
+        return self._following(lambda flat: actor(flat, self._noise, next(whims)).actions)
 
     def _following(self, policy: Policy) -> Behaviour:
         (states, actions), memory = self._spaces, self._coach.memory

@@ -86,16 +86,22 @@ class Actor(nn.Module):
         columns = logits.split(self.actions.sizes, -1) if self.actions.sizes else []
         return torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
 
-    def forward(self, observations: Tensor, generator: torch.Generator) -> Draw:
-        """Draw an action for each flat observation."""
+    def whims(self, rows: int, generator: torch.Generator) -> Tensor:
+        """Gumbel noise (rows, categories): the largest logit plus whim is a draw of the policy."""
+        return -torch.empty(rows, sum(self.actions.sizes)).exponential_(generator=generator).log()
+
+    def forward(
+        self, observations: Tensor, generator: torch.Generator, whims: Tensor | None = None
+    ) -> Draw:
+        """Draw an action for each flat observation, with new `whims` unless they are given."""
         x = self.units(self.states.features(observations))
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
         log_spread = lowest.lerp(highest, raw_spread.sigmoid())
         latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
         scores = logits.detach()
-        if self.actions.sizes:  # the Gumbel trick
-            scores = scores - torch.empty_like(scores).exponential_(generator=generator).log()
+        if self.actions.sizes:
+            scores = scores + (self.whims(len(scores), generator) if whims is None else whims)
         return Draw(self._flat(latent, scores), x, latent, log_spread, logits)
 
     def assess(self, draw: Draw) -> Choice:

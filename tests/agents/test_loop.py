@@ -139,6 +139,16 @@ def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole
     assert evaluate(agent, "CartPole-v1", 5).mean() > 150  # random actions get 22
 
 
+def test_an_indifferent_explorer_keeps_to_a_choice_for_a_while_and_tries_all_equally():
+    agent = PolicyGradient("Acrobot-v1", seed=0)
+    for parameter in agent._coach.trainer.actor.parameters():
+        parameter.data.zero_()
+    act = agent._explorer()
+    stretches = np.array([act(np.zeros(6), 0.0) for _ in range(5000)]).reshape(100, 50)
+    assert (stretches == stretches[:, :1]).all()
+    np.testing.assert_allclose(np.bincount(stretches[:, 0]) / 100, 1 / 3, atol=0.12)
+
+
 def test_policy_gradient_feels_jumps(quick_kernel):
     """The reward x + a tempts upwards, and only the chance a of a fall to -9 says otherwise."""
     rng = np.random.default_rng(0)
