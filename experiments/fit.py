@@ -4,15 +4,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 import torch
-from gymnasium.spaces import Box
 from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
 from lcdrl.checks import count
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import LONGEST_RUN
+from lcdrl.dynamics.data.inference import infer_space
 from lcdrl.dynamics.data.transitions import concatenate
 from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.spaces import Codec
@@ -68,7 +67,7 @@ class Fit:
         """Judge a fit on stretches that it has not seen, then fit to the whole log."""
         torch.set_num_threads(count("threads", self.threads))
         claim(self.out, FILES, self.overwrite)
-        data = self._read()
+        data = _with_quantities(self._read()) if self.continuous_actions else self._read()
         if len(data) < MIN_ROWS:
             raise ValueError(f"The log gives {len(data)} transitions. Give at least {MIN_ROWS}.")
         if Codec(data.action_space).sizes:
@@ -96,7 +95,7 @@ class Fit:
             return concatenate([Transitions.from_npz(path) for path in self.log])
         if not (self.log and self.observations and self.actions):
             raise ValueError("Give a log, and name its columns with --observations and --actions.")
-        data = Transitions.from_table(
+        return Transitions.from_table(
             self.log,
             observations=self.observations,
             actions=self.actions,
@@ -109,8 +108,10 @@ class Fit:
             decimal=self.decimal,
             encoding=self.encoding,
         )
-        if not self.continuous_actions:
-            return data
-        actions = data.flat()[1].double().numpy()
-        space = Box(actions.min(0), actions.max(0), dtype=np.float64)
-        return data._with(data._arrays() | {"actions": actions, "action_space": space})
+
+
+def _with_quantities(data: Transitions) -> Transitions:
+    """With every column of the actions as a number within its logged range."""
+    actions = data.flat()[1].double().numpy()
+    space = infer_space("actions", actions, is_action=True)
+    return data._with(data._arrays() | {"actions": actions, "action_space": space})

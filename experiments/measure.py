@@ -19,7 +19,7 @@ from lcdrl.experiments.selling import selling
 
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
-    "search", "cost", "mpc", "decision", "selling",
+    "search", "cost", "mpc", "decision", "selling", "reading",
 ]  # fmt: skip
 
 
@@ -30,8 +30,8 @@ class Measure:
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
     plans earn. ablation, ablation-return: what each part of the kernel buys. mpc: what each search
-    earns. vec-env, scaling, search, cost, decision: the speed of learned environments, of large
-    fits, of finding neighbours, of a real step, and of one decision by MPC."""
+    earns. vec-env, scaling, search, cost, decision, reading: the speed of learned environments, of
+    large fits, of finding neighbours, of a real step, of a decision by MPC, and of reading CSV."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
@@ -58,6 +58,7 @@ class Measure:
             "ablation": lambda: ablation.kernel_errors(seeds),
             "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
             "search": speed.search,
+            "reading": speed.reading,
             "cost": lambda: speed.cost_of_a_step(self.env, steps),
             "vec-env": speed.vec_env,
             "scaling": lambda: [isolated(speed.fit_large, rows) for rows in (10**5, 10**6)],

@@ -50,7 +50,7 @@ class Plan(AgentFlags):
         view = ModelView(model := self._load())
         name = catalogue.choose_agent(self._wanted, model)
         agent = catalogue.make_agent(name, None, **self._agent_settings(name))
-        print(f"Planning with {type(agent).__name__}.", flush=True)
+        print(f"Planning with {type(agent).__name__}. That can take a few minutes.", flush=True)
         agent.plan(model).save(self.out / "agent.lcdrl")
         described = {"agent": name, "env": None, "env_kwargs": {}, "versions": catalogue.versions()}
         write_json(

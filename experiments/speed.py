@@ -1,9 +1,11 @@
-"""The speed of learned environments, of fits, of the search for neighbours, and of learning."""
+"""The speed of learned environments, fits, reading, the search for neighbours, and learning."""
 
 import math
 import time
 from functools import partial
 from itertools import islice, product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import gymnasium as gym
 import numpy as np
@@ -62,6 +64,18 @@ def fit_large(rows: int) -> Row:
         "added MB": added,
         "held-out error": model.metrics["held_out_error"],
     }
+
+
+def reading(rows: int = 10**6) -> list[Row]:
+    """Seconds to read a CSV file of five columns, beside pandas, which must be installed."""
+    import pandas as pd
+
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 5)), columns=list("abcde"))
+    with TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "log.csv", index=False, float_format="%.6f")
+        read = partial(Transitions.from_table, observations=list("abcd"), actions=["e"])
+        ours, theirs = (median_seconds(partial(f, path), 5) for f in (read, pd.read_csv))
+    return [{"rows": rows, "seconds": ours, "pandas'": theirs, "ratio": ours / theirs}]
 
 
 def search() -> list[Row]:
