@@ -75,7 +75,9 @@ def test_files_of_each_version_give_what_they_gave(version):
         np.testing.assert_allclose(actions, expected[name], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["1/model", "2/model", "2/ending", "3/model", "3/clock"])
+@pytest.mark.parametrize(
+    "name", ["1/model", "2/model", "2/ending", "3/model", "3/clock", "3/log", "3/plant"]
+)
 def test_stored_kernels_give_whole_outcomes(name):
     path = VERSION_1.parent / name
     model, gave = TransitionKernel.load(f"{path}.lcdrl"), np.load(f"{path}.npz")

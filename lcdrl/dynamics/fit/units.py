@@ -85,13 +85,12 @@ def set_targets(data: Dataset, network: Dynamics, run: Run) -> None:
 
 def _fit_trend(data: Dataset, network: Dynamics, rows: Tensor) -> None:
     """Fit the trend on these rows, and measure what it leaves of all rows."""
-    step, (x, free) = network.step, data.marked_inputs(network, rows)
-    standard = network.targets(data.targets(network, rows))
+    step = network.step
     if network.layout.kind == "plant":
-        step.linear.copy_(_stable_line(network, x, standard, free))
+        step.linear.copy_(_stable_line(data, network, rows))
     else:
-        step.linear.copy_(_by_columns(linear_trend, x, standard, free))
-    squares, counts = x.new_zeros(2, len(step.unit))
+        step.linear.copy_(_by_columns(linear_trend, *_regression(data, network, rows)))
+    squares, counts = step.unit.new_zeros(2, len(step.unit))
     for part in data.parts():
         x, free = data.marked_inputs(network, part)
         left = (network.targets(data.targets(network, part)) - step.trend(x)) * free
@@ -106,11 +105,8 @@ def fit_fallback(data: Dataset, network: Dynamics, run: Run) -> None:
     if not isinstance(network.step, LogStep):
         return
     fallback, rows = network.step.fallback, evenly(torch.arange(len(data)), SURVEY_ROWS)
-    (x, free), standard = (
-        data.marked_inputs(network, rows),
-        network.targets(data.targets(network, rows)),
-    )
-    fallback.line.copy_(_stable_line(network, x, standard, free))
+    x, standard, free = _regression(data, network, rows)
+    fallback.line.copy_(_stable_line(data, network, rows))
     squares = (F.pad(x, (0, 1), value=1) @ fallback.line - standard).square() * free
     fallback.error.copy_(
         (squares.sum(0) / free.sum(0).clamp(min=1)).sqrt() * (network.step.unit > 0)
@@ -118,7 +114,15 @@ def fit_fallback(data: Dataset, network: Dynamics, run: Run) -> None:
     fallback.spread_over(x)
 
 
-def _stable_line(network: Dynamics, x: Tensor, standard: Tensor, free: Tensor) -> Tensor:
+def _regression(data: Dataset, network: Dynamics, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """These rows' standardised inputs and targets, and which targets no anchor fixes."""
+    x, free = data.marked_inputs(network, rows)
+    return x, network.targets(data.targets(network, rows)), free
+
+
+def _stable_line(data: Dataset, network: Dynamics, rows: Tensor) -> Tensor:
+    """The least-squares line of these rows, `steadied`. Shape (inputs + 1, targets)."""
+    x, standard, free = _regression(data, network, rows)
     return steadied(_by_columns(least_squares, x, standard, free), x, standard, *feedback(network))
 
 
