@@ -1,5 +1,6 @@
 """The collect-update-improve loop that every agent shares."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
@@ -8,22 +9,25 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from lcdrl import storage
 from lcdrl.agents import persistence
+from lcdrl.agents.control import Chooser, control
 from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
-from lcdrl.agents.journal import Journal
+from lcdrl.agents.journal import Journal, report
+from lcdrl.agents.sb3.callbacks import Watch
 from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, lost_to_mistakes, online_edge
-from lcdrl.checks import count
+from lcdrl.checks import count, whole
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
-from lcdrl.dynamics.data.collection import Behaviour, Collector, make_env
+from lcdrl.dynamics.data.collection import Behaviour, Collector
+from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.spaces import Codec, in_order_of, keys_of
 from lcdrl.dynamics.view import ModelView
+from lcdrl.precision import as_the_user, in_float32
 from lcdrl.seeding import resolve_seed
 
 ROUND_STEPS = 200
@@ -35,6 +39,7 @@ LOGGED_EPISODES, LATEST_EPISODES = 100, 20
 Metrics = dict[str, float]
 
 
+@in_float32
 class Agent(ABC):
     """Alternates real steps, an update of the model, and improving a policy inside it.
 
@@ -42,10 +47,11 @@ class Agent(ABC):
     keep, and with logged scalars.
 
     Args:
-        env: A Gymnasium id or environment. Only `learn` needs one.
+        env: A Gymnasium id or environment, or a `VecEnv` of SB3. Only `learn` needs one.
         model: The kernel to fit, for its settings or its `reward_fn`.
         seed: Fixes the result. Global random state is neither used nor changed.
         tensorboard_log: A folder, in which this agent opens a new run.
+        verbose: Above 0, `learn` prints a line after each round.
 
     Attributes:
         model: The model that was last planned on, or the one that is yet to be fitted.
@@ -62,15 +68,16 @@ class Agent(ABC):
         model: TransitionKernel | None,
         seed: int | None,
         tensorboard_log: storage.PathLike | None,
+        verbose: int,
     ) -> None:
-        self.seed = resolve_seed(seed)
+        self.seed, self.verbose = resolve_seed(seed), verbose
         self.rng = np.random.default_rng(self.seed)
         if model is not None and not hasattr(model, "fit"):
             raise TypeError("model must be a TransitionKernel. Pass any other model to plan().")
         self._kernel = model or TransitionKernel(seed=self.seed)
         self.model: Any = self._kernel
         self._experience = Experience()
-        self.real_steps = 0
+        self.real_steps = self._count_from = 0
         self.history: list[Metrics] = []
         self.tensorboard_log = None if tensorboard_log is None else Path(tensorboard_log)
         self._journal = Journal(type(self).__name__)
@@ -95,7 +102,9 @@ class Agent(ABC):
         """Take later real steps in this environment, which must have the agent's spaces."""
         env = make_env(env)
         self._bind(env.observation_space, env.action_space)
-        self.env, self._collector = env, Collector(env, self.rng)
+        if self._collector is not None:
+            self._collector.let_go()
+        self.env, self._collector = env, Collector(env, self.rng, self._spaces)
 
     def _bind(self, observation_space: gym.Space, action_space: gym.Space) -> None:
         codecs = Codec(observation_space), Codec(action_space, "actions")
@@ -105,11 +114,23 @@ class Agent(ABC):
             self._build(*codecs)
             self._codecs = codecs
         for mine, other in zip(self._codecs, codecs, strict=True):
-            if (mine.dim, mine.sizes) != (other.dim, other.sizes):
+            if not mine.stands_for(other.space):
                 raise ValueError(
                     f"This agent's {mine.name} are {mine.space}, got {other.space}. Give the data "
                     "the environment's spaces, or make a new agent."
                 )
+
+    def _follow(self, model: Model) -> None:
+        """Take the model's order of Dict keys. A policy for another order begins anew."""
+        given = model.observation_space, model.action_space
+        self._bind(*given)
+        own = [codec.space for codec in self._spaces]
+        ordered = list(map(in_order_of, own, given))
+        if list(map(keys_of, ordered)) != list(map(keys_of, own)):
+            self._codecs, self.planned, self.data = None, False, self.data
+            self._bind(*ordered)
+            if self.env is not None:
+                self.set_env(self.env)
 
     @property
     def _spaces(self) -> tuple[Codec, Codec]:
@@ -119,40 +140,60 @@ class Agent(ABC):
 
     def learn(
         self,
-        steps: int,
+        steps: int | None = None,
+        callback: Any = None,
         *,
         eval_env: str | gym.Env | None = None,
         eval_episodes: int = 5,
         on_round: Callable[[Self], bool | None] | None = None,
         progress: bool = False,
         checkpoint: storage.PathLike | None = None,
+        total_timesteps: int | None = None,
+        progress_bar: bool = False,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool | None = None,
     ) -> Self:
         """Take at most `steps` more real steps, and learn from all so far.
 
         Args:
+            callback: SB3 callbacks, called after each real step. One that returns False ends this.
             eval_env: Where to measure the policy after each round. Nothing is learned from these
                 episodes, and they do not count as steps.
             on_round: Called with the agent after each round. Returning False ends the learning.
             progress: Show a progress bar.
             checkpoint: A file to which the agent is saved about once a minute, and at the end.
+            total_timesteps, progress_bar: SB3's names for `steps` and `progress`.
+            log_interval: Rounds between the lines that `verbose` prints, or None for only the last.
+            tb_log_name: Of the TensorBoard run; the agent's class by default.
+            reset_num_timesteps: True opens a new run, and callbacks count from 0. False goes on in
+                the latest run of that name, after `load` too. No step or policy is ever forgotten.
         """
-        steps, eval_episodes = count("steps", steps), count("eval_episodes", eval_episodes)
+        if (steps is None) == (total_timesteps is None):
+            raise TypeError("Give learn either steps or total_timesteps.")
+        budget = count("steps", whole(total_timesteps if steps is None else steps))
+        eval_episodes = count("eval_episodes", eval_episodes)
         collector = self._ready_collector(eval_env)
-        goal, self._spent, drift = self.real_steps + steps, 0.0, Drift()
+        self._open_run(tb_log_name, reset_num_timesteps)
+        goal, self._spent, drift = self.real_steps + budget, 0.0, Drift()
+        watch, hidden = Watch(self, collector, callback, budget), not (progress or progress_bar)
         with (
-            tqdm(total=steps, desc="Real steps", unit="step", disable=not progress) as bar,
+            tqdm(total=budget, desc="Real steps", unit="step", disable=hidden) as bar,
             persistence.checkpoints(self, checkpoint) as save_if_due,
+            watch.training(),
         ):
 
-            def after_step() -> None:
-                self._spent = 1 - (goal - self.real_steps) / steps
+            def goes_on() -> bool:
+                self._spent = 1 - (goal - self.real_steps) / budget
                 bar.update()
                 save_if_due()
+                return watch.step()
 
-            while self.real_steps < goal:
+            for number in itertools.count(1):
                 size = _round_size(len(self._experience), goal - self.real_steps)
                 earlier, on_policy = len(collector.episodes), self.planned and not self._curious
-                metrics = self._round(collector, size, after_step)
+                with watch.rollout():
+                    metrics = self._round(collector, size, goes_on)
                 if eval_env is not None and self.planned:
                     returns = evaluate(self, eval_env, eval_episodes)
                     metrics["eval/mean_reward"] = float(returns.mean())
@@ -160,10 +201,20 @@ class Agent(ABC):
                 every = collector.projected(len(collector.episodes))
                 played = every[earlier:] if on_policy else []
                 self._log(metrics | drift.measure(metrics, played, every))
-                if (on_round is not None and on_round(self) is False) or self._stopped():
+                ends = on_round is not None and as_the_user(on_round, self) is False
+                ends = ends or watch.stopped or self._stopped() or self.real_steps >= goal
+                if self.verbose and (ends or (log_interval and number % log_interval == 0)):
+                    report(self.real_steps, metrics)
+                if ends:
                     break
         drift.conclude()
         return self
+
+    def _open_run(self, name: str | None, reset: bool | None) -> None:
+        if reset:
+            self._count_from = self.real_steps
+        if reset or self._journal.run is None or name not in (None, self._journal.name):
+            self._journal = Journal(name or self._journal.name, continued=reset is False)
 
     def _ready_collector(self, eval_env: str | gym.Env | None) -> Collector:
         """The collector, once nothing stands in the way of learning."""
@@ -176,6 +227,9 @@ class Agent(ABC):
             != (env.observation_space, env.action_space)
         ):
             raise ValueError(f"Give agent.data rewards and the environment's spaces; it is {log}.")
+        spaces = [codec.space for codec in self._spaces]
+        if log is not None and (ordered := log._in_order_of(*spaces)) is not log:
+            self.data = ordered
         if eval_env is not None:
             judged = make_env(eval_env)
             if judged.unwrapped is env.unwrapped:
@@ -188,26 +242,33 @@ class Agent(ABC):
         view = ModelView(model)
         if not getattr(model, "has_rewards", True):
             raise ValueError("This model's data had no rewards. Give it a reward_fn to plan on it.")
-        self._bind(model.observation_space, model.action_space)
+        self._follow(model)
         with torch.enable_grad():
             metrics = self._improve(view, online=False)
         self.model, self.planned = model, True
         self._log(metrics)
         return self
 
-    def _round(self, collector: Collector, steps: int, after_step: Callable[[], None]) -> Metrics:
+    def _round(self, collector: Collector, steps: int, goes_on: Callable[[], bool]) -> Metrics:
         """Take the steps, with the model keeping up, and then improve the policy."""
         behaviour = self._explorer() if self.planned else collector.random_action
         interval = self.planned and hasattr(self._kernel, "update") and self._interval
         for taken in range(1, steps + 1):
             due = taken == steps or bool(interval and taken % interval == 0)
-            self._experience.take_step(collector, behaviour, due and self._gives_up(collector))
-            self.real_steps += 1
-            after_step()
-            if due and len(self._experience) >= MIN_TRANSITIONS:
+            before = len(self._experience)
+            try:
+                self._experience.take_step(collector, behaviour, due and self._gives_up(collector))
+            finally:
+                self.real_steps += len(self._experience) - before
+            stop = not goes_on()
+            if stop and self.planned:  # keep the policy that the callback has judged
+                return {}
+            if (due or stop) and len(self._experience) >= MIN_TRANSITIONS:
                 learned, self.model = self._experience.teach(self._kernel), self._kernel
                 with torch.enable_grad():
                     self._keep_up(ModelView(self.model), learned)
+            if stop:
+                break
 
         metrics: Metrics = {}
         if collector.episodes:
@@ -222,7 +283,10 @@ class Agent(ABC):
 
     def _log(self, metrics: Metrics) -> None:
         self.history.append({"real_steps": self.real_steps, **metrics})
-        if self.tensorboard_log is not None:
+        self._write(metrics)
+
+    def _write(self, metrics: Metrics) -> None:
+        if self.tensorboard_log is not None and metrics:
             self._journal.write(self.tensorboard_log, self.real_steps, metrics)
 
     def predict(
@@ -233,19 +297,32 @@ class Agent(ABC):
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
         """The action for one observation or a batch, and a state to pass back, as in SB3."""
-        states, actions = self._spaces
-        with torch.no_grad():
-            chosen = self._act(states.flatten(observation), deterministic)
-        return actions.unflatten(
-            actions.clip(chosen.to(actions.dtype)), states.is_single(observation)
-        ), None
+        spaces = self._spaces
+        return control(self._chooser(deterministic), *spaces)(observation, None), None
 
     def controller(self, deterministic: bool = True) -> Behaviour:
-        """A function `act(observation, reward)` that carries whatever the policy must remember.
+        """A function `act(observation, reward, mask=None)` that carries what the policy remembers.
 
-        Pass None as the reward when an episode begins, and after that each step's reward.
+        Pass None as the reward when an episode begins, and after that each step's reward. A batch
+        serves episodes that begin together. A mask has a flag for each category of each discrete
+        action, which is true if it is allowed. If the model has a history, this stacks it.
         """
-        return lambda observation, _: self.predict(observation, deterministic=deterministic)[0]
+        spaces = self._spaces
+        return in_float32(control(self._chooser(deterministic), *spaces, self._histories))
+
+    @property
+    def _histories(self) -> tuple[int, ...]:
+        fitted = self.model._state if isinstance(self.model, TransitionKernel) else None
+        return fitted.legend.histories if fitted else ()
+
+    @property
+    def policy(self) -> torch.nn.Module:
+        """A copy of the deterministic policy, which `torch.export` and ONNX take.
+
+        It maps flat observations (batch, obs_dim) to flat actions (batch, action_dim), both in the
+        environment's own units.
+        """
+        return in_float32(self._module)()
 
     def save(self, path: storage.PathLike) -> None:
         """Write the policy, the kernel and the real steps, atomically. Nothing is pickled."""
@@ -288,7 +365,11 @@ class Agent(ABC):
 
     def _explorer(self) -> Behaviour:
         """How to take the next round's real steps."""
-        return self.controller(deterministic=False)
+        return control(self._exploring(), *self._spaces)
+
+    def _exploring(self) -> Chooser:
+        """The same, on flat tensors."""
+        return self._chooser(deterministic=False)
 
     def _keep_up(self, view: ModelView, steps: int) -> None:  # noqa: B027
         """Learn within a round, from a model that has just learned `steps` more real steps."""
@@ -310,8 +391,12 @@ class Agent(ABC):
         """End a round if `online`, and otherwise plan to the end and cautiously."""
 
     @abstractmethod
-    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
-        """Flat actions for flat observations."""
+    def _chooser(self, deterministic: bool) -> Chooser:
+        """The policy on flat tensors, with a memory of its own."""
+
+    @abstractmethod
+    def _module(self) -> torch.nn.Module:
+        """What `policy` gives, or a ValueError that says why there is none."""
 
     @abstractmethod
     def settings(self) -> storage.State:

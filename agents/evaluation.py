@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from lcdrl.checks import count
-from lcdrl.dynamics.data.collection import as_behaviour, make_env
+from lcdrl.dynamics.data.collection import as_behaviour
+from lcdrl.dynamics.data.environment import RealEnv, make_env
 
 MAX_EPISODE_STEPS = 10_000
 
@@ -19,17 +20,16 @@ def evaluate(
     `agent` is an lcdrl agent, anything with SB3's `predict`, or a function of the observation.
     An environment with no time limit is cut off after 10,000 steps.
     """
-    returns, real = np.zeros(count("episodes", episodes)), make_env(env)
-    limit = getattr(real.spec, "max_episode_steps", None) or MAX_EPISODE_STEPS
+    returns, real = np.zeros(count("episodes", episodes)), RealEnv(make_env(env))
+    limit = getattr(real.env.spec, "max_episode_steps", None) or MAX_EPISODE_STEPS
     act = as_behaviour(agent, deterministic=True)
     for episode in range(episodes):
-        observation, reward = real.reset(seed=int(seed) + episode)[0], None
+        observation, reward = real.reset(int(seed) + episode), None
         for _ in range(limit):
-            observation, paid, terminated, truncated, _ = real.step(act(observation, reward))
-            reward = float(np.asarray(paid).item())
+            observation, reward, *ends = real.step(act(observation, reward, real.mask()))
             returns[episode] += reward
-            if terminated or truncated:
+            if any(ends):
                 break
     if isinstance(env, str):
-        real.close()
+        real.env.close()
     return returns

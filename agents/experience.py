@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from lcdrl.dynamics import Transitions
+from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.data.transitions import concatenate
+from lcdrl.dynamics.time_limit import hidden_limit
 
 
 class Experience:
@@ -16,11 +17,11 @@ class Experience:
 
     def __init__(self, data: Transitions | None = None, learned: int = 0) -> None:
         self._parts = [] if data is None else [data]
-        self._length, self.learned = len(data or ()), learned
+        self._gathered, self.learned = len(data or ()), learned
         self._collector: Collector | None = None  # may hold steps that are in no part yet
 
     def __len__(self) -> int:
-        return self._length
+        return self._gathered + (self._collector.held if self._collector else 0)
 
     @property
     def data(self) -> Transitions | None:
@@ -37,23 +38,29 @@ class Experience:
             collector.take()  # steps from before the data was replaced
             self._collector = collector
         collector.step(behaviour, abandon)
-        self._length += 1
 
     def teach(self, kernel: Any) -> int:
         """Bring the kernel up to date, and return how many steps were new to it."""
         self._gather()
-        learned, new = self.learned, self._length - self.learned
+        learned, new = self.learned, len(self) - self.learned
         self.learned = 0  # if this is interrupted, the next call fits to all the steps
-        if not (learned and hasattr(kernel, "update")):
+        if not (learned and hasattr(kernel, "update")) or self._shows_a_limit(kernel):
             kernel.fit(self.data)
         elif len(self._parts[-1]) == new:
             kernel.update(self._parts[-1])
         else:
             assert self.data is not None
             kernel.update(self.data[learned:])
-        self.learned = self._length
+        self.learned = len(self)
         return new
+
+    def _shows_a_limit(self, kernel: Any) -> bool:
+        """Whether the latest steps show that endings which the kernel has learned were false."""
+        unaware = isinstance(kernel, TransitionKernel) and not kernel._fitted.episodes.hidden_limit
+        ended = unaware and self._parts[-1].terminated.any()
+        return bool(ended and (data := self.data) and hidden_limit(data))
 
     def _gather(self) -> None:
         if self._collector is not None and (new := self._collector.take()) is not None:
             self._parts.append(new)
+            self._gathered += len(new)

@@ -47,6 +47,14 @@ class Objective(Settings):
         """The fields as JSON values. A user's own measure is None."""
         return vars(self) | {"risk": describe(self.risk)}
 
+    def check_exportable(self) -> None:
+        """Refuse a module of observations alone, where the policy needs more."""
+        if self.static or self.horizon is not None:
+            raise ValueError(
+                "This policy depends on the step or on the rewards so far, so it is no module of "
+                "the observation alone. Use controller()."
+            )
+
     def check_predictable(self) -> None:
         """Refuse to act from observations alone, if the policy needs rewards too."""
         if self.static:

@@ -1,6 +1,7 @@
 """Saving and loading agents."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
@@ -24,6 +25,12 @@ def to_state(agent: "Agent") -> storage.State:
     """The policy, the kernel and the real steps, in terms that `storage.save` takes."""
     kernel = agent.model if isinstance(agent.model, TransitionKernel) else agent._kernel
     stored = isinstance(kernel, TransitionKernel)
+    if not isinstance(agent.model, TransitionKernel):
+        warnings.warn(
+            f"The file holds the policy but not its model, a {type(agent.model).__name__}, which "
+            "is your own code. Keep that yourself, to plan on it again.",
+            stacklevel=2,
+        )
     return {
         "settings": agent.settings(),
         "seed": agent.seed,
@@ -47,10 +54,15 @@ def from_state(
     settings = {name: value for name, value in settings.items() if name not in FUNCTIONS}
     kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"], **functions)
     shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
-    agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
-    if state["spaces"]:
-        agent._bind(*map(space_from_state, state["spaces"]))
-        agent._restore_policy(state["policy"])
+    try:
+        agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
+        if state["spaces"]:
+            agent._bind(*map(space_from_state, state["spaces"]))
+            agent._restore_policy(state["policy"])
+    except (TypeError, RuntimeError) as error:
+        if not settings:
+            raise
+        raise ValueError(f"This agent cannot be loaded with {[*settings]}: {error}") from error
     agent.rng.bit_generator.state = state["rng"]
     data = state["data"] and Transitions.from_state(state["data"])
     agent._experience = Experience(data, state["learned"] if agent._kernel is kernel else 0)

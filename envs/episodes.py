@@ -8,12 +8,14 @@ from lcdrl.checks import count
 from lcdrl.dynamics import Model
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.envs.simulator import open_model, usable_actions
+from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 from lcdrl.storage import PathLike
 
 MAX_NOVELTY = 3.0
 
 
+@in_float32
 class Episodes:
     """n episodes that advance together, and are cut off at a time limit or far from the data."""
 

@@ -17,6 +17,15 @@ from lcdrl.storage import PathLike
 Info = dict[str, Any]
 
 
+class CannotRenderError(TypeError, ValueError):
+    """SB3's `make_vec_env` asks for pictures first, and does without after a TypeError."""
+
+
+def _refuse_rendering(render_mode: str | None) -> None:
+    if render_mode is not None:
+        raise CannotRenderError("A learned environment cannot render. Leave render_mode as None.")
+
+
 class LearnedEnv(gym.Env):
     """A `gymnasium.Env` whose steps are drawn from a model.
 
@@ -36,8 +45,7 @@ class LearnedEnv(gym.Env):
         start_anywhere: bool = False,
         render_mode: None = None,
     ) -> None:
-        if render_mode is not None:
-            raise ValueError("A learned environment cannot render. Leave render_mode as None.")
+        _refuse_rendering(render_mode)
         self._episodes = Episodes(model, 1, max_episode_steps, max_novelty, start_anywhere)
         self.observation_space = deepcopy(self._episodes.states.space)
         self.action_space = deepcopy(self._episodes.actions.space)
@@ -66,7 +74,9 @@ class LearnedVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         max_novelty: float | None = MAX_NOVELTY,
         start_anywhere: bool = False,
+        render_mode: None = None,
     ) -> None:
+        _refuse_rendering(render_mode)
         self.num_envs = count("num_envs", num_envs)
         self._episodes = Episodes(model, num_envs, max_episode_steps, max_novelty, start_anywhere)
         self.single_observation_space = deepcopy(self._episodes.states.space)

@@ -73,7 +73,7 @@ class Sampler:
     def step(self, observations: Tensor, actions: Tensor) -> Steps:
         """Draw one outcome of each step."""
         certain = self._central and self.smooth
-        levels, coins = (None, None) if certain else self._noise(len(observations))
+        levels, coins = (None, None) if certain else self._noise(observations)
         out = self.view.outcome(
             observations, actions, None if self._central else levels, self.smooth
         )
@@ -87,17 +87,18 @@ class Sampler:
             torch.zeros_like(rewards) if out.log_weights is None else out.log_weights.squeeze(1),
         )
 
-    def _noise(self, rows: int) -> tuple[Tensor, ...]:
+    def _noise(self, rows: Tensor) -> tuple[Tensor, ...]:
         """A level for each row's outcome and a coin for its end, both uniform on [0, 1)."""
-        noise = torch.rand(2, rows // self._copies, generator=self.generator)
+        noise = torch.rand(2, len(rows) // self._copies, generator=self.generator)
         if self._even:  # one draw in each equal share of [0, 1), in a random order
             shares = torch.rand(noise.shape, generator=self.generator).argsort(1)
             noise = ((shares + noise) / noise.shape[1]).clamp(max=BELOW_ONE)
+        noise = noise.to(rows.device)
         return (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
 
     def rollout(self, policy: Policy, observations: Tensor, horizon: int) -> Steps:
         """Follow `policy` for `horizon` steps. A row that terminates stays where it was."""
-        steps, ended = [], torch.zeros(len(observations), 1, dtype=torch.bool)
+        steps, ended = [], observations.new_zeros(len(observations), 1, dtype=torch.bool)
         for _ in range(horizon):
             steps.append(step := self.step(observations, policy(observations)))
             # Past the end the model has no data, and its states could grow without bound.

@@ -21,25 +21,37 @@ class SB3Codec:
     """Converts flat values to and from the nearest space that SB3 handles correctly.
 
     SB3 ignores a discrete space's start, so categories count from 0. It takes no Tuple, no nested
-    Dict and no Dict of actions, so those become one vector.
+    Dict and no Dict of actions, so those become one vector. It would round integer actions down,
+    and divide by a constant action's range, so those are floats with some room.
     """
 
     def __init__(self, codec: Codec) -> None:
         self.offset = torch.where(codec.discrete, codec.low, 0).to(codec.dtype)
-        self._discrete = codec.discrete
-        self.space = _sb3_space(codec.space, allow_dict=codec.name != "actions")
-        self._codec = Codec(self.space, codec.name)
-        self._mixed = self._codec.n_continuous > codec.n_continuous
+        acts = codec.name == "actions"
+        self.space = _sb3_space(codec.space, allow_dict=not acts)
+        if acts and isinstance(self.space, spaces.Box):
+            self.space = _with_room(self.space)
+        self._own, self._codec = codec, Codec(self.space, codec.name)
 
     def to_sb3(self, flat: Tensor) -> Any:
         """Flat rows (batch, dim) as SB3's batch."""
         return self._codec.unflatten(flat - self.offset)
 
     def from_sb3(self, values: Any) -> Tensor:
-        """SB3's batch as flat rows (batch, dim)."""
-        flat = self._codec.flatten(values).to(self.offset.dtype) + self.offset
-        # In a vector of mixed parts, SB3 treats the categories as continuous.
-        return flat.round().where(self._discrete, flat) if self._mixed else flat
+        """SB3's batch of actions as flat rows (batch, dim)."""
+        return self.from_flat(self._codec.flatten(values))
+
+    def from_flat(self, flat: Tensor) -> Tensor:
+        """The same, for actions that are flat already."""
+        flat, own = flat.to(self.offset.dtype) + self.offset, self._own
+        return own.clip(flat).where(own.whole | (own.low == own.high), flat)
+
+
+def _with_room(space: Any) -> spaces.Box:
+    dtype = space.dtype.type if space.dtype.kind == "f" else np.float32
+    low, high = space.low.astype(dtype), space.high.astype(dtype)
+    room = np.where(low == high, 1 + np.abs(low), 0).astype(dtype)
+    return spaces.Box(low - room, high + room, dtype=dtype)
 
 
 def _sb3_space(space: Space, allow_dict: bool) -> Space:

@@ -12,6 +12,7 @@ from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
+from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 from lcdrl.storage import PathLike
 
@@ -23,6 +24,7 @@ def open_model(model: Model | PathLike) -> ModelView:
     )
 
 
+@in_float32
 class Simulator:
     """Samples a model on tensors, with gradients.
 
@@ -86,7 +88,8 @@ class Simulator:
         )
 
     def _checked(self, actions: Any, observations: Tensor) -> Tensor:
-        return usable_actions(self.view, self.view.actions.flatten(actions), len(observations))
+        flat = self.view.actions.flatten(actions).to(observations.device)
+        return usable_actions(self.view, flat, len(observations))
 
 
 def usable_actions(view: ModelView, actions: Tensor, rows: int) -> Tensor:

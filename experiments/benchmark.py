@@ -10,7 +10,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from lcdrl.checks import count
-from lcdrl.dynamics.data.collection import make_env
+from lcdrl.dynamics.data.environment import make_env
 from lcdrl.experiments import catalogue, model_free, report, workers
 from lcdrl.experiments.jobs import Job, Result, run_job
 from lcdrl.experiments.output import write_json

@@ -1,5 +1,7 @@
 """The `lcdrl` command."""
 
+import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -38,6 +40,11 @@ def parse(arguments: Sequence[str] | None = None) -> Any:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # its encoding may lack a symbol
+            stream.reconfigure(errors="replace")
+    if os.getcwd() not in sys.path:  # for the user's own modules; last, so that none hides another
+        sys.path.append(os.getcwd())
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         return parse(arguments).run() or 0

@@ -18,7 +18,7 @@ class AgentFlags:
     """An agent, its objective and its settings."""
 
     agent: str = "auto"
-    """pg, dp, mpc, or SB3's ppo, a2c, dqn, sac, td3, ddpg or tqc. 'auto' goes by the spaces."""
+    """pg, dp, mpc, or SB3's ppo, a2c, dqn, sac, td3, ddpg, tqc or crossq; or 'auto'."""
     risk: str | None = None
     """For dp, pg and mpc: a risk measure, such as cvar:0.2."""
     static: bool = False

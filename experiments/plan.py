@@ -1,8 +1,6 @@
 """`lcdrl plan`."""
 
 import math
-import os
-import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from pkgutil import resolve_name
@@ -92,8 +90,6 @@ class Plan(AgentFlags):
 def _imported(name: str | None) -> StepFunction | None:
     if name is None:
         return None
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     try:
         function = resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:

@@ -16,13 +16,15 @@ from lcdrl.agents import MPC, RiskAverseDP, evaluate, load_agent
 from lcdrl.agents.base import Agent
 from lcdrl.checks import count
 from lcdrl.dynamics import collect, diagnose
-from lcdrl.dynamics.data.collection import make_env
+from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots
 from lcdrl.experiments.flags import AgentFlags
 from lcdrl.experiments.output import claim, slug, write_json
 from lcdrl.risk import CVaR
 
+STEPS = 1000
+RESUMING = ("resume", "env", "steps", "threads")  # the flags that go with --resume
 PICTURES = ("learning_curve", "trajectories", "value", "policy", "returns")
 RUN_FILES = (
     "agent.lcdrl",
@@ -37,10 +39,12 @@ RUN_FILES = (
 class Train(AgentFlags):
     """Learn a model of an environment from few real steps, and a policy through it."""
 
-    env: Positional[str]
-    """A Gymnasium id. 'module:Name-v0' imports your module first."""
-    steps: int = 1000
-    """Real steps to learn from."""
+    env: Positional[str | None] = None
+    """A Gymnasium id, or 'module:Class'. 'module:Name-v0' imports your module first."""
+    steps: int | None = None
+    """Real steps to learn from: 1,000, or with --resume those that the run had left."""
+    resume: Path | None = None
+    """A run to go on with, in its own settings."""
     out: Path | None = None
     """The run's folder; a new one under runs/ by default."""
     env_kwargs: tuple[str, ...] = ()
@@ -51,8 +55,40 @@ class Train(AgentFlags):
 
     def run(self) -> int:
         """Train, saving after every round and every minute, and report."""
-        count("steps", self.steps, minimum=2), count("eval-episodes", self.eval_episodes, minimum=0)
+        count("eval-episodes", self.eval_episodes, minimum=0)
         torch.set_num_threads(count("threads", self.threads))
+        agent, out, config = self._begin() if self.resume is None else self._reopen(self.resume)
+        write_json(out / "config.json", config)
+        name, episodes = config["env"], config["eval_episodes"]
+        judged = make_env(name, **config["env_kwargs"]) if episodes else None
+        began = time.perf_counter()
+        try:
+            _save(agent, out)
+            agent.learn(
+                config["steps"] - agent.real_steps,
+                eval_env=judged,
+                eval_episodes=episodes or 1,
+                on_round=lambda agent: _save(agent, out),
+                progress=True,
+                reset_num_timesteps=False,
+                checkpoint=out / "agent.lcdrl",
+            )
+        except KeyboardInterrupt:
+            print(f"Interrupted after {agent.real_steps} real steps, which {out} keeps.")
+            print(f"To go on: lcdrl train --resume {out}")
+            return 130
+        finally:
+            _save(agent, out)
+        spent = f"{agent.real_steps} real steps in {time.perf_counter() - began:.0f} s"
+        print(f"{type(agent).__name__} learned {name} from {spent}.")
+        _report(agent, name, judged, out)
+        return 0
+
+    def _begin(self) -> tuple[Agent, Path, dict[str, Any]]:
+        """A new agent, its folder, and what config.json is to hold."""
+        if self.env is None:
+            raise ValueError("Name an environment, or give --resume a run.")
+        steps = count("steps", STEPS if self.steps is None else self.steps, minimum=2)
         settings = catalogue.parse_settings(self.env_kwargs)
         env = make_env(self.env, **settings)
         for_dp = self._wanted == "auto" and self._objective
@@ -69,54 +105,61 @@ class Train(AgentFlags):
         for earlier in claim(out, RUN_FILES, self.overwrite):
             earlier.unlink()
         described = {"agent": name, "env_kwargs": settings, "versions": catalogue.versions()}
-        write_json(
-            out / "config.json", {"version": storage.FORMAT_VERSION} | asdict(self) | described
-        )
+        config = {"version": storage.FORMAT_VERSION} | asdict(self) | described | {"steps": steps}
+        return agent, out, config
 
-        judged = make_env(self.env, **settings) if self.eval_episodes else None
-        began = time.perf_counter()
-        try:
-            _save(agent, out)
-            agent.learn(
-                self.steps,
-                eval_env=judged,
-                eval_episodes=self.eval_episodes or 1,
-                on_round=lambda agent: _save(agent, out),
-                progress=True,
-                checkpoint=out / "agent.lcdrl",
-            )
-        except KeyboardInterrupt:
-            print(f"Interrupted after {agent.real_steps} real steps, which {out} keeps.")
-            return 130
-        finally:
-            _save(agent, out)
-        spent = f"{agent.real_steps} real steps in {time.perf_counter() - began:.0f} s"
-        print(f"{type(agent).__name__} learned {self.env} from {spent}.")
-        self._report(agent, judged, out)
-        return 0
+    def _reopen(self, out: Path) -> tuple[Agent, Path, dict[str, Any]]:
+        """The same for a run that has begun. Its `steps` count from its first."""
+        usual = vars(Train())
+        if given := [k for k, v in vars(self).items() if v != usual[k] and k not in RESUMING]:
+            flag = given[0].replace("_", "-")
+            raise ValueError(f"A run keeps its own settings. Leave out --{flag}, or --resume.")
+        config = _config(out, self.env, "name the environment too, as in lcdrl train {} --resume")
+        if self.env not in (None, config["env"]):
+            raise ValueError(f"This run is of {config['env']}. Leave out {self.env}.")
+        env = make_env(config["env"], **config["env_kwargs"])
+        agent = load_agent(out / "agent.lcdrl", env, tensorboard_log=out / "tensorboard")
+        if self.steps is not None:
+            config["steps"] = agent.real_steps + count("steps", self.steps)
+        elif config["steps"] <= agent.real_steps:
+            raise ValueError(f"This run has taken its {agent.real_steps} steps. Give --steps more.")
+        return agent, out, config
 
-    def _report(self, agent: Agent, judged: Any, out: Path) -> None:
-        assert agent.data is not None
-        plots.learning_curve(out / "learning_curve.png", agent.history, self.env)
-        if isinstance(agent, RiskAverseDP):
-            plots.value_and_policy(out, agent)
-            print(f"  Bellman residual  {agent.bellman_residual:.3g}")
-        steps = agent.data
-        if judged is not None:
-            returns = evaluate(agent, judged)
-            print(f"  Return            {returns.mean():.1f} ± {returns.std():.1f} (20 episodes)")
-            steps = collect(judged, 100, policy=agent, seed=self.seed + 1)
-        diagnosis = diagnose(agent.model, steps)
-        plots.trajectories(out / "trajectories.png", diagnosis)
-        if error := agent.model.metrics.get("held_out_error"):
-            counted = ModelView(agent.model).counts is not None
-            unit = (
-                "of its draws miss the next state" if counted else "standard deviations of a step"
-            )
-            print(f"  Held-out error    {error:.3g} {unit}")
-        print(
-            f"  Saved in          {out}\nNext: lcdrl evaluate {out}, or tensorboard --logdir {out}"
-        )
+
+def _config(folder: Path, env: str | None, naming: str) -> dict[str, Any]:
+    """A run's settings. Unless the user has named `env`, the run's own must be safe to make."""
+    if not (path := folder / "config.json").is_file():
+        raise FileNotFoundError(f"{folder} holds no run. Give the --out of lcdrl train.")
+    try:
+        config = json.loads(path.read_text(encoding="utf-8"))
+        name, _ = config["env"], config["env_kwargs"]
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise ValueError(f"{path} was not written by lcdrl train. Give a run's folder.") from None
+    if env is None and not isinstance(name, str):
+        raise ValueError("This policy was planned with no environment. Evaluate it with --env.")
+    if env is None and ":" in name:  # a copied run must not choose what is imported
+        raise ValueError(f"This run imports a module. If you trust it, {naming.format(name)}.")
+    return config
+
+
+def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
+    assert agent.data is not None
+    plots.learning_curve(out / "learning_curve.png", agent.history, name)
+    if isinstance(agent, RiskAverseDP):
+        plots.value_and_policy(out, agent)
+        print(f"  Bellman residual  {agent.bellman_residual:.3g}")
+    steps = agent.data
+    if judged is not None:
+        returns = evaluate(agent, judged)
+        print(f"  Return            {returns.mean():.1f} ± {returns.std():.1f} (20 episodes)")
+        steps = collect(judged, 100, policy=agent, seed=agent.seed + 1)
+    diagnosis = diagnose(agent.model, steps)
+    plots.trajectories(out / "trajectories.png", diagnosis)
+    if error := agent.model.metrics.get("held_out_error"):
+        counted = ModelView(agent.model).counts is not None
+        unit = "of its draws miss the next state" if counted else "standard deviations of a step"
+        print(f"  Held-out error    {error:.3g} {unit}")
+    print(f"  Saved in          {out}\nNext: lcdrl evaluate {out}, or tensorboard --logdir {out}")
 
 
 def _save(agent: Agent, out: Path) -> None:
@@ -142,21 +185,12 @@ class Evaluate:
 
     def run(self) -> None:
         """Print the figures, and draw returns.png."""
-        if not (path := self.folder / "config.json").is_file():
-            raise FileNotFoundError(f"{self.folder} holds no run. Give the --out of lcdrl train.")
-        try:
-            config = json.loads(path.read_text(encoding="utf-8"))
-            name, settings = config["env"], config["env_kwargs"]
-        except (json.JSONDecodeError, KeyError, TypeError):
-            raise ValueError(
-                f"{path} was not written by lcdrl train. Give a run's folder."
-            ) from None
-        if self.env is None and not isinstance(name, str):
-            raise ValueError("This policy was planned with no environment. Name one with --env.")
-        if self.env is None and ":" in name:  # a copied run must not choose what is imported
-            raise ValueError(f"This run imports a module. If you trust it, pass --env {name}.")
+        config = _config(self.folder, self.env, "pass --env {}")
+        name, settings = config["env"], config["env_kwargs"]
         env = make_env(self.env or name, **(settings if self.env in (None, name) else {}))
-        agent = load_agent(self.folder / "agent.lcdrl", env)
+        agent = load_agent(self.folder / "agent.lcdrl")
+        if not agent._histories:  # otherwise its observations are not the environment's
+            agent.set_env(env)
         if isinstance(agent, RiskAverseDP | MPC) and not agent.planned:
             raise ValueError("This run stopped before its first plan. Train it again.")
         own = getattr(getattr(agent, "risk", None), "alpha", 0.2)

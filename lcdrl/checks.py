@@ -76,6 +76,11 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return value
 
 
+def whole(value: Any) -> Any:
+    """A float such as 1e4 as an int, and anything else as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def given_or_default(config: C | None, kind: type[C]) -> C:
     """Return `config` if it is of this kind, or the default one for None."""
     if not isinstance(config, kind | None):
@@ -91,6 +96,8 @@ def as_tensor(name: str, values: Any) -> Tensor:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
             array = array.astype(np.float64)
+        elif array.dtype.kind == "u" and array.itemsize > 1:  # PyTorch can do little with these
+            array = array.astype(np.int64 if array.max(initial=0) < 2**63 else np.float64)
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None

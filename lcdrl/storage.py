@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,8 +66,18 @@ def save(path: PathLike, kind: str, state: State) -> None:
 
     text = json.dumps(state, default=detach)
     metadata = {"format": "lcdrl", "version": str(FORMAT_VERSION), "kind": kind, "state": text}
+    metadata["checksum"] = _checksum(text, tensors)
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    """The CRC-32 of the state, and then of each tensor's name, type, shape and bytes."""
+    total = zlib.crc32(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        total = zlib.crc32(f"{name} {tensor.dtype} {list(tensor.shape)}".encode(), total)
+        total = zlib.crc32(tensor.numpy().reshape(-1).data, total)
+    return f"{total:08x}"
 
 
 def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
@@ -88,6 +99,8 @@ def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
         return tensors[node["$array"]].numpy() if node.keys() == {"$array"} else node
 
     try:
+        if "checksum" in metadata and metadata["checksum"] != _checksum(metadata["state"], tensors):
+            raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
         kind, state = metadata["kind"], json.loads(metadata["state"], object_hook=attach)
         migrate(state, kind, int(metadata["version"]))
         return builders[kind](state)

@@ -1,5 +1,7 @@
 """The agent that plans by dynamic programming."""
 
+import copy
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,6 +15,7 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.control import Chooser
 from lcdrl.agents.dp import counted
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
@@ -21,14 +24,15 @@ from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
 from lcdrl.agents.dp.sizes import FEWEST_POINTS, candidate_actions, check_memory, uses_grid
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
+from lcdrl.agents.policy import Policy
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import BOLD_EDGE, EDGE, EXPLORING_SHARE, RewardScale, offline_edge
 from lcdrl.checks import given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Behaviour
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
+from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, Mean, RiskFunction
 
 EXPLORING_GAMMA = 0.98
@@ -38,6 +42,7 @@ DETOUR_SHARE = 0.25  # of the horizon: what leaving the data must cost, with no 
 PLAN_PASSES, EXPLORING_PASSES, ROUND_PASSES = 6, 1, 2  # of the network solver
 
 
+@in_float32
 class RiskAverseDP(Agent):
     """Value iteration under a risk measure. The other arguments are those of `Agent`.
 
@@ -49,6 +54,10 @@ class RiskAverseDP(Agent):
         static: Maximise the CVaR of the whole return. The policy then depends on the rewards so
             far, so it acts through `controller`, not `predict`.
     """
+
+    _plan: Plan | None
+    _latest: Plan | None
+    _optimist: Plan | None
 
     def __init__(
         self,
@@ -62,13 +71,11 @@ class RiskAverseDP(Agent):
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
+        verbose: int = 0,
     ) -> None:
         self.config = given_or_default(config, DPConfig)
         self.objective = Objective.of(risk, gamma, horizon, static)
-        self._plan: Plan | None = None
-        self._latest: Plan | None = None
-        self._optimist: Plan | None = None
-        super().__init__(env, model, seed, tensorboard_log)
+        super().__init__(env, model, seed, tensorboard_log, verbose)
 
     @property
     def bellman_residual(self) -> float:
@@ -77,7 +84,7 @@ class RiskAverseDP(Agent):
 
     @property
     def _solved(self) -> Plan:
-        if self._plan is None:
+        if self._codecs is None or self._plan is None:
             raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
         return self._plan
 
@@ -106,7 +113,7 @@ class RiskAverseDP(Agent):
         """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
         self.objective.check_predictable()
         if self.objective.horizon is None:
-            return super().predict(observation, state, episode_start, deterministic)
+            return super().predict(observation, deterministic=True)
         states, actions = self._spaces
         flat = states.flatten(observation)
         steps = steps_taken(len(flat), state, episode_start)
@@ -115,30 +122,30 @@ class RiskAverseDP(Agent):
             chosen[steps == step] = self._solved.act(flat[steps == step], step)
         return actions.unflatten(chosen, states.is_single(observation)), steps + 1
 
-    def controller(self, deterministic: bool = True) -> Behaviour:
-        """A function `act(observation, reward)` that carries the step and the budget.
-
-        Pass None as the reward when an episode begins, and after that each step's reward. A
-        batch serves episodes that begin together.
-        """
+    def _chooser(self, deterministic: bool) -> Chooser:
         return self._following(self._solved, 0.0 if deterministic else RANDOM_ACTIONS)
 
-    def _following(self, plan: Plan, random_share: float) -> Behaviour:
-        (states, actions), gamma = self._spaces, self.objective.gamma
+    def _following(self, plan: Plan, random_share: float) -> Chooser:
+        actions, gamma = self._spaces[1], self.objective.gamma
         step = 0
         budget: Any = plan.first_budget
 
-        def act(observation: Any, reward: Any) -> Any:
+        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
             nonlocal step, budget
             step = 0 if reward is None else step + 1
             if plan.budgets is not None:
                 budget = plan.first_budget if reward is None else (budget - reward) / gamma
-            chosen = plan.act(states.flatten(observation), step, budget)
             if random_share and self.rng.random() < random_share:
-                chosen = actions.draw(len(chosen), self.rng)
-            return actions.unflatten(chosen, states.is_single(observation))
+                return actions.allowed(actions.draw(len(flat), self.rng), barred, self.rng)
+            return plan.act(flat, step, budget, _bars(actions, plan.actions, barred))
 
-        return act
+        return choose
+
+    def _module(self) -> Policy:
+        self.objective.check_exportable()
+        plan = copy.deepcopy(self._solved)
+        networks = [scores for scores in plan.policies if isinstance(scores, torch.nn.Module)]
+        return Policy(self._spaces[0], plan.act, *networks)
 
     @property
     def _curious(self) -> bool:
@@ -146,30 +153,30 @@ class RiskAverseDP(Agent):
         goal_seen = self.data is not None and self.data.terminated.any()
         return self._spent < (EXPLORING_SHARE if goal_seen else SEARCHING_SHARE)
 
-    def _explorer(self) -> Behaviour:
+    def _exploring(self) -> Chooser:
         view = ModelView(self.model)
         if view.counts is not None and self.model is self._kernel:
             return self._counting(view)
         if not self._curious:
-            return self.controller(deterministic=False)
+            return self._chooser(deterministic=False)
         curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, self._steady_gamma))
         planner = Planner(view, curious, self.config, Table.optimistic, self.rng)
         self._optimist = planner.solve(self._optimist)
         return self._following(self._optimist, RANDOM_ACTIONS)
 
-    def _counting(self, view: ModelView) -> Behaviour:
+    def _counting(self, view: ModelView) -> Chooser:
         """Counts learn at once, so the optimist plans again within a round."""
-        states, actions = self._spaces
-        optimist = counted.Optimist(view, self._steady_gamma, eager=self._curious)
+        actions = self._spaces[1]
+        every = actions.from_index(np.arange(math.prod(actions.sizes)))
+        optimist = counted.Optimist(view, self._steady_gamma, self._curious, self._masks)
 
-        def act(observation: Any, _: Any) -> Any:
+        def choose(flat: Tensor, _: Any, barred: Tensor | None) -> Tensor:
             if optimist.outdated:
                 self._experience.teach(self._kernel)
                 optimist.replan(ModelView(self._kernel))
-            chosen = optimist.act(states.flatten(observation), self.rng)
-            return actions.unflatten(chosen, single=True)
+            return optimist.act(flat, _bars(actions, every, barred), self.rng)
 
-        return act
+        return choose
 
     @property
     def _steady_gamma(self) -> float:
@@ -177,6 +184,8 @@ class RiskAverseDP(Agent):
         return 1 - 1 / self.objective.span
 
     def _build(self, states: Codec, actions: Codec) -> None:
+        self._plan = self._latest = self._optimist = None
+        self._masks: dict[int, np.ndarray] = {}
         on_grid = uses_grid(states, self.config)
         candidates = candidate_actions(states, actions, self.objective, self.config, on_grid)
         if on_grid:  # what is surely too large is refused before any step
@@ -241,9 +250,6 @@ class RiskAverseDP(Agent):
         scale = RewardScale.sample(view, self.rng)
         return imagined_returns(view, [plan.act for plan in plans], scale, self.seed)
 
-    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
-        return self._solved.act(observations)
-
     def settings(self) -> storage.State:
         return self.objective.described() | {"config": asdict(self.config)}
 
@@ -259,3 +265,9 @@ class RiskAverseDP(Agent):
 
     def _restore_policy(self, state: storage.State) -> None:
         self._plan = state["plan"] and Plan.from_state(state["plan"], self._spaces[0])
+
+
+def _bars(actions: Codec, candidates: Tensor, barred: Tensor | None) -> Tensor | None:
+    """From what is added to each category's score, the same for flat candidates (A, action_dim)."""
+    categories = actions.features(candidates)[:, actions.n_continuous :].float()
+    return None if barred is None else barred @ categories.T

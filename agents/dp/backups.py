@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
-from lcdrl.estimator.compiled import share_threads, threaded
+from lcdrl.estimator.compiled import threaded
 from lcdrl.estimator.transport import as_array
 from lcdrl.risk import RiskFunction
 
@@ -41,7 +41,6 @@ def final_utility(budgets: Tensor) -> Tensor:
 def static(table: Table, next_values: Tensor, gamma: float, budgets: Tensor) -> Tensor:
     """W(s, a, b) = E[d (b - r)₊ + (1 - d) γ W(s′, (b - r) / γ)], negated."""
     fields = (table.rewards, table.terminated, table.chances(), next_values)
-    share_threads()
     values = _shifted_mean(
         *(as_array(t.flatten(0, 1)) for t in fields), as_array(budgets), float(gamma)
     )

@@ -13,7 +13,7 @@ from lcdrl.agents.trust import Trust
 from lcdrl.dynamics.counts import UNTRIED
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
-from lcdrl.estimator.compiled import serial
+from lcdrl.estimator.compiled import from_python
 
 SWEEPS, SETTLED = 100, 1e-6  # in one call, and as a share of the largest value
 MOST_DOUBT = 0.95  # what was seen still decides among actions that are all doubted
@@ -21,7 +21,7 @@ FAINT_HOPE = 1e-3  # in rewards: enough to go on searching while none has been f
 QUICK_PAIRS = 4096  # a larger model waits for more news before it plans again
 
 
-@serial
+@from_python
 def improve(
     values: np.ndarray, successors: np.ndarray, discounts: np.ndarray, rewards: np.ndarray
 ) -> np.ndarray:
@@ -50,10 +50,14 @@ class Optimist:
 
     Args:
         eager: Hope for one large reward more than that.
+        masks: What each state that had a mask adds to its actions' scores. `act` adds to this.
     """
 
-    def __init__(self, view: ModelView, gamma: float, eager: bool) -> None:
+    def __init__(
+        self, view: ModelView, gamma: float, eager: bool, masks: dict[int, np.ndarray]
+    ) -> None:
         assert view.counts is not None
+        self._masks = masks
         self._gamma, self._hope = gamma, 1.0 if eager else FAINT_HOPE
         self._codecs, self._values = view.counts.codecs, np.zeros(view.counts.shape[0])
         self.replan(view)
@@ -74,18 +78,23 @@ class Optimist:
         highest = paid[recurs].max(initial=0) / (1 - self._gamma) + paid[~recurs].max(initial=0)
         highest += self._hope * (np.abs(paid).max() or 1.0)
         weights = weights * (1 - unknown[..., None])
+        hoped = (weights * rewards).sum(2) + unknown * highest
+        for state, bars in self._masks.items():
+            hoped[state] += bars
         self._scores = improve(
             self._values,
             states.index(out.next_observations).reshape(weights.shape),
             self._gamma * weights * going,
-            (weights * rewards).sum(2) + unknown * highest,
+            hoped,
         )
         self._until_doubled, self._doubled = tries.clip(min=1), 0
 
-    def act(self, observation: Tensor, rng: np.random.Generator) -> Tensor:
+    def act(self, observation: Tensor, bars: Tensor | None, rng: np.random.Generator) -> Tensor:
         """The flat action (1, action_dim) to try at one flat observation. Ties fall at random."""
         state = self._codecs[0].index(observation)[0]
-        scores = self._scores[state]
+        if bars is not None:
+            self._masks[state] = bars.numpy() - bars.numpy().max()
+        scores = self._scores[state] + self._masks.get(state, 0)
         action = rng.choice(np.flatnonzero(scores == scores.max()))
         self._until_doubled[state, action] -= 1
         self._doubled += self._until_doubled[state, action] <= 0

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lcdrl.agents.dp.table import Table
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import Descent, Standardiser, mlp
-from lcdrl.seeding import borrowed_global_state
+from lcdrl.seeding import SeededWeights
 
 WIDTH, DEPTH, BATCH = 64, 3, 256
 STEPS_PER_BACKUP = 18  # fewer, larger steps leave errors that the backups amplify
@@ -31,7 +31,7 @@ class NetworkFunction(nn.Module):
     def __init__(self, states: Codec, channels: int, seed: int = 0) -> None:
         super().__init__()
         self.states, self.units = states, Standardiser(states.n_features)
-        with borrowed_global_state(seed):
+        with SeededWeights(seed):
             self.body = mlp(states.n_features, channels, WIDTH, DEPTH)
         self.register_buffer("centre", torch.zeros(channels))
         self.register_buffer("scale", torch.ones(()))

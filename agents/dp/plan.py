@@ -43,14 +43,16 @@ class Plan:
     baselines: Sequence[Function] = ()
 
     @torch.no_grad()
-    def act(self, observations: Tensor, step: int = 0, budget: Any = 0.0) -> Tensor:
-        """The best flat actions, with one budget or one for each row."""
+    def act(
+        self, observations: Tensor, step: int = 0, budget: Any = 0.0, bars: Tensor | None = None
+    ) -> Tensor:
+        """The best flat actions, with one budget or one for each row. `bars` add to the scores."""
         scores = at_step(self.policies, step)(observations).unflatten(1, (len(self.actions), -1))
-        if self.budgets is None:
-            return self.actions[scores[..., 0].argmax(1)]
-        budgets = torch.as_tensor(budget).float().expand(len(scores))[:, None]
-        left = budgets - self.baseline(observations, step)
-        return self.actions[_at(self.budgets, scores, left[:, None])[..., 0].argmax(1)]
+        if self.budgets is not None:
+            budgets = torch.as_tensor(budget).float().expand(len(scores))[:, None]
+            left = budgets - self.baseline(observations, step)
+            scores = _at(self.budgets, scores, left[:, None])
+        return self.actions[(scores[..., 0] if bars is None else scores[..., 0] + bars).argmax(1)]
 
     def baseline(self, observations: Tensor, step: int = 0) -> Tensor:
         """What the budgets count from, shape (batch, 1)."""

@@ -1,5 +1,7 @@
 """An actor-critic that improves its policy by gradients through the model."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import chain, count, repeat
@@ -11,22 +13,25 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.coach import INTERVAL, Coach
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
+from lcdrl.agents.policy import Policy
 from lcdrl.agents.trust import ConfinedView
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Behaviour, Collector
+from lcdrl.dynamics.data.collection import Collector
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Policy
+from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, RiskFunction, describe
 from lcdrl.seeding import torch_generator
 
 WHIM = 50  # real steps for which the noise of discrete choices stays the same
 
 
+@in_float32
 class PolicyGradient(Agent):
     """Ascends the returns of short rollouts through the model, with critics for what follows.
 
@@ -58,13 +63,14 @@ class PolicyGradient(Agent):
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
+        verbose: int = 0,
     ) -> None:
         self.config = given_or_default(config, PolicyGradientConfig)
         discount = self.config.gamma if gamma is None else gamma
         self._objective = Objective.of(risk, discount, horizon, static)
         if horizon is None and not static:
             self.config = replace(self.config, gamma=discount)
-        super().__init__(env, model, seed, tensorboard_log)
+        super().__init__(env, model, seed, tensorboard_log, verbose)
 
     def _build(self, states: Codec, actions: Codec) -> None:
         self._coach = Coach(states, actions, self.config, self._objective, self.rng, self.seed)
@@ -103,42 +109,40 @@ class PolicyGradient(Agent):
         states, actions = self._spaces
         flat = states.flatten(observation)
         steps = steps_taken(len(flat), state, episode_start)
-        chosen = self._act(self._remembered(flat, steps, 0.0), deterministic)
+        chosen = self._act(self._remembered(flat, steps, 0.0), None, deterministic)
         return actions.unflatten(chosen, states.is_single(observation)), steps + 1
 
-    def controller(self, deterministic: bool = True) -> Behaviour:
-        """A function `act(observation, reward)` that carries the step and the budget.
-
-        Pass None as the reward when an episode begins, and after that each step's reward. A
-        batch serves episodes that begin together.
-        """
+    def _chooser(self, deterministic: bool) -> Chooser:
         return self._following(partial(self._act, deterministic=deterministic))
 
-    def _explorer(self) -> Behaviour:
+    def _exploring(self) -> Chooser:
         """The actor as it trains, so that real steps correct the model where training goes.
 
         Its whims last a while. So where it is indifferent it keeps to one choice, and finds what
         only persistence brings about, such as coming to rest.
         """
-        actor = self._coach.trainer.actor
-        whims = chain.from_iterable(repeat(actor.whims(1, self._noise), WHIM) for _ in count())
-        return self._following(lambda flat: actor(flat, self._noise, next(whims)).actions)
+        actor, noise = self._coach.trainer.actor, self._noise
+        whims = chain.from_iterable(repeat(actor.whims(1, noise), WHIM) for _ in count())
+        return self._following(lambda flat, barred: actor(flat, noise, next(whims), barred).actions)
 
-    def _following(self, policy: Policy) -> Behaviour:
-        (states, actions), memory = self._spaces, self._coach.memory
+    def _following(self, policy: Callable[[Tensor, Tensor | None], Tensor]) -> Chooser:
+        memory = self._coach.memory
         step, budget = 0, memory.best.clone()
 
-        @torch.no_grad()
-        def act(observation: Any, reward: Any) -> Any:
+        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
             nonlocal step, budget
             if reward is None:
                 step, budget = 0, memory.best.clone()
             elif memory.columns:
                 step, budget = step + 1, memory.spend(budget, as_tensor("reward", reward))
-            chosen = policy(self._remembered(states.flatten(observation), step, budget))
-            return actions.unflatten(chosen, states.is_single(observation))
+            return policy(self._remembered(flat, step, budget), barred)
 
-        return act
+        return choose
+
+    def _module(self) -> Policy:
+        self._objective.check_exportable()
+        states, actor = self._spaces[0], copy.deepcopy(self._coach.kept)
+        return Policy(states, actor.mode, actor)
 
     def _remembered(self, flat: Tensor, steps: Any, budgets: Any) -> Tensor:
         """Flat observations (..., obs_dim) as the networks take them."""
@@ -147,10 +151,10 @@ class PolicyGradient(Agent):
         columns = memory.of(torch.as_tensor(steps), torch.as_tensor(budgets))
         return torch.cat([flat, columns.expand(*flat.shape[:-1], -1)], -1)
 
-    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
+    def _act(self, observations: Tensor, barred: Tensor | None, deterministic: bool) -> Tensor:
         if deterministic:
-            return self._coach.kept.mode(observations)
-        return self._coach.kept(observations, self._noise).actions
+            return self._coach.kept.mode(observations, barred)
+        return self._coach.kept(observations, self._noise, barred=barred).actions
 
     def _gives_up(self, collector: Collector) -> bool:
         return not self.config.finish_episodes and self._coach.sees_stall(collector, self.model)

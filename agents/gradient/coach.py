@@ -23,7 +23,7 @@ from lcdrl.dynamics.data.collection import Collector
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
-from lcdrl.seeding import borrowed_global_state, draw_seed
+from lcdrl.seeding import SeededWeights, draw_seed
 
 INTERVAL = 10  # real steps between updates of the model and the networks
 NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
@@ -59,7 +59,7 @@ class Coach:
         self._objective, self.memory = objective, Memory(objective)
         small = states.n_features + actions.n_features <= NARROW_FEATURES
         self._width = config.width or (NARROW if small else WIDE)
-        with borrowed_global_state(draw_seed(rng)):
+        with SeededWeights(draw_seed(rng)):
             self.kept = Actor(self.memory.widen(states), actions, self._width).requires_grad_(False)
             self.trainer = Trainer(self.kept, config, self._width, self.memory)
         self.metrics: Metrics = {}
@@ -148,6 +148,8 @@ class Coach:
         latest = collector.latest_steps(PATIENCE)
         imagined = self.metrics.get("model/imagined_return")
         if latest is None or imagined is None or self._scale is None:
+            return False
+        if getattr(model, "reward_fn", None):  # its promise is then in other units
             return False
         (observations, rewards), promised = latest, imagined / ModelView(model).time_limit
         return stalled(collector.states.features(observations), rewards, promised, self._scale.size)

@@ -69,16 +69,16 @@ class Actor(nn.Module):
         n = self.actions.n_continuous
         return self.body(x).split([n, n, self.actions.n_features - n], -1)
 
-    def _flat(self, latent: Tensor, scores: Tensor) -> Tensor:
+    def _flat(self, latent: Tensor, scores: Tensor, barred: Tensor | None) -> Tensor:
         """The action with these latent columns, and the best-scoring category of each other one."""
-        squashed = latent.tanh()
+        squashed, scores = latent.tanh(), scores if barred is None else scores + barred
         unit = torch.cat([squashed, scores], -1) if self.actions.sizes else squashed
         return self.actions.from_unit(unit)
 
-    def mode(self, observations: Tensor) -> Tensor:
-        """The deterministic flat actions for flat observations."""
+    def mode(self, observations: Tensor, barred: Tensor | None = None) -> Tensor:
+        """The deterministic flat actions for flat observations. See `Codec.barred`."""
         latent, _, logits = self._heads(self.units(self.states.features(observations)))
-        return self._flat(latent, logits)
+        return self._flat(latent, logits, barred)
 
     def preferences(self, observations: Tensor) -> Tensor:
         """The mode's continuous columns in [-1, 1], and then the probability of each category."""
@@ -91,7 +91,11 @@ class Actor(nn.Module):
         return -torch.empty(rows, sum(self.actions.sizes)).exponential_(generator=generator).log()
 
     def forward(
-        self, observations: Tensor, generator: torch.Generator, whims: Tensor | None = None
+        self,
+        observations: Tensor,
+        generator: torch.Generator,
+        whims: Tensor | None = None,
+        barred: Tensor | None = None,
     ) -> Draw:
         """Draw an action for each flat observation, with new `whims` unless they are given."""
         x = self.units(self.states.features(observations))
@@ -102,7 +106,7 @@ class Actor(nn.Module):
         scores = logits.detach()
         if self.actions.sizes:
             scores = scores + (self.whims(len(scores), generator) if whims is None else whims)
-        return Draw(self._flat(latent, scores), x, latent, log_spread, logits)
+        return Draw(self._flat(latent, scores, barred), x, latent, log_spread, logits)
 
     def assess(self, draw: Draw) -> Choice:
         """Kept apart from `forward`, so that it runs once for all the steps of a rollout."""

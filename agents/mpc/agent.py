@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.coach import INTERVAL, Coach
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.outlook import usual_gamma
@@ -18,17 +19,20 @@ from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import Planner
 from lcdrl.agents.mpc.search import shifted
 from lcdrl.agents.objective import Objective, as_risk, saved_risk
+from lcdrl.agents.policy import Policy
 from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Behaviour, Collector
+from lcdrl.dynamics.data.collection import Collector
 from lcdrl.dynamics.kernel import FUNCTIONS
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
+from lcdrl.precision import in_float32
 from lcdrl.risk import RiskFunction, describe
 from lcdrl.seeding import draw_seed
 
 
+@in_float32
 class MPC(Agent):
     """Model predictive control: at every step it tries plans in the model, and begins the best.
 
@@ -56,6 +60,7 @@ class MPC(Agent):
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
+        verbose: int = 0,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
         self._gamma = gamma
@@ -65,7 +70,7 @@ class MPC(Agent):
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
         self._edge, self._guided, self._has_model = EDGE, False, False
-        super().__init__(env, model, seed, tensorboard_log)
+        super().__init__(env, model, seed, tensorboard_log, verbose)
 
     def _build(self, states: Codec, actions: Codec) -> None:
         self._coach: Coach | None = None  # until `learn` needs one
@@ -84,26 +89,19 @@ class MPC(Agent):
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
         """As in SB3. `state` holds each row's last plan: pass it back, to search on from there."""
-        return self._decide(self._ready_planner(), observation, state, episode_start, deterministic)
-
-    def _decide(
-        self, planner: Planner, observation: Any, state: Any, starts: Any, deterministic: bool
-    ) -> tuple[Any, np.ndarray]:
-        seed = self.seed if deterministic else draw_seed(self.rng)
-        states, actions = self._spaces
+        planner, (states, actions) = self._ready_planner(), self._spaces
         flat = states.flatten(observation)
-        plans = _warm_start(state, starts, (len(flat), *planner.shape))
-        chosen, plans = planner.decide(flat, plans, seed)
+        plans = _warm_start(state, episode_start, (len(flat), *planner.shape))
+        chosen, plans = planner.decide(flat, plans, self._seed(deterministic))
         return actions.unflatten(chosen, states.is_single(observation)), plans.numpy()
 
-    def controller(self, deterministic: bool = True) -> Behaviour:
-        """A function `act(observation, reward)` that carries the last plan.
+    def _seed(self, deterministic: bool) -> int:
+        return self.seed if deterministic else draw_seed(self.rng)
 
-        Pass None as the reward when an episode begins, and after that each step's reward.
-        """
+    def _chooser(self, deterministic: bool) -> Chooser:
         return self._carrying(self._ready_planner, deterministic)
 
-    def _explorer(self) -> Behaviour:
+    def _exploring(self) -> Chooser:
         """Bolder than `predict`, since these steps correct the model."""
 
         def bold() -> Planner:
@@ -113,19 +111,25 @@ class MPC(Agent):
 
         return self._carrying(bold, deterministic=False)
 
-    def _carrying(self, planner: Callable[[], Planner], deterministic: bool) -> Behaviour:
-        state = None
+    def _carrying(self, ready: Callable[[], Planner], deterministic: bool) -> Chooser:
+        plans = None
 
-        def act(observation: Any, reward: Any) -> Any:
-            nonlocal state
-            last = None if reward is None else state
-            action, state = self._decide(planner(), observation, last, None, deterministic)
-            return action
+        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
+            nonlocal plans
+            planner = ready()
+            start = _warm_start(
+                None if reward is None else plans, None, (len(flat), *planner.shape)
+            )
+            chosen, plans = planner.decide(flat, start, self._seed(deterministic), barred)
+            return chosen
 
-        return act
+        return choose
 
-    def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
-        return self._spaces[1].flatten(self.predict(observations, deterministic=deterministic)[0])
+    def _module(self) -> Policy:
+        raise ValueError(
+            "MPC searches anew at every step, so it has no policy to export. Plan with "
+            "PolicyGradient on agent.model, and export that."
+        )
 
     def _ready_planner(self) -> Planner:
         if not self._has_model:

@@ -1,9 +1,10 @@
 """One decision: plans are played out in the model, scored, and improved."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lcdrl.agents.gradient.trainer import Trainer
@@ -56,15 +57,25 @@ class Planner:
         return self.config.outcomes or (1 if self.view.deterministic else usual)
 
     @torch.no_grad()
-    def decide(self, observations: Tensor, plans: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    def decide(
+        self, observations: Tensor, plans: Tensor, seed: int, barred: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Flat actions (batch, action_dim), and the plans that they begin, from earlier `plans`."""
         config, generator = self.config, torch.Generator().manual_seed(seed)
         noise = variations((config.iterations, config.candidates, *self.shape), generator)
         together = max(1, ROWS // (config.candidates * self.outcomes))
-        parts = zip(observations.split(together), plans.split(together), strict=True)
-        search = SEARCHES[config.method]
-        plans = torch.cat([search(partial(self.score, s, seed=seed), p, noise) for s, p in parts])
-        return self.actions(observations, plans[:, 0]), plans
+        bars = torch.zeros(len(plans), self.shape[1])  # on the first step, whose mask is known
+        if barred is not None:
+            bars[:, self.view.actions.n_continuous :] = barred
+
+        def search(states: Tensor, start: Tensor, bars: Tensor) -> Tensor:
+            first = F.pad(bars[:, None, None], (0, 0, 0, self.shape[0] - 1))
+            return SEARCHES[config.method](
+                lambda p: self.score(states, p + first, seed), start, noise
+            )
+
+        plans = torch.cat([*map(search, *(t.split(together) for t in (observations, plans, bars)))])
+        return self.actions(observations, plans[:, 0] + bars), plans
 
     def actions(self, observations: Tensor, steps: Tensor) -> Tensor:
         """The flat actions that these steps of plans, (rows, features), stand for."""

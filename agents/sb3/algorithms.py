@@ -16,7 +16,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 
 from lcdrl.checks import plain
 
-NAMES = ("ppo", "a2c", "dqn", "sac", "td3", "ddpg", "tqc")
+NAMES = ("ppo", "a2c", "dqn", "sac", "td3", "ddpg", "tqc", "crossq")
+CONTRIBUTED = {"tqc": "TQC", "crossq": "CrossQ"}
 # A file may name classes from these modules only, so loading it runs no code of its choosing.
 CLASS_MODULES = (
     "torch.nn",
@@ -32,9 +33,10 @@ def resolve(algorithm: str | type[BaseAlgorithm]) -> type[BaseAlgorithm]:
     if isinstance(algorithm, str):
         if algorithm.lower() not in NAMES:
             raise ValueError(f"Unknown algorithm {algorithm!r}. Choose from {', '.join(NAMES)}.")
-        module = "sb3_contrib" if algorithm.lower() == "tqc" else "stable_baselines3"
+        contributed = CONTRIBUTED.get(algorithm.lower())
+        module = "sb3_contrib" if contributed else "stable_baselines3"
         try:
-            return getattr(importlib.import_module(module), algorithm.upper())
+            return getattr(importlib.import_module(module), contributed or algorithm.upper())
         except ImportError:
             raise ValueError(f"{algorithm} needs `pip install sb3-contrib`.") from None
     if not (

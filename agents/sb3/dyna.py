@@ -5,23 +5,27 @@ import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
-from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
-from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.agents.base import PLAN_ROUNDS, Agent, Metrics
+from lcdrl.agents.control import Chooser
+from lcdrl.agents.policy import Policy
 from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.sb3 import algorithms
+from lcdrl.agents.sb3.callbacks import Scalars, as_list, evaluating_in_sb3_spaces
+from lcdrl.agents.sb3.mode import Mode
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
+from lcdrl.agents.sb3.schedule import one_round
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, CuriousModel, RewardScale
 from lcdrl.checks import Settings, given_or_default
@@ -29,6 +33,7 @@ from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
+from lcdrl.precision import in_float32
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
@@ -62,12 +67,13 @@ class DynaConfig(Settings):
         self._within(0, 1, "real_share")
 
 
+@in_float32
 class Dyna(Agent):
     """Trains an SB3 agent on rollouts of the model, between rounds of real steps.
 
     Off-policy agents replay the real steps too. The SB3 agent's own clock, which its callbacks
-    and schedules read, counts model steps. Unless it is paid for novelty, a round ends on the
-    weights that did best in the model.
+    read, counts model steps. Its schedules span one call of `learn` or `plan`. Unless it is paid
+    for novelty, a round ends on the weights that did best in the model.
 
     Args:
         algorithm: An SB3 class such as `SAC`, or its name.
@@ -87,6 +93,7 @@ class Dyna(Agent):
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
+        verbose: int = 0,
         **hyperparameters: Any,
     ) -> None:
         self.config = given_or_default(config, DynaConfig)
@@ -94,10 +101,11 @@ class Dyna(Agent):
         self.hyperparameters, self.callback = hyperparameters, callback
         self._policy, self._halted = policy, False
         self._trained: Weights | None = None  # the weights that a round left off at
+        self._scheduled = 0.0  # the share of this call's schedules that has passed
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
-        super().__init__(env, model, seed, tensorboard_log)
+        super().__init__(env, model, seed, tensorboard_log, verbose)
 
     @property
     def sb3(self) -> BaseAlgorithm:
@@ -105,10 +113,12 @@ class Dyna(Agent):
         _ = self._spaces
         return self._sb3
 
-    def learn(self, steps: int, callback: Any = None, **options: Any) -> Self:
-        """As `Agent.learn`. A `callback` replaces the constructor's."""
+    def learn(self, steps: int | None = None, callback: Any = None, **options: Any) -> Self:
+        """As `Agent.learn`, but a `callback` sees model steps. It replaces the constructor's."""
         self.callback = self.callback if callback is None else callback
-        self._halted, self._trained = False, None
+        self._halted, self._trained, self._scheduled = False, None, 0.0
+        if options.get("reset_num_timesteps") and self._codecs:
+            self._sb3.num_timesteps = 0
         return super().learn(steps, **options)
 
     def plan(self, model: Model, callback: Any = None) -> Self:
@@ -147,8 +157,27 @@ class Dyna(Agent):
                 extra_share=self.config.real_share,
                 extra_size=REPLAYED_REAL_STEPS,
             )
-        self._scalars = _LatestScalars()
-        self._sb3.set_logger(Logger(None, [self._scalars]))
+        self._scalars: Metrics = {}
+        self._sb3.set_logger(Logger(None, [Scalars(self._scalars.update)]))
+
+    def _chooser(self, deterministic: bool) -> Chooser:
+        def choose(flat: Tensor, _: Any, barred: Tensor | None) -> Tensor:
+            chosen = self._act(flat, deterministic)
+            if deterministic and barred is not None:
+                chosen = Mode(self._sb3.policy, *self._spaces)(flat, barred)
+            return self._spaces[1].allowed(chosen, barred, self.rng)
+
+        return choose
+
+    def _module(self) -> Policy:
+        agent = self.sb3
+        spaces = agent.observation_space, agent.action_space
+        noise = {"use_sde": True} if agent.use_sde else {}
+        with borrowed_global_state(0):  # built anew, since its distributions may hold graphs
+            policy = agent.policy_class(*spaces, agent.lr_schedule, **agent.policy_kwargs | noise)
+        policy.load_state_dict(agent.policy.state_dict())
+        mode = Mode(policy, *self._spaces)
+        return Policy(self._spaces[0], mode.forward, mode)
 
     def _act(self, observations: Tensor, deterministic: bool) -> Tensor:
         states, actions = self._to_sb3
@@ -168,8 +197,10 @@ class Dyna(Agent):
         agent.set_env(env)
         if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
             buffer.extra.reset()
-            if self.data is not None and self.data.rewards is not None:
-                buffer.extend(self.data)
+            if (data := self.data) is not None and isinstance(view.model, TransitionKernel):
+                data = view.model._as_modelled(data)
+            if data is not None and data.rewards is not None:
+                buffer.extend(data._in_order_of(view.observations.space, view.actions.space))
         total = steps * (1 if online else PLAN_ROUNDS)
         last_round = online and self._spent == 1
 
@@ -182,13 +213,20 @@ class Dyna(Agent):
         selection: Selection[Weights] = Selection(ties_to_first=last_round)
         keeper = _BestInModel(self, judge, selection, max(1, steps // CHECKS_PER_ROUND))
         goal = agent.num_timesteps + total
-        with borrowed_global_state(draw_seed(self.rng)):
+        shares = (self._scheduled, self._spent) if online else (0.0, 1.0)
+        users, self._scheduled = as_list(self.callback), self._spent
+        with (
+            borrowed_global_state(seed := draw_seed(self.rng)),
+            one_round(agent, total, *shares),
+            evaluating_in_sb3_spaces(users, *self._spaces),
+        ):
+            agent.action_space.seed(seed)
             # The model trusts only what keeps to the data, so it would undo a curious round.
-            callbacks = CallbackList([*([] if curious else [keeper]), *_as_list(self.callback)])
+            callbacks = CallbackList([*([] if curious else [keeper]), *users])
             agent.learn(total, callbacks, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         self._halted = agent.num_timesteps < goal
         agent.logger.dump()
-        return self._scalars.latest | {
+        return self._scalars | {
             "model/imagined_return": float(judge().mean()) if curious else selection.score,
             "model/steps": agent.num_timesteps,
         }
@@ -295,23 +333,3 @@ class _BestInModel(BaseCallback):
         if self._agent._off_policy and not self._agent._spaces[1].n_continuous:
             self._agent._trained = copy.deepcopy(self.model.policy.state_dict())
         self.model.policy.load_state_dict(self._selection.best)
-
-
-class _LatestScalars(KVWriter):
-    """Keeps SB3's latest scalars, to be logged over real steps."""
-
-    def __init__(self) -> None:
-        self.latest: Metrics = {}
-
-    def write(self, key_values: dict[str, Any], key_excluded: Any, step: int = 0) -> None:
-        for name, value in key_values.items():
-            if isinstance(value, Real) and not name.startswith(("time/", "rollout/ep_")):
-                self.latest[name] = float(value)
-
-    def close(self) -> None:
-        """There is nothing to release."""
-
-
-def _as_list(callback: Any) -> list[BaseCallback]:
-    callbacks = callback if isinstance(callback, list) else [] if callback is None else [callback]
-    return [c if isinstance(c, BaseCallback) else ConvertCallback(c) for c in callbacks]

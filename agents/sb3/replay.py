@@ -14,7 +14,8 @@ from torch import Tensor
 from lcdrl.agents.trust import EDGE
 from lcdrl.checks import count
 from lcdrl.dynamics import TransitionKernel, Transitions
-from lcdrl.dynamics.data.readers import check_replay_buffer
+from lcdrl.dynamics.data.readers import check_replay_buffer, oldest_first
+from lcdrl.dynamics.kernel import FUNCTIONS
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
@@ -171,7 +172,22 @@ class ModelRollouts(BaseCallback):
                 self.logger.record(f"kernel/{name}", value)
         if self._sampler is not None and self._since_rollout >= self.rollout_every:
             self._roll_out(self._sampler)
+            self._repay()
             self._since_rollout = 0
+
+    def _repay(self) -> None:
+        """Let the real steps follow the kernel's own functions too."""
+        buffer, kernel = self._buffer, self.kernel
+        if not any(getattr(kernel, name, None) for name in FUNCTIONS):
+            return
+        data, rows = (
+            kernel._as_modelled(Transitions.from_replay_buffer(buffer)),
+            oldest_first(buffer),
+        )
+        stored = (buffer.rewards, buffer.dones, buffer.timeouts)
+        ends = data.terminated | data.truncated, data.truncated & ~data.terminated
+        for target, values in zip(stored, (data.rewards, *ends), strict=True):
+            target[rows] = np.asarray(values).reshape(buffer.n_envs, -1).T
 
     @torch.no_grad()
     def _roll_out(self, sampler: Sampler) -> None:

@@ -15,6 +15,7 @@ from lcdrl.dynamics.model import Model
 from lcdrl.dynamics.scores import Yardstick
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.scores import energy_score
+from lcdrl.precision import in_float32
 
 MAX_ROWS = 5000
 ROLLOUT_STEPS, ROLLOUT_PATHS = 50, 64
@@ -103,6 +104,7 @@ class Diagnosis:
 
 
 @torch.no_grad()
+@in_float32
 def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     """Judge a model on transitions that it was not fitted to (at most 5,000 of them).
 
@@ -110,6 +112,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     which favours it.
     """
     view, rng = ModelView(model), np.random.default_rng(seed)
+    data = data._in_order_of(view.observations.space, view.actions.space)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)

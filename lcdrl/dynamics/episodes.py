@@ -21,6 +21,7 @@ class EpisodeRecord:
         longest, longest_cut: The length of the longest episode, and of the longest truncated one.
         open_end: The last observation if its episode goes on, shape (obs_dim,).
         open_length: That episode's steps so far.
+        hidden_limit: A time limit that the data reports as termination.
     """
 
     starts: Tensor
@@ -29,6 +30,7 @@ class EpisodeRecord:
     longest_cut: int = 0
     open_end: Tensor | None = None
     open_length: int = 0
+    hidden_limit: int | None = None
 
     @property
     def time_limit(self) -> int | None:
@@ -37,16 +39,27 @@ class EpisodeRecord:
             self.longest if self.longest_cut == self.longest > 1 else None
         )
 
+    def lengths(self, data: Transitions) -> np.ndarray:
+        """Of each new step's episode, up to and with that step. Shape (steps,)."""
+        begins, rows = data.episode_starts(), np.arange(len(data))
+        begins[0] = self.open_end is None or not self.open_end.equal(data.flat()[0][0])
+        return 1 + rows - np.maximum.accumulate(np.where(begins, rows, -self.open_length))
+
+    def corrected(self, data: Transitions) -> Transitions:
+        """New steps, with those at the hidden limit as truncated and not terminated."""
+        if self.hidden_limit is None or self.longest > self.hidden_limit:
+            return data
+        cut = data.terminated & (self.lengths(data) == self.hidden_limit)
+        flags = {"terminated": data.terminated & ~cut, "truncated": data.truncated | cut}
+        return data._with(data._arrays() | flags)
+
     def after(self, data: Transitions) -> Self:
         """The record with these steps added."""
-        observations, _, successors = data.flat()
-        begins, rows = data.episode_starts(), np.arange(len(data))
-        begins[0] = self.open_end is None or not self.open_end.equal(observations[0])
-        lengths = 1 + rows - np.maximum.accumulate(np.where(begins, rows, -self.open_length))
+        (observations, _, successors), lengths = data.flat(), self.lengths(data)
         over = data.terminated[-1] or data.truncated[-1]
         return replace(
             self,
-            starts=evenly(torch.cat([self.starts, observations[begins]]), KEPT_ROWS),
+            starts=evenly(torch.cat([self.starts, observations[lengths == 1]]), KEPT_ROWS),
             declared_limit=data.max_episode_steps or self.declared_limit,
             longest=int(lengths.max(initial=self.longest)),
             longest_cut=int(lengths[data.truncated].max(initial=self.longest_cut)),

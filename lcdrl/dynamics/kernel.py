@@ -1,6 +1,7 @@
 """The learned transition kernel."""
 
 import copy
+import warnings
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,7 @@ from gymnasium import Space
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.checks import as_device, as_tensor, count, given_or_default
+from lcdrl.checks import as_device, count, given_or_default
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.data.legend import Legend
@@ -20,11 +21,14 @@ from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
+from lcdrl.dynamics.functions import apply_to_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Kind
 from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.dynamics.target import Target
+from lcdrl.dynamics.time_limit import hidden_limit
 from lcdrl.estimator.distribution import not_fitted
+from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
@@ -42,6 +46,7 @@ class _Fitted:
     legend: Legend
 
 
+@in_float32
 class TransitionKernel:
     """Learns the distribution of a step's next observation, reward and termination, as atoms.
 
@@ -85,6 +90,15 @@ class TransitionKernel:
         _require_transitions("fit", data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
+        record = EpisodeRecord(data.flat()[0][:0], hidden_limit=hidden_limit(data))
+        if record.hidden_limit:
+            warnings.warn(
+                f"Episodes terminate after {record.hidden_limit} steps, and nothing in the state "
+                "shows why. That is taken as a time limit. Report it as truncated, or, if it is "
+                "part of the task, put the time in the observation.",
+                stacklevel=3,
+            )
+        data = record.corrected(data)
         steps = Dataset.of(measured := _without_padding(data))
         codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
         learner: Learner | Counts
@@ -95,7 +109,6 @@ class TransitionKernel:
             previous = last.warm_start if isinstance(last, Learner) else None
             settings = self.config, self.seed, previous, self.device, _kind(data._legend)
             learner = Learner.fit(steps, codecs, *settings)
-        record = EpisodeRecord(steps["observations"][:0])
         episodes = replace(record.after(data), starts=record.after(measured).starts)
         self._keep(_Fitted(learner, episodes, data.rewards is not None, data._legend))
         return self
@@ -115,6 +128,7 @@ class TransitionKernel:
                 f"action_space={expected[1]}, {'with' if expected[2] else 'without'} rewards; "
                 f"got {new}. For other data, call fit."
             )
+        new = fitted.episodes.corrected(self._in_order(new))
         learner = fitted.learner.update(Dataset.of(_without_padding(new)))
         self._keep(replace(fitted, learner=learner, episodes=fitted.episodes.after(new)))
         return self
@@ -203,6 +217,7 @@ class TransitionKernel:
             out = self._learner.outcome(observations, actions, levels, False, None)
             return out.next_observations[:, 0]
 
+        data = self._in_order(data)
         steps = self._flatten(data.observations, data.actions)
         return free_run(step, *steps, given_rows(data), count("samples", samples))
 
@@ -214,6 +229,23 @@ class TransitionKernel:
         counts it falls with the tries of the step, from 12 for none.
         """
         return self._novelty(*self._flatten(observations, actions))
+
+    def _in_order(self, data: Transitions) -> Transitions:
+        return data._in_order_of(self.observation_space, self.action_space)
+
+    @torch.no_grad()
+    def _as_modelled(self, data: Transitions) -> Transitions:
+        """Real steps with the rewards and endings that this kernel would give them."""
+        whole = EpisodeRecord(torch.empty(0), hidden_limit=self._fitted.episodes.hidden_limit)
+        data = whole.corrected(self._in_order(data))
+        observations, actions, successors = data.flat()
+        given = {
+            field: function(observations, actions, successors[:, None])[:, 0]
+            for field, name in zip(("rewards", "terminated"), FUNCTIONS, strict=True)
+            if (function := self._on_atoms(name))
+        }
+        given |= {"terminated": given["terminated"] > 0.5} if "terminated" in given else {}
+        return data._with(data._arrays() | given) if given else data
 
     def _unwidened(self, free_endings: bool) -> Self:
         """As `Learner.unwidened`. Counts are never widened."""
@@ -256,7 +288,7 @@ class TransitionKernel:
     def _on_atoms(self, name: str) -> StepFunction | None:
         """The user's function of this name, for next observations (B, N, obs_dim)."""
         if (function := getattr(self, name)) is not None:
-            return partial(_apply_to_atoms, name, function)
+            return partial(apply_to_atoms, name, function)
         if name in self._saved_with:
             raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
         return None
@@ -340,15 +372,3 @@ def _without_padding(data: Transitions) -> Transitions:
     """A made-up past would teach false steps. But in short episodes it is part of the task."""
     padded = data._padded()
     return data[~padded] if 0 < padded.mean() <= MOST_PADDING else data
-
-
-def _apply_to_atoms(
-    name: str, function: StepFunction, observations: Tensor, actions: Tensor, successors: Tensor
-) -> Tensor:
-    """Call a function of single steps on successors (B, N, obs_dim). Shape (B, N)."""
-    shape = successors.shape[:2]
-    observations, actions = (t.repeat_interleave(shape[1], 0) for t in (observations, actions))
-    values = as_tensor(name, function(observations, actions, successors.flatten(0, 1)))
-    if values.numel() != shape.numel():
-        raise ValueError(f"{name} must return shape ({shape.numel()},), got {tuple(values.shape)}.")
-    return values.reshape(shape).to(successors)

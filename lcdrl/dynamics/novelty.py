@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.estimator.compiled import from_bits, serial, to_bits
+from lcdrl.estimator.compiled import from_bits, from_python, to_bits
 
 APART = 1e3  # the distance between different categories, in standard deviations
 KEPT_NUMBERS, FEWEST_POINTS = 2**17, 1024  # bound the cost of a query, whatever the data's size
@@ -86,7 +86,7 @@ class Support:
         return (shifted * self.gain).astype(np.float32, order="C")
 
 
-@serial
+@from_python
 def _nearest_distances(columns: np.ndarray, queries: np.ndarray, enough: float) -> np.ndarray:
     """Scan the points in blocks, and stop at the first block that has one within `enough`."""
     distances, squares = np.empty(len(queries), np.float32), np.empty(BLOCK, np.float32)

@@ -19,6 +19,9 @@ from lcdrl.checks import as_tensor, require_finite
 from lcdrl.storage import State
 
 MAX_FEATURES = 1024
+EXACT_IN_FLOAT32 = 2**24  # the integers up to this
+BOUND_SLACK = 1e-5
+BARRED = -1e30
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -53,6 +56,7 @@ class Codec:
         self._check_size(self.n_features)
         self._firsts = [int(low[column]) for column in self._categories]
         double = any(leaf.dtype == np.float64 for leaf in self._leaves)
+        double |= bool((np.abs([low, high])[:, self.whole.numpy()] > EXACT_IN_FLOAT32).any())
         self.dtype = torch.float64 if double else torch.float32
         self._rounds, self._clamps = any(whole), bool(np.isfinite([low, high]).any())
 
@@ -72,6 +76,13 @@ class Codec:
     def one_hot(self) -> Tensor:
         """Which features stand for categories, shape (n_features,)."""
         return torch.arange(self.n_features) >= self.n_continuous
+
+    def stands_for(self, space: Space) -> bool:
+        """Whether that space has the same columns, apart from bounds and the order of keys."""
+        other = Codec(in_order_of(space, self.space), self.name)
+        keys = keys_of(self.space), keys_of(other.space)
+        named_alike = keys[0] == keys[1] or not all(keys)
+        return named_alike and (self.dim, self.sizes) == (other.dim, other.sizes)
 
     def is_single(self, value: Any) -> bool:
         """Whether this is one native value, and not a batch."""
@@ -148,6 +159,32 @@ class Codec:
             flat = rounded.where(self.whole.to(flat.device), flat)
         return flat
 
+    def admit(self, flat: Tensor) -> bool:
+        """Drop the bounds that these flat rows pass by more than rounding. Return whether any."""
+        low, high = flat.cpu().double().aminmax(dim=0)
+        below = low < self.low - BOUND_SLACK * low.abs().clamp(min=1)
+        above = high > self.high + BOUND_SLACK * high.abs().clamp(min=1)
+        self.low, self.high = self.low.where(~below, -np.inf), self.high.where(~above, np.inf)
+        return bool((below | above).any())
+
+    def barred(self, mask: Any) -> Tensor | None:
+        """From a flag for each category, what to add to its score: 0 if it is allowed."""
+        if mask is None:
+            return None
+        allowed = as_tensor("mask", mask).bool()
+        if allowed.shape[-1:] != (sum(self.sizes),):
+            raise ValueError(f"Give the mask one flag for each of the {sum(self.sizes)} choices.")
+        return BARRED * ~allowed
+
+    def allowed(self, flat: Tensor, barred: Tensor | None, rng: np.random.Generator) -> Tensor:
+        """Flat values (batch, dim), with a random allowed category in place of any barred one."""
+        if barred is None:
+            return flat
+        features = self.features(flat)
+        luck = torch.from_numpy(rng.random((len(flat), sum(self.sizes)))) / 2
+        features[:, self.n_continuous :] += barred + luck
+        return self.from_features(features)
+
     def features(self, flat: Tensor) -> Tensor:
         """(..., dim) to (..., n_features)."""
         if not self._categories:
@@ -205,6 +242,25 @@ def _children(space: Any) -> list[tuple[Any, Space]]:
     return list(space.items() if isinstance(space, spaces.Dict) else enumerate(space))
 
 
+def keys_of(space: Space) -> list[Any]:
+    """The keys of every Dict in the space, in the order of its flat columns."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        return []
+    nested = [[key, *keys_of(part)] for key, part in _children(space)]
+    return [key for keys in nested for key in keys if not isinstance(key, int)]
+
+
+def in_order_of(space: Any, other: Any) -> Space:
+    """The space with its keys listed as in `other`. Gymnasium holds all orders equal."""
+    if keys_of(space) == keys_of(other):
+        return space
+    if all(isinstance(s, spaces.Dict) for s in (space, other)) and set(space) == set(other):
+        return spaces.Dict([(key, in_order_of(space[key], other[key])) for key in other])
+    if all(isinstance(s, spaces.Tuple) for s in (space, other)) and len(space) == len(other):
+        return spaces.Tuple(map(in_order_of, space, other))
+    return space
+
+
 def _leaves(space: Space, name: str) -> Iterator[Any]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for _, part in _children(space):
@@ -241,8 +297,10 @@ def space_to_state(space: Any) -> State:
         kind = "Dict" if isinstance(space, spaces.Dict) else "Tuple"
         return {"kind": kind, "parts": [[k, space_to_state(s)] for k, s in _children(space)]}
     kind = next(cls.__name__ for cls in ARRAY_SPACES if isinstance(space, cls))
-    bounds = _bounds(space).tolist()
-    return {"kind": kind, "shape": space.shape, "dtype": space.dtype.name, "bounds": bounds}
+    bounds = [space.low.ravel(), space.high.ravel()] if kind == "Box" else _bounds(space)
+    state = {"kind": kind, "shape": space.shape, "dtype": space.dtype.name}
+    state["bounds"] = [bound.tolist() for bound in bounds]
+    return state | ({"n": space.n} if kind == "MultiBinary" else {})
 
 
 def space_from_state(state: State) -> Space:
@@ -253,7 +311,7 @@ def space_from_state(state: State) -> Space:
         return spaces.Dict(parts) if kind == "Dict" else spaces.Tuple(s for _, s in parts)
     shape = tuple(state["shape"])
     dtype: Any = np.dtype(state["dtype"]).type
-    low, high = (np.reshape(bound, shape).astype(dtype) for bound in state["bounds"])
+    low, high = (_as_type(bound, dtype).reshape(shape) for bound in state["bounds"])
     if kind == "Box":
         return spaces.Box(low, high, dtype=dtype)
     if kind == "Discrete":
@@ -261,4 +319,11 @@ def space_from_state(state: State) -> Space:
         return spaces.Discrete(int(high) - int(low) + 1, start=int(low), **other_type)
     if kind == "MultiDiscrete":
         return spaces.MultiDiscrete(high - low + 1, dtype=dtype, start=low)
-    return spaces.MultiBinary(shape[0] if len(shape) == 1 else shape)
+    return spaces.MultiBinary(state.get("n", shape[0] if len(shape) == 1 else shape))
+
+
+def _as_type(bounds: list[Any], dtype: Any) -> np.ndarray:
+    """Integers may come as floats that have rounded past their type's range."""
+    if np.issubdtype(dtype, np.integer):
+        bounds = [int(min(max(b, np.iinfo(dtype).min), np.iinfo(dtype).max)) for b in bounds]
+    return np.array(bounds, dtype)

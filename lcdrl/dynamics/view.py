@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.dynamics.counts import Counts
+from lcdrl.dynamics.data.history import own_width
 from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.kernel import TransitionKernel
@@ -33,7 +34,8 @@ class ModelView:
             )
         self.model: Any = model
         self._trusted = _is_plain_kernel(model)
-        self.observations = Codec(model.observation_space)
+        learner = getattr(model, "_learner", None)  # knows which bounds the data has passed
+        self.observations = learner.codecs[0] if learner else Codec(model.observation_space)
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
@@ -52,9 +54,8 @@ class ModelView:
 
     def column_names(self) -> dict[int, str]:
         """By position among an observation's columns and then an action's, without any history."""
-        legend, own, acted = self.legend, self.observations.dim, self.actions.dim
-        for n in reversed(legend.histories):
-            own = (own - n * acted) // (n + 1)
+        legend, acted = self.legend, self.actions.dim
+        own = own_width(self.observations.dim, acted, *legend.histories)
         states = legend.observations or [f"observation{index}" for index in range(own)]
         actions = legend.actions or [f"action{index}" for index in range(acted)]
         return dict(enumerate(states)) | dict(enumerate(actions, self.observations.dim))
@@ -88,11 +89,11 @@ class ModelView:
 
         Values below `floor` are raised to it, which makes the search far quicker.
         """
-        if self._trusted:
+        if self._trusted and observations.is_cpu:
             return self.model._novelty(observations, actions, floor)
         if not hasattr(self.model, "novelty"):
-            return torch.full((len(observations),), floor)
-        return self.model.novelty(observations, actions).cpu().clamp(min=floor)
+            return torch.full((len(observations),), floor, device=observations.device)
+        return self.model.novelty(observations, actions).to(observations.device).clamp(min=floor)
 
     def novelty_at(self, distance: float) -> float:
         """A kernel's novelty at this many standard deviations from its data, and otherwise 0."""
@@ -100,8 +101,8 @@ class ModelView:
         return self.model._learner.support.novelty_at(distance) if measured else 0.0
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
-        """The model's atoms, as floats on the CPU. They may have weights."""
-        if self._trusted:
+        """The model's atoms, as floats on the observations' device. They may have weights."""
+        if self._trusted and observations.is_cpu:
             return self.model._atoms(observations, actions)
         return self._checked(self.model.atoms(observations, actions), observations)
 
@@ -112,14 +113,15 @@ class ModelView:
 
         With no levels it is the central outcome.
         """
-        if self._trusted:
+        if self._trusted and observations.is_cpu:
             return self.model._outcome(observations, actions, levels, smooth)
         if hasattr(self.model, "outcome"):
             out = self.model.outcome(observations, actions, levels, smooth)
-            out = self._checked(out, observations).select(torch.zeros(len(actions), 1).long())
+            out = self._checked(out, observations)
+            out = out.select(observations.new_zeros(len(actions), 1, dtype=torch.long))
         else:
             out = self.atoms(observations, actions)
-            levels = torch.full((len(actions),), 0.5) if levels is None else levels
+            levels = observations.new_full((len(actions),), 0.5) if levels is None else levels
             out = out.at(levels[:, None])
         return replace(out, next_observations=self.observations.clip(out.next_observations))
 
@@ -141,7 +143,7 @@ class ModelView:
             if weights.shape != paired or not ((weights >= 0).all() and weights.sum(1).all()):
                 raise ValueError("Give one weight for each atom, none negative and not all zero.")
             weights = weights / weights.sum(1, keepdim=True)
-        log_weights = None if log_weights is None else log_weights.cpu()
+        log_weights = None if log_weights is None else log_weights.to(like.device)
         return Outcomes(fields[0], fields[1], fields[2], log_weights, weights)
 
 

@@ -1,6 +1,8 @@
 """Numba's options and thread pool, and the scalar tricks that let its loops vectorise."""
 
+import functools
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -8,21 +10,59 @@ import numpy as np
 import torch
 from numba import extending
 
-OPTIONS: dict[str, Any] = {"cache": True, "fastmath": True, "error_model": "numpy"}
-serial: Callable[[Callable[..., Any]], Any] = numba.njit(**OPTIONS)
-threaded: Callable[[Callable[..., Any]], Any] = numba.njit(parallel=True, **OPTIONS)
+OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
-def share_threads() -> int:
-    """Give Numba as many threads as PyTorch has, and return that number."""
-    threads = torch.get_num_threads()
-    usable = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(usable)
-    # Both can share one OpenMP runtime, whose thread count Numba resets when it starts.
-    if torch.get_num_threads() != threads:
-        torch.set_num_threads(threads)
-    return usable
+def serial(loop: Callable[..., Any], parallel: bool = False) -> Any:
+    """Compile a loop that other compiled ones call."""
+    try:
+        return numba.njit(loop, cache=True, parallel=parallel, **OPTIONS)
+    except RuntimeError:  # there is no folder to cache in
+        return numba.njit(loop, parallel=parallel, **OPTIONS)
+
+
+def from_python(loop: Callable[..., Any], parallel: bool = False) -> Any:
+    """Compile a loop that Python calls. Numba itself would turn a Ctrl-C into a SystemError."""
+    compiled = serial(loop, parallel)
+
+    @functools.wraps(loop)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+    return call
+
+
+def threaded(loop: Any) -> Any:
+    """As `from_python`, with `prange` shared among as many threads as PyTorch has.
+
+    On one thread Numba's pool is never started, since a forked child could not use it.
+    """
+    twin = FunctionType(loop.__code__, loop.__globals__)
+    twin.__qualname__ += "_in_parallel"  # the cache goes by names, and not by options
+    alone, together = from_python(loop), from_python(twin, parallel=True)
+
+    @functools.wraps(loop)
+    def call(*arguments: Any) -> Any:
+        if (threads := torch.get_num_threads()) == 1:
+            return alone(*arguments)
+        users = numba.get_num_threads()
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        try:
+            return together(*arguments)
+        finally:
+            numba.set_num_threads(users)
+            # Both can share one OpenMP runtime, whose thread count Numba resets when it starts.
+            if torch.get_num_threads() != threads:
+                torch.set_num_threads(threads)
+
+    return call
 
 
 def _reinterpret(source: Any, target: Any) -> Any:

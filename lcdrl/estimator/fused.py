@@ -8,7 +8,7 @@ atoms, padded to a multiple of `LANES` so that they vectorise with no scalar rem
 import numpy as np
 from numba import prange
 
-from lcdrl.estimator.compiled import exp2, from_bits, serial, threaded, to_bits
+from lcdrl.estimator.compiled import exp2, from_bits, from_python, serial, threaded, to_bits
 
 LANES = 32
 LOG2_FLOOR = -64.0  # no Gibbs weight is smaller, which keeps the scalings finite in float32
@@ -188,7 +188,7 @@ def sinkhorn(
     return losses, gradient
 
 
-@serial
+@from_python
 def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[Array, Array]:
     """Each row's softened energy score (batch,) and its gradient (batch, n, dim)."""
     (batch, n, dim), k = atoms.shape, targets.shape[1]

@@ -18,12 +18,14 @@ from lcdrl.estimator.networks import AtomNetwork, LipNet, StdNet, Warp
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.transport import Sinkhorn
 from lcdrl.nn import Standardiser
-from lcdrl.seeding import borrowed_global_state
+from lcdrl.precision import in_float32
+from lcdrl.seeding import SeededWeights
 
 LARGEST_CHOSEN_K = 300
 MOST_CHOSEN_SEGMENTS = 100
 
 
+@in_float32
 class ConditionalKernel(AtomicKernel):
     """Learns the distribution of y given x as equally likely atoms (arXiv:2406.09375).
 
@@ -63,7 +65,7 @@ class ConditionalKernel(AtomicKernel):
         inputs, targets = x_units(x).numpy(), y_units(y)
         config = _resolve(self.config, inputs, targets, rng)
         assert config.k is not None
-        with borrowed_global_state(self.seed):
+        with SeededWeights(self.seed):
             fitted = _Fitted(config, x_units, y_units)
         fitted.extent.copy_(x.amax(0) - x.amin(0))
         fitted.network.start_at(marginal_atoms(targets, fitted.network.shape[0], rng))
@@ -137,7 +139,7 @@ class ConditionalKernel(AtomicKernel):
             kernel.fitted_config = KernelConfig(**state["fitted_config"])
             weights, kernel.losses = state["weights"], state["losses"]
             units = (Standardiser(len(weights[f"{name}_units.scale"])) for name in "xy")
-            with borrowed_global_state(0):
+            with SeededWeights(0):
                 fitted = _Fitted(kernel.fitted_config, *units)
             fitted.load_state_dict(weights)
             kernel._fitted = fitted.to(kernel.device).eval().requires_grad_(False)

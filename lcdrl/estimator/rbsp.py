@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numba import prange
 
-from lcdrl.estimator.compiled import serial, share_threads, threaded
+from lcdrl.estimator.compiled import serial, threaded
 
 DEPTH = 5
 SPLIT_RATIO = (0.45, 0.55)
@@ -53,7 +53,6 @@ class Partition:
 
     def nearest(self, queries: Array, cells: Array, k: int) -> Array:
         """Indices (n, k) of each query's ℓ₁-nearest points within its cell, in no order."""
-        share_threads()
         by_cell = cells.argsort(kind="stable")  # a cell's points then stay in cache
         queries = np.ascontiguousarray(queries, dtype=np.float32)
         return self.order[_search(self.columns, self.starts, queries, cells, by_cell, k)]

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from lcdrl.estimator import fused
-from lcdrl.estimator.compiled import share_threads
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def sinkhorn_cost(atoms: Tensor, targets: Tensor, settings: Sinkhorn) -> Tensor:
     gamma = -1.0 if settings.gamma is None else float(settings.gamma)
     epsilon, iterations = float(settings.epsilon), settings.iterations
     result = fused.sinkhorn(
-        as_array(atoms), as_array(targets), epsilon, iterations, gamma, share_threads()
+        as_array(atoms), as_array(targets), epsilon, iterations, gamma, torch.get_num_threads()
     )
     return KnownGradient.apply(atoms, *result)
 

@@ -1,5 +1,6 @@
 """Taking steps in a real environment."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,55 +10,62 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import count
+from lcdrl.dynamics.data.environment import RealEnv, make_env
 from lcdrl.dynamics.data.transitions import Transitions
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.data.tripwire import Tripwire
+from lcdrl.dynamics.spaces import Codec, in_order_of
+from lcdrl.precision import as_the_user
 from lcdrl.seeding import draw_seed, resolve_seed
 
-# Takes the observation, and the reward of the step that led to it: None as an episode begins.
-Behaviour = Callable[[Any, float | None], Any]
-
-
-def make_env(env: str | gym.Env, **settings: Any) -> gym.Env:
-    """Make the environment with this id, or pass one through. Its spaces must be supported."""
-    if isinstance(env, str):
-        try:
-            env = gym.make(env, **settings)
-        except gym.error.DependencyNotInstalled as error:
-            raise ValueError(
-                f"Cannot make the environment {env!r}: {error}. The extras `mujoco` and `box2d` "
-                'install those simulators: in the folder of lcdrl, run `pip install ".[mujoco]"`.'
-            ) from None
-        except (gym.error.Error, ModuleNotFoundError) as error:
-            raise ValueError(
-                f"Cannot make the environment {env!r}: {error} Give a registered Gymnasium id; "
-                "'module:Name-v0' imports your module first."
-            ) from None
-        except TypeError as error:
-            if not settings:
-                raise
-            raise ValueError(f"Check the settings {settings} for {env}: {error}") from None
-    if not isinstance(env, gym.Env):
-        raise TypeError(f"Pass an id or one gymnasium.Env, got a {type(env).__name__}.")
-    Codec(env.observation_space), Codec(env.action_space, "actions")
-    return env
+# Takes the observation; the reward of the step that led to it, or None as an episode begins; and
+# optionally a mask, which says for each category of each discrete action whether it is allowed.
+Behaviour = Callable[..., Any]
+Row = tuple[Tensor, Tensor, float, Tensor, bool, bool]  # as the fields of `Transitions`
 
 
 class Collector:
-    """Steps one environment, and carries an unfinished episode from one call to the next."""
+    """Steps one environment, and carries an unfinished episode from one call to the next.
 
-    def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
-        self.env, self.rng = env, rng
-        self.states, self.actions = Codec(env.observation_space), Codec(env.action_space, "actions")
+    If anything else moves the environment, or a step fails, a new episode begins.
+
+    Args:
+        like: Codecs of observations and actions, whose order of Dict keys the steps take.
+
+    Attributes:
+        latest: The last step.
+    """
+
+    latest: Row
+
+    def __init__(
+        self, env: gym.Env, rng: np.random.Generator, like: tuple[Codec, Codec] | None = None
+    ) -> None:
+        self.env, self.real, self.rng = env, RealEnv(env), rng
+        own = env.observation_space, env.action_space
+        states, actions = map(in_order_of, own, (codec.space for codec in like)) if like else own
+        self.states, self.actions = Codec(states), Codec(actions, "actions")
         self.episodes: list[tuple[float, int]] = []  # return and length of each finished one
         self._abandoned: set[int] = set()  # the indices of those that `step` was told to end
-        self._rows: list[tuple[Tensor, Tensor, float, Tensor, bool, bool]] = []
-        self._observation: Tensor | None = None
-        self._visited: list[Tensor] = []  # of the episode under way, like its rewards
+        self._rows: list[Row] = []
+        self._tripwire: Tripwire | None = None  # while an episode is under way
+        self._visited: list[Tensor] = []  # of that episode, like its rewards
         self._rewards: list[float] = []
 
-    def random_action(self, *_: Any) -> Any:
+    @property
+    def held(self) -> int:
+        """The steps that `take` would hand over."""
+        return len(self._rows)
+
+    def random_action(self, _observation: Any, _reward: Any, mask: Any = None) -> Any:
         """A behaviour that ignores what it sees."""
-        return self.actions.unflatten(self.actions.draw(1, self.rng), single=True)
+        actions = self.actions
+        drawn = actions.allowed(actions.draw(1, self.rng), actions.barred(mask), self.rng)
+        return actions.unflatten(drawn, single=True)
+
+    def let_go(self) -> bool:
+        """Stop watching the environment, and say whether its episode could have gone on."""
+        tripwire, self._tripwire = self._tripwire, None
+        return tripwire is not None and tripwire.lift()
 
     @property
     def time_limit(self) -> int | None:
@@ -76,37 +84,33 @@ class Collector:
 
     def latest_steps(self, steps: int) -> tuple[Tensor, Tensor] | None:
         """Flat observations and rewards of this episode's last steps, if it has had so many."""
-        if self._observation is None or len(self._rewards) < steps:
+        if self._tripwire is None or len(self._rewards) < steps:
             return None
         return torch.cat(self._visited[-steps:]), torch.tensor(self._rewards[-steps:])
 
     def step(self, behaviour: Behaviour, abandon: bool = False) -> None:
         """Take one real step. With `abandon`, it is the last of its episode."""
-        if self._observation is None:
-            # Cloning guards against environments that reuse their arrays.
-            self._observation = self.states.flatten(
-                self.env.reset(seed=draw_seed(self.rng))[0]
-            ).clone()
-            self._visited, self._rewards = [], []
-        observation = self._observation
-        last_reward = self._rewards[-1] if self._rewards else None
-        chosen = behaviour(self.states.unflatten(observation, single=True), last_reward)
+        if self.let_go():
+            observation, last_reward = self.latest[3], self._rewards[-1]
+        else:  # cloning guards against environments that reuse their arrays
+            observation = self.states.flatten(self.real.reset(draw_seed(self.rng))).clone()
+            self._visited, self._rewards, last_reward = [], [], None
+        seen = self.states.unflatten(observation, single=True)
+        chosen = behaviour(seen, last_reward, self.real.mask())
         action = self.actions.clip(self.actions.flatten(chosen).detach())
-        native, reward, terminated, truncated, _ = self.env.step(
-            self.actions.unflatten(action, single=True)
-        )
-        successor, paid = self.states.flatten(native).clone(), float(np.asarray(reward).item())
-        if not np.isfinite(paid):
-            raise ValueError(f"The environment paid the reward {paid}. Make its rewards finite.")
+        native, paid, terminated, truncated = self.real.step(self.actions.unflatten(action, True))
+        successor = self.states.flatten(native).clone()
         if abandon and not (terminated or truncated):
             truncated = True
             self._abandoned.add(len(self.episodes))
-        self._rows.append((observation, action, paid, successor, bool(terminated), bool(truncated)))
+        self.latest = (observation, action, paid, successor, terminated, truncated)
+        self._rows.append(self.latest)
         self._visited.append(observation)
         self._rewards.append(paid)
-        self._observation = None if terminated or truncated else successor
-        if self._observation is None:
+        if terminated or truncated:
             self.episodes.append((sum(self._rewards), len(self._rewards)))
+        else:
+            self._tripwire = Tripwire(self.env.unwrapped)
 
     def take(self) -> Transitions | None:
         """Hand over the steps taken since the last call."""
@@ -122,8 +126,8 @@ class Collector:
             next_observations=torch.cat(successors),
             terminated=terminated,
             truncated=truncated,
-            observation_space=self.env.observation_space,
-            action_space=self.env.action_space,
+            observation_space=self.states.space,
+            action_space=self.actions.space,
             max_episode_steps=self.time_limit,
         )
         self._rows = []
@@ -136,10 +140,10 @@ def collect(
     """Take exactly `steps` steps.
 
     Args:
-        env: A Gymnasium id or environment.
+        env: A Gymnasium id or environment, or a `VecEnv` of SB3.
         steps: Real steps to take.
         policy: A function from an observation to an action, or an agent with `predict`.
-            Actions are uniformly random if None.
+            If None, actions are uniformly random among those that any mask allows.
         seed: Fixes the resets and the random actions.
     """
     steps, rng = count("steps", steps), np.random.default_rng(resolve_seed(seed))
@@ -151,6 +155,7 @@ def collect(
         for _ in range(steps):
             collector.step(behaviour)
     finally:
+        collector.let_go()
         if isinstance(env, str):
             collector.env.close()
     data = collector.take()
@@ -161,7 +166,21 @@ def collect(
 def as_behaviour(policy: Any, deterministic: bool = False) -> Behaviour:
     """Adapt an lcdrl agent, an agent with SB3's `predict`, or a function of the observation."""
     if hasattr(policy, "controller"):
-        return policy.controller(deterministic=deterministic)
-    if hasattr(policy, "predict"):
-        return lambda observation, _: policy.predict(observation, deterministic=deterministic)[0]
-    return lambda observation, _: policy(observation)
+        act = policy.controller(deterministic=deterministic)
+        return lambda seen, reward, mask: act(seen, reward, *([] if mask is None else [mask]))
+    if not hasattr(policy, "predict"):
+        return lambda observation, *_: as_the_user(policy, observation)
+    taken, state = inspect.signature(policy.predict).parameters, None
+    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+
+    def carry(observation: Any, reward: float | None, mask: np.ndarray | None) -> Any:
+        nonlocal state
+        begins = reward is None
+        offered = {"state": None if begins else state, "episode_start": np.array([begins])}
+        options = {name: value for name, value in offered.items() if open_ended or name in taken}
+        options |= {"action_masks": mask} if "action_masks" in taken else {}
+        predicted = as_the_user(policy.predict, observation, deterministic=deterministic, **options)
+        state = predicted[1] if len(predicted) > 1 else None
+        return predicted[0]
+
+    return carry

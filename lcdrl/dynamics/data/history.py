@@ -35,7 +35,7 @@ def stack_history(
 
 def padded_rows(observations: np.ndarray, n_actions: int, age: np.ndarray, n: int) -> np.ndarray:
     """Which of these stacked observations reach back before their run, into a made-up past."""
-    own = (observations.shape[1] - n * n_actions) // (n + 1)
+    own = own_width(observations.shape[1], n_actions, n)
     now, before, acted, _ = np.split(observations, [own, 2 * own, 2 * own + n_actions], axis=1)
     begins = (now == before).all(1) & (acted == 0).all(1)
     return begins[np.arange(len(age)) - age] & (age < n)
@@ -90,3 +90,28 @@ def _held_out_errors(x: Tensor, bends: Tensor, y: Tensor) -> Tensor:
             weights = torch.linalg.solve(gram - held.T @ held + penalty, moments - held.T @ real)
             squares[index] += (held @ weights - real).square().sum(0)
     return (squares.amin(0) / len(x)).sqrt()
+
+
+class Past:
+    """Stacks the history of `Transitions.with_history` one step at a time, for a policy."""
+
+    def __init__(self, n: int, n_actions: int) -> None:
+        self._n, self._n_actions, self._stacked = n, n_actions, torch.empty(0)
+
+    def stack(self, observations: Tensor, actions: Tensor | None) -> Tensor:
+        """Flat observations (batch, own) with their past. `actions` led to them, or are None."""
+        own = observations.shape[1]
+        if actions is None:
+            past = F.pad(observations, (0, self._n_actions)).repeat(1, self._n)
+        else:
+            last, earlier = self._stacked.tensor_split([own], 1)
+            past = torch.cat([last, actions, earlier], 1)[:, : earlier.shape[1]]
+        self._stacked = torch.cat([observations, past], 1)
+        return self._stacked
+
+
+def own_width(columns: int, n_actions: int, *histories: int) -> int:
+    """How many of an observation's columns were there before these histories were appended."""
+    for n in reversed(histories):
+        columns = (columns - n * n_actions) // (n + 1)
+    return columns

@@ -9,7 +9,7 @@ import torch
 from gymnasium import Space, spaces
 
 from lcdrl.checks import as_tensor, require_finite
-from lcdrl.dynamics.spaces import MAX_FEATURES, Codec
+from lcdrl.dynamics.spaces import EXACT_IN_FLOAT32, MAX_FEATURES, Codec
 
 FEW_LEVELS, MANY_LEVELS = 16, 64
 NEAR_ZERO = 0.25  # identifiers begin within this share of their range from 0
@@ -35,7 +35,7 @@ def infer_space(name: str, values: Any, is_action: bool, finite: bool = True) ->
             if levels > MANY_LEVELS and name != "next_observations":
                 _tell_of_categories(name, levels)
             return spaces.Discrete(levels, start=low)
-    large = not batch.is_floating_point() and np.abs(batch.numpy().astype(float)).max() > 2**24
+    large = not batch.is_floating_point() and batch.double().abs().max() > EXACT_IN_FLOAT32
     dtype = np.float64 if batch.dtype == torch.float64 or large else np.float32
     shape = tuple(batch.shape[1:]) or (1,)
     Codec(spaces.Box(0, 1, shape, batch.numpy().dtype.type), name)  # refuses images

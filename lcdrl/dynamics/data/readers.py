@@ -1,12 +1,48 @@
 """The fields of `Transitions`, from other libraries' containers."""
 
+import json
+import zipfile
+import zlib
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
+from lcdrl import storage
 from lcdrl.dynamics.spaces import Codec
+
+FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
+# How zipfile and NumPy report damage. A false length may ask for more memory than there is.
+DAMAGE = (
+    zipfile.BadZipFile, zlib.error, TokenError, EOFError, MemoryError, OSError, OverflowError,
+    RuntimeError, SyntaxError, TypeError, ValueError,
+)  # fmt: skip
+
+
+def read_npz(path: storage.PathLike) -> storage.State:
+    """The arrays, with any description that `Transitions.to_npz` wrote beside them."""
+    path = storage.readable(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > storage.MAX_FILE_BYTES:
+                raise ValueError("it unpacks to more than the limit of 4 GiB")
+        with np.load(path, allow_pickle=False) as file:
+            state = {field: file[name] for name, field in OTHER_NAMES.items() if name in file}
+            state |= {name: file[name] for name in FIELDS if name in file}
+            state |= json.loads(str(file["lcdrl"])) if "lcdrl" in file else {}
+            names, newer = list(file), state.pop("version", 0) > storage.FORMAT_VERSION
+    except DAMAGE as error:
+        raise ValueError(f"Cannot read {path}: {error}. Save it with numpy.savez.") from None
+    if newer:
+        raise ValueError(f"{path} has a newer format than this lcdrl reads. Upgrade lcdrl.")
+    if missing := {"observations", "actions"} - state.keys():
+        raise ValueError(f"{path} needs arrays named {sorted(missing)}; it has {names}.")
+    if unread := {"dones", "done", "next_obs", "next_observation"}.intersection(names):
+        raise ValueError(f"Rename or remove {sorted(unread)} in {path}; fields are {FIELDS}.")
+    return state
 
 
 def check_replay_buffer(buffer: Any) -> None:
@@ -20,12 +56,17 @@ def check_replay_buffer(buffer: Any) -> None:
         )
 
 
+def oldest_first(buffer: Any) -> np.ndarray:
+    """The rows that a replay buffer has filled."""
+    return (np.arange(buffer.size()) + (buffer.pos if buffer.full else 0)) % buffer.buffer_size
+
+
 def read_replay_buffer(buffer: Any) -> dict[str, Any]:
     """Read the stored single steps, one environment after another."""
     check_replay_buffer(buffer)
     if not buffer.size():
         raise ValueError("The replay buffer is empty. Let the agent take some steps first.")
-    rows = (np.arange(buffer.size()) + (buffer.pos if buffer.full else 0)) % buffer.buffer_size
+    rows = oldest_first(buffer)
 
     def ordered(stored: Any) -> Any:
         if isinstance(stored, dict):

@@ -1,9 +1,9 @@
 """A table of steps taken in an environment."""
 
 import json
-import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import length_hint
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -12,18 +12,17 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.checks import as_matrix, count
+from lcdrl.checks import as_matrix, as_tensor, count
 from lcdrl.dynamics.data import inference, readers
 from lcdrl.dynamics.data.containers import Source
 from lcdrl.dynamics.data.history import ages, choose_history, padded_rows, stack_history
 from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.data.logs import read_logs
 from lcdrl.dynamics.data.pairing import pair_rows
+from lcdrl.dynamics.data.readers import FIELDS
 from lcdrl.dynamics.data.sheet import MAX_ROWS, Key
-from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, space_from_state, space_to_state
+from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, in_order_of, space_from_state, space_to_state
 
-FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
-OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
 T = TypeVar("T", bound="Transitions")
 
 
@@ -56,7 +55,7 @@ class Transitions:
         action_space: Space | None = None,
         max_episode_steps: int | None = None,
     ) -> None:
-        if hasattr(actions, "__len__") and len(actions) > MAX_ROWS:
+        if getattr(actions, "ndim", 1) and length_hint(actions) > MAX_ROWS:
             raise ValueError(f"The limit is {MAX_ROWS:,} transitions. Use a part of the data.")
         self._legend = Legend(logged_bounds=action_space is None)
         if action_space is None:
@@ -109,6 +108,18 @@ class Transitions:
         data = type(self)(**{name: getattr(self, name) for name in names} | fields)
         data._legend = legend or self._legend
         return data
+
+    def _in_order_of(self, observation_space: Space, action_space: Space) -> Self:
+        """With the parts of Dict spaces in the order of these."""
+        changed: dict[str, Any] = {}
+        for name, other, fields in (
+            ("observation_space", observation_space, ("observations", "next_observations")),
+            ("action_space", action_space, ("actions",)),
+        ):
+            if (space := in_order_of(own := getattr(self, name), other)) is not own:
+                rows = {field: torch.from_numpy(getattr(self, field)) for field in fields}
+                changed |= {name: space} | {k: Codec(own).unflatten(v) for k, v in rows.items()}
+        return self._with(self._arrays() | changed) if changed else self
 
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """Observations, actions and next observations as tensors of shape (steps, columns)."""
@@ -195,25 +206,13 @@ class Transitions:
 
         The flags may also be named terminals and timeouts, as they are in offline RL.
         """
-        path = storage.readable(path)
+        state = readers.read_npz(path)
         try:
-            with zipfile.ZipFile(path) as archive:
-                if sum(entry.file_size for entry in archive.infolist()) > storage.MAX_FILE_BYTES:
-                    raise ValueError("it unpacks to more than the limit of 4 GiB")
-            with np.load(path, allow_pickle=False) as file:
-                state = {field: file[name] for name, field in OTHER_NAMES.items() if name in file}
-                state |= {name: file[name] for name in FIELDS if name in file}
-                state |= json.loads(str(file["lcdrl"])) if "lcdrl" in file else {}
-                names = list(file)
-        except (zipfile.BadZipFile, ValueError, EOFError) as error:
-            raise ValueError(f"Cannot read {path}: {error}. Save it with numpy.savez.") from None
-        if state.pop("version", 0) > storage.FORMAT_VERSION:
-            raise ValueError(f"{path} has a newer format than this lcdrl reads. Upgrade lcdrl.")
-        if missing := {"observations", "actions"} - state.keys():
-            raise ValueError(f"{path} needs arrays named {sorted(missing)}; it has {names}.")
-        if unread := {"dones", "done", "next_obs", "next_observation"}.intersection(names):
-            raise ValueError(f"Rename or remove {sorted(unread)} in {path}; fields are {FIELDS}.")
-        return cls.from_state(state)
+            return cls.from_state(state)
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from None
+        except ValueError as error:
+            raise ValueError(f"In {path}: {error}") from None
 
     @classmethod
     def from_table(
@@ -289,6 +288,7 @@ def concatenate(parts: Sequence[T]) -> T:
     """The transitions of all the parts, in order, in spaces that hold the values of each."""
     first, legend = parts[0], parts[0]._legend
     covering: Any = {name: getattr(first, name) for name in ("observation_space", "action_space")}
+    parts = [part._in_order_of(**covering) for part in parts]
     for part in parts[1:]:
         covering = {k: inference.covering(v, getattr(part, k)) for k, v in covering.items()}
         if None in covering.values() or (part.rewards is None) != (first.rewards is None):
@@ -308,7 +308,10 @@ def concatenate(parts: Sequence[T]) -> T:
 def _column(name: str, values: Any, space: Space) -> np.ndarray:
     codec = Codec(space, name)
     flat = codec.flatten(values).detach().cpu()
-    return codec.unflatten(flat) if isinstance(space, ARRAY_SPACES) else flat.numpy().copy()
+    if not isinstance(space, ARRAY_SPACES):
+        return flat.numpy().copy()
+    given = as_tensor(name, values)  # in `flat`, the largest integers have rounded
+    return codec.unflatten(flat if given.is_floating_point() else given.reshape(flat.shape))
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ from lcdrl.estimator.kernel import marginal_atoms
 from lcdrl.estimator.scores import soft_energy_score
 from lcdrl.estimator.transport import Sinkhorn, scheduled, sinkhorn_cost
 from lcdrl.nn import Descent
-from lcdrl.seeding import borrowed_global_state, draw_seed
+from lcdrl.seeding import SeededWeights, draw_seed
 
 SINKHORN = Sinkhorn(epsilon=0.05, iterations=10, gamma=0.5)  # the paper's
 TRANSPORT_SHARE, TABLE_SHARE, SCORE_SHARE = 0.09, 0.03, 0.45  # of `DynamicsConfig.steps`
@@ -119,7 +119,7 @@ def start_atoms(data: Dataset, network: Dynamics, run: Run) -> None:
         return
     some = run.examples[evenly(run.rows.train, SURVEY_ROWS)]
     x, residuals = some.x, scaled_residuals(step, some)
-    with borrowed_global_state(draw_seed(run.rng)):
+    with SeededWeights(draw_seed(run.rng)):
         step.atoms = atom_network(kind, x.shape[1], residuals.shape[1], layout.n_atoms).to(x.device)
     network.layout = replace(layout, atoms=kind)
     if learns_shape(config):

@@ -1,6 +1,7 @@
 """A network, the data that it has learned, and the choice of how to learn more."""
 
 import copy
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from lcdrl.dynamics.network import Dynamics, Kind, Layout
 from lcdrl.dynamics.novelty import Support
 from lcdrl.dynamics.scores import Yardstick
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.seeding import borrowed_global_state, draw_seed, torch_generator
+from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 from lcdrl.storage import State
 
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
@@ -71,6 +72,7 @@ class Learner:
         alike = previous is not None and not plant and recipe.same_parts(previous, new)
         suits = previous and alike and recipe.similar_range(previous, data)
         network = (copy.deepcopy(previous) if previous and suits else new).to(device)
+        _admit(network, data)
         train, judged = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~held, held))
         rows = Rows(train, judged, torch_generator(rng))
         run = Run(config, rng, rows, recipe.WARM if suits else recipe.COLD, fresh=not suits)
@@ -94,6 +96,7 @@ class Learner:
             )
         if len(new) >= REFIT_GROWTH * len(self.data):
             return self._refit(self.data + new)
+        _admit(self.network, new)
         # An average over the latest rows, each scored before it is learned.
         share = 1 - np.exp(-len(new) / stream.MEMORY)
         for name, score in self._scores(new, torch.arange(len(new))).items():
@@ -183,8 +186,10 @@ class Learner:
     ) -> "Learner":
         """From the whole state of a kernel."""
 
+        codecs[0].admit(state["data"].get("successors", state["data"]["observations"]))
+
         def network(saved: State) -> Dynamics:
-            with borrowed_global_state(0):
+            with SeededWeights(0):
                 built = Dynamics(*codecs, Layout(**saved["layout"]))
             built.load_state_dict(saved["weights"])
             return built.to(device).requires_grad_(False).eval()
@@ -237,6 +242,15 @@ class Learner:
         atoms = network(*steps, network.all_slots(len(rows))).next_observations.cpu()
         error, energy = self._yardstick.scores(atoms, data["successors"][rows])
         return {"held_out_error": error, "held_out_energy": energy}
+
+
+def _admit(network: Dynamics, data: Dataset) -> None:
+    if network.states.admit(data["successors"]):
+        warnings.warn(
+            f"Some observations lie outside their space, {network.states.space}, so the model does "
+            "not keep to the bounds that they pass. Correct the space, or clip the observations.",
+            stacklevel=2,
+        )
 
 
 def _support(data: Dataset, network: Dynamics, config: DynamicsConfig) -> Support:

@@ -14,7 +14,7 @@ from lcdrl.dynamics.fit.run import Effort, Run, Stage
 from lcdrl.dynamics.jumps import find_anchors
 from lcdrl.dynamics.network import Dynamics, Kind, Layout
 from lcdrl.dynamics.spaces import Codec
-from lcdrl.seeding import borrowed_global_state
+from lcdrl.seeding import SeededWeights
 
 _EVENTS_AND_UNITS: tuple[Stage, ...] = (
     units.set_inputs,
@@ -88,7 +88,7 @@ def new_network(
         angles=find_angles(before, after, copies),
         kind=kind,
     )
-    with borrowed_global_state(seed):
+    with SeededWeights(seed):
         network = Dynamics(states, actions, layout)
     if network.jumps is not None:
         network.jumps.anchors.copy_(anchors)

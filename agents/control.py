@@ -1,0 +1,48 @@
+"""From a policy on flat tensors to one on an environment's own values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lcdrl.checks import as_tensor
+from lcdrl.dynamics.data.collection import Behaviour
+from lcdrl.dynamics.data.history import Past, own_width
+from lcdrl.dynamics.spaces import Codec
+
+# From flat observations (batch, obs_dim), the last rewards or None as episodes begin, and what
+# `Codec.barred` makes of a mask, to flat actions (batch, action_dim).
+Chooser = Callable[[Tensor, Any, Tensor | None], Tensor]
+
+
+def control(
+    choose: Chooser, states: Codec, actions: Codec, histories: tuple[int, ...] = ()
+) -> Behaviour:
+    """The behaviour that `Agent.controller` describes."""
+    pasts, own = (
+        [Past(n, actions.dim) for n in histories],
+        own_width(states.dim, actions.dim, *histories),
+    )
+    last: Tensor | None = None
+
+    def read(observation: Any, begins: bool) -> tuple[Tensor, bool]:
+        if not pasts or (given := as_tensor("observation", observation)).shape[-1:] == (
+            states.dim,
+        ):
+            return states.flatten(observation), states.is_single(observation)
+        if given.numel() % own:
+            raise ValueError(f"Give observations of {own} numbers, got shape {tuple(given.shape)}.")
+        flat = given.reshape(-1, own).to(states.dtype)
+        for past in pasts:
+            flat = past.stack(flat, None if begins else last)
+        return states.flatten(flat), given.numel() == own and given.ndim < 2
+
+    @torch.no_grad()
+    def act(observation: Any, reward: Any, mask: Any = None) -> Any:
+        nonlocal last
+        flat, single = read(observation, reward is None)
+        last = actions.clip(choose(flat, reward, actions.barred(mask)).to(actions.dtype))
+        return actions.unflatten(last, single)
+
+    return act

@@ -1,0 +1,122 @@
+"""Environments as users bring them: by name, vectorised, or written for the old Gym."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lcdrl.dynamics.data.adapters import as_gymnasium
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.precision import as_the_user
+
+
+def make_env(env: Any, **settings: Any) -> gym.Env:
+    """One Gymnasium environment with supported spaces.
+
+    `env` is an id, 'module:Class', an environment, or a `VecEnv` of Stable-Baselines3.
+    """
+    env = as_gymnasium(as_the_user(_named, env, settings) if isinstance(env, str) else env)
+    Codec(env.observation_space), Codec(env.action_space, "actions")
+    return env
+
+
+def _named(name: str, settings: dict[str, Any]) -> Any:
+    try:
+        return _own_class(name, settings) or gym.make(name, **settings)
+    except gym.error.DependencyNotInstalled as error:
+        raise ValueError(
+            f"Cannot make the environment {name!r}: {error}. The extras `mujoco` and `box2d` "
+            'install those simulators: in the folder of lcdrl, run `pip install ".[mujoco]"`.'
+        ) from None
+    except (gym.error.Error, ModuleNotFoundError) as error:
+        raise ValueError(
+            f"Cannot make the environment {name!r}: {error} Give a registered Gymnasium id, or "
+            "'module:Class'. 'module:Name-v0' imports your module first."
+        ) from None
+    except TypeError as error:
+        if not settings:
+            raise
+        raise ValueError(f"Check the settings {settings} for {name}: {error}") from None
+
+
+def _own_class(name: str, settings: dict[str, Any]) -> Any:
+    """What 'module:Class' or 'module:function' makes, or None for an id."""
+    module, _, attribute = name.partition(":")
+    if not attribute.isidentifier():
+        return None
+    make = getattr(resolve_name(module), attribute, None)
+    if not callable(make) or attribute in gym.registry:
+        return None
+    env = make(**{key: value for key, value in settings.items() if key != "max_episode_steps"})
+    limit = settings.get("max_episode_steps")
+    return env if limit is None else gym.wrappers.TimeLimit(as_gymnasium(env), limit)
+
+
+class RealEnv:
+    """Resets and steps an environment of either API, and checks what it returns.
+
+    Attributes:
+        info: From the last call.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        self.env, self.info = env, dict[str, Any]()
+        self._choices = sum(Codec(env.action_space, "actions").sizes)
+
+    def reset(self, seed: int) -> Any:
+        """The first observation."""
+        parameters = inspect.signature(self.env.reset).parameters.values()
+        if any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters):
+            result: Any = as_the_user(self.env.reset, seed=seed)
+        else:
+            getattr(self.env, "seed", lambda _: None)(seed)
+            result = as_the_user(self.env.reset)
+        with_info = isinstance(result, tuple) and len(result) == 2
+        observation, self.info = (
+            result if with_info and isinstance(result[1], Mapping) else (result, {})
+        )
+        return observation
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool]:
+        """The next observation, the reward, and whether the episode terminated or was truncated."""
+        result: Any = as_the_user(self.env.step, action)
+        if not isinstance(result, tuple | list) or len(result) not in (4, 5):
+            raise ValueError("step must return (observation, reward, terminated, truncated, info).")
+        observation, reward, *ends, info = result
+        self.info = info or {}
+        if len(ends) == 1:  # the old API's `done`
+            cut = bool(ends[0] and self.info.get("TimeLimit.truncated"))
+            ends = [ends[0] and not cut, cut]
+        return observation, _one_number(reward), bool(ends[0]), bool(ends[1])
+
+    def mask(self) -> np.ndarray | None:
+        """Whether each category of each discrete action is allowed now, if the environment says."""
+        if not self._choices:
+            return None
+        mask = self.info.get("action_mask")
+        if self.env.has_wrapper_attr("action_masks"):
+            mask = self.env.get_wrapper_attr("action_masks")()
+        if mask is None:
+            return None
+        if (flat := np.hstack(mask)).shape != (self._choices,):
+            warnings.warn(
+                f"The action mask is ignored. Give it one flag for each of the {self._choices} "
+                f"choices; it has shape {flat.shape}.",
+                stacklevel=2,
+            )
+            return None
+        return flat.astype(bool)
+
+
+def _one_number(reward: Any) -> float:
+    try:
+        paid = float(reward.item() if hasattr(reward, "item") else np.asarray(reward).item())
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"Make each reward one number. The environment paid {reward!r}.") from None
+    if not np.isfinite(paid):
+        raise ValueError(f"The environment paid the reward {paid}. Make its rewards finite.")
+    return paid
