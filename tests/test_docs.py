@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lcdrl import DynamicsConfig, KernelConfig
-from lcdrl.agents import DPConfig, DynaConfig, PolicyGradientConfig
+from lcdrl import ConditionalKernel, DynamicsConfig, KernelConfig, TransitionKernel
+from lcdrl.agents import DPConfig, DynaConfig, PolicyGradientConfig, load_agent
+from lcdrl.agents.base import Agent
+from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.cli import main, parse
 
 ROOT = Path(__file__).parents[1]
@@ -43,7 +45,19 @@ def test_python_examples_run_as_written_on_smaller_defaults(page, tmp_path, monk
             monkeypatch.setitem(config.__init__.__kwdefaults__, name, value)
     namespace = {}
     exec("\n".join(blocks(page, "python")), namespace)
-    assert namespace.keys() & {"agent", "model", "kernel"}
+    agents = [made for made in namespace.values() if isinstance(made, Agent)]
+    kernels = [made for made in namespace.values() if isinstance(made, TransitionKernel)]
+    estimators = [made for made in namespace.values() if isinstance(made, ConditionalKernel)]
+    assert agents or kernels or estimators
+    for agent in agents:
+        seen = agent._spaces[0].unflatten(ModelView(agent.model).starts(), single=True)
+        assert agent._spaces[1].space.contains(agent.controller()(seen, None))
+    for path in tmp_path.glob("*.lcdrl"):
+        assert (load_agent if path.stem == "agent" else TransitionKernel.load)(path).seed == 0
+    for kernel in (k for k in kernels if k.metrics):
+        assert np.isfinite(list(kernel.metrics.values())).all()
+    for estimator in estimators:
+        assert len(estimator.losses) == estimator.fitted_config.steps
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/logs.md", "docs/risk.md"])

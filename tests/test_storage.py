@@ -1,9 +1,11 @@
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -135,3 +137,52 @@ def test_a_kernel_of_version_2_says_how_to_go_on():
     with pytest.raises(ValueError, match="Call fit with all the data once"):
         model.update(data)
     assert len(model.fit(data[:55]).update(data[55:]).visited_observations) == 60
+
+
+def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):
+    state = {"tensor": torch.arange(3.0), "array": np.arange(2), "number": 1234}
+    storage.save(path := tmp_path / "file", "Kind", state)
+    sound, loaded = path.read_bytes(), set()
+    for position in range(len(sound)):
+        path.write_bytes(sound[:position] + bytes([sound[position] ^ 1]) + sound[position + 1 :])
+        with suppress(ValueError):
+            loaded.add(repr(storage.load(path, {"Kind": dict})))
+    assert loaded <= {repr(state)}
+
+
+def test_a_damaged_npz_loads_as_it_was_or_is_named(tmp_path):
+    np.savez_compressed(
+        path := tmp_path / "log.npz", observations=[1.0, 2, 3], actions=np.uint16([4, 5, 6])
+    )
+    sound = path.read_bytes()
+    for position in range(len(sound)):
+        path.write_bytes(sound[:position] + bytes([sound[position] ^ 65]) + sound[position + 1 :])
+        try:
+            found = Transitions.from_npz(path).actions.tolist()
+        except ValueError as error:
+            found = str(error)
+        assert found == [4, 5] or "log.npz" in found
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        spaces.Box(-(2**63), 2**63 - 1, (1,), np.int64),
+        spaces.Box(0, 2**62 + 1, (1,), np.uint64),
+        spaces.MultiBinary([1]),
+    ],
+)
+def test_spaces_and_large_integers_are_stored_exactly(space, tmp_path):
+    top = int(getattr(space, "high", [1])[0])
+    values = np.array([[top], [top - 1]], space.dtype)
+    steps = {"observations": values, "actions": [0, 1], "next_observations": values}
+    Transitions(**steps, observation_space=space).to_npz(tmp_path / "log.npz")
+    loaded = Transitions.from_npz(tmp_path / "log.npz")
+    assert repr(loaded.observation_space) == repr(space)
+    assert loaded.observations.tolist() == [[top], [top - 1]]
+
+
+def test_a_wrong_keyword_is_not_blamed_on_the_file():
+    for name in ("pg", "dyna"):
+        with pytest.raises(ValueError, match=r"cannot be loaded with \['gama'\]"):
+            load_agent(VERSION_1 / f"{name}.lcdrl", gama=0.9)

@@ -73,9 +73,9 @@ class Grid:
             if len(axis) == 1:
                 continue
             knots, values = axis.to(points), points[..., column, None].contiguous()
-            cell = torch.bucketize(values, knots[1:-1], out_int32=True)
+            cell = torch.bucketize(values, knots[1:-1])
             share = ((values - knots[cell]) / knots.diff()[cell]).nan_to_num().clamp(0, 1).float()
-            indices = indices * len(axis) + cell
+            indices = indices * len(axis) + cell.int()
             if exact:
                 indices = indices + (share > 0.5)
             else:
@@ -87,7 +87,7 @@ class Grid:
 def interpolate(values: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
     """Values (size, C) at the located points, shape (..., C)."""
     if indices.shape[-1] == 1:
-        return values[indices[..., 0]]
+        return F.embedding(indices[..., 0], values)
     flat = F.embedding_bag(
         indices.flatten(0, -2), values, per_sample_weights=weights.flatten(0, -2), mode="sum"
     )

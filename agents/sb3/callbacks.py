@@ -161,11 +161,13 @@ def evaluating_in_sb3_spaces(
             callback.eval_env = env
 
 
-def _nested(callbacks: list[BaseCallback]) -> Iterator[BaseCallback]:
+def _nested(callbacks: list[Any]) -> Iterator[BaseCallback]:
     for callback in callbacks:
-        yield callback
-        yield from _nested(getattr(callback, "callbacks", []))
-        yield from _nested(as_list(getattr(callback, "callback", None)))
+        if isinstance(callback, BaseCallback):
+            yield callback
+            yield from _nested(
+                [*getattr(callback, "callbacks", []), vars(callback).get("callback")]
+            )
 
 
 class _InSB3Spaces(VecEnvWrapper):

@@ -9,6 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_checker import check_env as check_sb3
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor, VecNormalize
 
@@ -124,7 +125,11 @@ def test_sb3_wrappers(corridor):
 
     callback = EvalCallback(wrapped(training=False, norm_reward=False), eval_freq=32, verbose=0)
     agent = PPO("MlpPolicy", wrapped(), n_steps=32, seed=0).learn(256, callback)
-    assert -50 < callback.last_mean_reward < 0
+    real = VecNormalize(make_vec_env("Corridor-v0", 20, seed=0), training=False, norm_reward=False)
+    real.obs_rms = agent.get_vec_normalize_env().obs_rms
+    imagined = evaluate_policy(agent, callback.eval_env, 200)[0]
+    assert imagined == pytest.approx(evaluate_policy(agent, real, 200)[0], rel=0.2)
+    assert callback.n_calls == 64
     assert {episode["l"] for episode in agent.ep_info_buffer} == {20}
 
 
@@ -134,3 +139,10 @@ def test_subprocesses_step_as_this_one(corridor):
     remote.reset(), local.reset(seed=0)
     np.testing.assert_array_equal(remote.step(np.array([[3.0]]))[0][0], local.step([3.0])[0])
     remote.close()
+
+
+def test_both_libraries_vectorise_the_learned_environment(counter):
+    theirs = make_vec_env("lcdrl/Learned-v0", 2, env_kwargs={"model": counter})
+    ours = gym.make_vec("lcdrl/Learned-v0", 2, model=counter, render_mode=None)
+    theirs.reset(), ours.reset()
+    assert theirs.step([1, 1])[0].tolist() == ours.step([1, 1])[0].tolist() == [[1], [1]]

@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -145,3 +146,31 @@ def test_quick_paper_writes_every_study(tmp_path):
     rows = csv.DictReader((tmp_path / "models12.csv").read_text().splitlines())
     raw = [float(row["mean error"]) for row in rows if row["estimator"] == "raw k=100"]
     assert raw == pytest.approx([0.013, 0.0165], rel=0.15)  # as the authors' code gives
+
+
+def test_a_run_of_the_user_s_class_is_resumed_to_its_budget_and_beyond(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "my_swing.py").write_text(
+        "from gymnasium.envs.classic_control import PendulumEnv\n"
+        "steps = iter(range(99))\n"
+        "class Swing(PendulumEnv):\n"
+        "    def step(self, action):\n"
+        "        if next(steps) == 12: raise KeyboardInterrupt\n"
+        "        return super().step(action)\n"
+    )
+    train = ["train", "my_swing:Swing"]
+    small = "--out run --steps 20 --eval-episodes 0 --kernel.steps 10 --pg.updates 1"
+    assert main([*train, *small.split()]) == 130
+    first = load_agent("run/agent.lcdrl")
+    for arguments, said in ((["train"], "trust it"), ([*train, "--seed", "4"], "--seed")):
+        assert main([*arguments, "--resume", "run"]) == 2
+        assert said in capsys.readouterr().err
+    for more, total in (([], 20), (["--steps", "5"], 25)):
+        assert main([*train, "--resume", "run", *more]) == 0
+        agent = load_agent("run/agent.lcdrl")
+        assert (agent.real_steps, len(agent.data), agent.config) == (total, total, first.config)
+    assert agent.data.observations[:12].tolist() == first.data.observations.tolist()
+    assert len(list(tmp_path.glob("run/tensorboard/*"))) == 1
