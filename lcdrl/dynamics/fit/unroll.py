@@ -20,7 +20,7 @@ from torch import Tensor
 from lcdrl.dynamics.committee import MEMBERS, Committee
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.descent import BATCH, Rows, minimise
-from lcdrl.dynamics.fit.run import Run
+from lcdrl.dynamics.fit.run import REFERENCE_ROWS, Run
 from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.fit.units import feedback
 from lcdrl.dynamics.network import Dynamics, PlantStep
@@ -136,7 +136,7 @@ def fit_committee(data: Dataset, network: Dynamics, run: Run) -> None:
             Rows(torch.arange(len(data)), log.judged, run.rows.generator),
             run.steps(share),
             rate,
-            weight_decay=DECAY,
+            weight_decay=DECAY * min(1, REFERENCE_ROWS / len(data)),  # a long log needs less
             max_norm=MAX_NORM,
             patience=PATIENCE,
             judged=lambda _: error(judged, judged.unseen),
