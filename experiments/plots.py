@@ -98,13 +98,14 @@ def imagined_runs(
     """Each column along a policy's runs in the model. The masks have shape (steps, runs)."""
     names, visited = view.column_names(), view.visited()
     values = torch.cat([runs.observations, runs.actions], 2).where(running[..., None], torch.nan)
-    low = torch.cat([visited.amin(0), view.actions.low])
-    high = torch.cat([visited.amax(0), view.actions.high])
+    low = torch.cat([visited.amin(0), view.actions.low]).tolist()
+    high = torch.cat([visited.amax(0), view.actions.high]).tolist()
     figure, axes = wrapped_panels(min(len(names), MOST_COLUMNS))
     for axis, (column, name) in zip(axes, names.items(), strict=False):
         axis.axhspan(low[column], high[column], color="0.92", label="range of the data")
-        axis.plot(values[..., column], "C0", alpha=0.4, linewidth=0.8)[0].set_label("imagined runs")
-        beyond = outside.nonzero()[:, 0], values[..., column][outside]
+        paths = values[..., column].numpy()
+        axis.plot(paths, "C0", alpha=0.4, linewidth=0.8)[0].set_label("imagined runs")
+        beyond = outside.numpy().nonzero()[0], paths[outside.numpy()]
         axis.plot(*beyond, "C3.", markersize=3, label="far from any logged step")
         axis.set(xlabel="step", title=label(name))
     _legend_below(figure, axes[0])

@@ -47,6 +47,8 @@ def read_logs(
         check_size("The log", sum(len(part["actions"]) for part in parts))
     if not parts:
         raise ValueError("The list of logs is empty. Give at least one.")
+    if len(parts) == 1:
+        return parts[0], names
     return {field: np.concatenate([part[field] for part in parts]) for field in parts[0]}, names
 
 
@@ -82,10 +84,9 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
         for column in filter(None, sheet.columns):
             column.values = column.values[:-1]
     order, last = _runs(sheet, named)
-    sheet.rows, fields = (
-        sheet.rows[order],
-        {f: values.take(order, 0) for f, values in fields.items()},
-    )
+    if "time" in named or len(order) < len(fields["actions"]):
+        sheet.rows = sheet.rows[order]
+        fields = {field: values.take(order, 0) for field, values in fields.items()}
     paired = "next_observations" in fields
 
     # A row with no action after a flagged one is that episode's final observation.
@@ -96,6 +97,8 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
     last |= flagged if paired else (flagged & ~final_follows) | np.roll(flagged & final_follows, 1)
 
     for field, values in fields.items():
+        if np.isfinite(values).all():
+            continue
         excused = np.isnan(values) & last[:, None] & (not paired and field != "observations")
         if (wrong := ~np.isfinite(values) & ~excused).any():
             row, at = np.argwhere(wrong)[0]
