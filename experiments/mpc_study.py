@@ -9,7 +9,6 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from torch import Tensor, nn
 
 from lcdrl.agents import MPC, MPCConfig
-from lcdrl.agents.mpc.planner import HORIZON
 from lcdrl.agents.mpc.search import SEARCHES
 from lcdrl.agents.persistence import to_state
 from lcdrl.dynamics.fit.recipe import LEAST_WIDTH
@@ -48,13 +47,13 @@ def decision_times() -> list[Row]:
     network = mlp(4, 4, LEAST_WIDTH, agent.model.config.depth)
 
     def row(name: str) -> Row:
-        plan = torch.zeros(HORIZON, 1)
+        plan = torch.zeros(agent._ready_planner().shape)
         calls = {
             "lcdrl": lambda: agent.predict(upright.numpy(), deterministic=True),
             "plain MPPI": lambda: plain_mppi(network, upright, plan, agent.config),
         }
         times = {who: 1000 * median_seconds(call, TIMINGS) for who, call in calls.items()}
-        return {"after": name, "horizon": HORIZON, **times}
+        return {"after": name, "horizon": len(plan), **times}
 
     learned = row("learn")
     agent.plan(agent.model)

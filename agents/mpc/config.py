@@ -12,7 +12,7 @@ class MPCConfig(Settings):
 
     Attributes:
         horizon: Steps in a plan. If None it is 30, and at most the time limit. Where `learn` has
-            fitted a value for what follows, it is 30 over the action's features, and at least 10.
+            fitted a value for what follows, it is 30 over the action's features, within 10 to 20.
         candidates: Plans that are scored in each iteration.
         outcomes: Runs on which each plan is scored. If None it is 1 in a deterministic model, 8
             for the mean, and 32 for any other risk.

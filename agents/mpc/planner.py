@@ -18,6 +18,7 @@ from lcdrl.risk import Mean, RiskFunction
 
 HORIZON = 30
 SHORTEST = 10  # where critics value the rest, a plan of wide actions is cut, to ease the search
+LONGEST_GUIDED = 20  # the critics value the rest, and the actor makes each step dearer
 REACH = 2.0  # of a correction, so that it can reverse an actor that is at a bound
 MEAN_OUTCOMES, TAIL_OUTCOMES = 8, 32
 ROWS = 2**13  # stepped at once, unless one decision needs more
@@ -47,7 +48,8 @@ class Planner:
     def shape(self) -> tuple[int, int]:
         """Of a plan."""
         features = self.view.actions.n_features
-        usual = HORIZON if self.guide is None else max(SHORTEST, HORIZON // features)
+        guided = min(max(SHORTEST, HORIZON // features), LONGEST_GUIDED)
+        usual = HORIZON if self.guide is None else guided
         return self.config.horizon or min(usual, self.view.time_limit), features
 
     @cached_property
