@@ -1,7 +1,7 @@
 """The collect-update-improve loop that every agent shares."""
 
 import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +18,7 @@ from lcdrl.agents.drift import Drift
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.journal import Journal, report
+from lcdrl.agents.player import Player
 from lcdrl.agents.sb3.callbacks import Watch
 from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, lost_to_mistakes, online_edge
 from lcdrl.checks import count, whole
@@ -25,7 +26,7 @@ from lcdrl.dynamics import Model, TransitionKernel, Transitions
 from lcdrl.dynamics.data.collection import Behaviour, Collector
 from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
-from lcdrl.dynamics.spaces import Codec, in_order_of, keys_of
+from lcdrl.dynamics.spaces import in_order_of, keys_of
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import as_the_user, in_float32
 from lcdrl.seeding import resolve_seed
@@ -40,7 +41,7 @@ Metrics = dict[str, float]
 
 
 @in_float32
-class Agent(ABC):
+class Agent(Player):
     """Alternates real steps, an update of the model, and improving a policy inside it.
 
     A *round* is 200 real steps, and later about a third of the data. It ends with a policy to
@@ -81,7 +82,6 @@ class Agent(ABC):
         self.history: list[Metrics] = []
         self.tensorboard_log = None if tensorboard_log is None else Path(tensorboard_log)
         self._journal = Journal(type(self).__name__)
-        self._codecs: tuple[Codec, Codec] | None = None
         self.planned = False
         self._spent = 0.0  # the share of the current call to `learn`
         self._collector: Collector | None = None
@@ -106,20 +106,6 @@ class Agent(ABC):
             self._collector.let_go()
         self.env, self._collector = env, Collector(env, self.rng, self._spaces)
 
-    def _bind(self, observation_space: gym.Space, action_space: gym.Space) -> None:
-        codecs = Codec(observation_space), Codec(action_space, "actions")
-        if self._codecs is None:
-            if not codecs[1].bounded:
-                raise ValueError(f"Agents need finite bounds on actions, got {action_space}.")
-            self._build(*codecs)
-            self._codecs = codecs
-        for mine, other in zip(self._codecs, codecs, strict=True):
-            if not mine.stands_for(other.space):
-                raise ValueError(
-                    f"This agent's {mine.name} are {mine.space}, got {other.space}. Give the data "
-                    "the environment's spaces, or make a new agent."
-                )
-
     def _follow(self, model: Model) -> None:
         """Take the model's order of Dict keys. A policy for another order begins anew."""
         given = model.observation_space, model.action_space
@@ -131,12 +117,6 @@ class Agent(ABC):
             self._bind(*ordered)
             if self.env is not None:
                 self.set_env(self.env)
-
-    @property
-    def _spaces(self) -> tuple[Codec, Codec]:
-        if self._codecs is None:
-            raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
-        return self._codecs
 
     def learn(
         self,
@@ -251,7 +231,9 @@ class Agent(ABC):
 
     def _round(self, collector: Collector, steps: int, goes_on: Callable[[], bool]) -> Metrics:
         """Take the steps, with the model keeping up, and then improve the policy."""
-        behaviour = self._explorer() if self.planned else collector.random_action
+        behaviour: Behaviour = collector.random_action
+        if self.planned:
+            behaviour = control(self._exploring(), *self._spaces)
         interval = self.planned and hasattr(self._kernel, "update") and self._interval
         for taken in range(1, steps + 1):
             due = taken == steps or bool(interval and taken % interval == 0)
@@ -288,41 +270,6 @@ class Agent(ABC):
     def _write(self, metrics: Metrics) -> None:
         if self.tensorboard_log is not None and metrics:
             self._journal.write(self.tensorboard_log, self.real_steps, metrics)
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Any, Any]:
-        """The action for one observation or a batch, and a state to pass back, as in SB3."""
-        spaces = self._spaces
-        return control(self._chooser(deterministic), *spaces)(observation, None), None
-
-    def controller(self, deterministic: bool = True) -> Behaviour:
-        """A function `act(observation, reward, mask=None)` that carries what the policy remembers.
-
-        Pass None as the reward when an episode begins, and after that each step's reward. A batch
-        serves episodes that begin together. A mask has a flag for each category of each discrete
-        action, which is true if it is allowed. If the model has a history, this stacks it.
-        """
-        spaces = self._spaces
-        return in_float32(control(self._chooser(deterministic), *spaces, self._histories))
-
-    @property
-    def _histories(self) -> tuple[int, ...]:
-        fitted = self.model._state if isinstance(self.model, TransitionKernel) else None
-        return fitted.legend.histories if fitted else ()
-
-    @property
-    def policy(self) -> torch.nn.Module:
-        """A copy of the deterministic policy, which `torch.export` and ONNX take.
-
-        It maps flat observations (batch, obs_dim) to flat actions (batch, action_dim), both in the
-        environment's own units.
-        """
-        return in_float32(self._module)()
 
     def save(self, path: storage.PathLike) -> None:
         """Write the policy, the kernel and the real steps, atomically. Nothing is pickled."""
@@ -363,15 +310,11 @@ class Agent(ABC):
         """How far from the data real steps may now go."""
         return online_edge(self._latest_episodes, view.time_limit)
 
-    def _explorer(self) -> Behaviour:
-        """How to take the next round's real steps."""
-        return control(self._exploring(), *self._spaces)
-
     def _exploring(self) -> Chooser:
-        """The same, on flat tensors."""
+        """How to take the next round's real steps."""
         return self._chooser(deterministic=False)
 
-    def _keep_up(self, view: ModelView, steps: int) -> None:  # noqa: B027
+    def _keep_up(self, view: ModelView, steps: int) -> None:
         """Learn within a round, from a model that has just learned `steps` more real steps."""
 
     def _gives_up(self, collector: Collector) -> bool:
@@ -383,20 +326,8 @@ class Agent(ABC):
         return False
 
     @abstractmethod
-    def _build(self, states: Codec, actions: Codec) -> None:
-        """Prepare for these spaces, or refuse them."""
-
-    @abstractmethod
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         """End a round if `online`, and otherwise plan to the end and cautiously."""
-
-    @abstractmethod
-    def _chooser(self, deterministic: bool) -> Chooser:
-        """The policy on flat tensors, with a memory of its own."""
-
-    @abstractmethod
-    def _module(self) -> torch.nn.Module:
-        """What `policy` gives, or a ValueError that says why there is none."""
 
     @abstractmethod
     def settings(self) -> storage.State:

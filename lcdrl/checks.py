@@ -1,6 +1,8 @@
 """Checks on what users pass in, with errors that say what to do."""
 
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from types import UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -66,6 +68,12 @@ def _describe(hint: Any) -> str:
         return " or ".join(map(repr, options))
     names = {int: "an integer", float: "a finite number", type(None): "None"}
     return names.get(hint) or f"a {(origin or hint).__name__}"
+
+
+def takes(function: Callable[..., Any], keyword: str) -> bool:
+    """Whether a user's function can be given this keyword argument."""
+    parameters = inspect.signature(function).parameters.values()
+    return any(p.name == keyword or p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:

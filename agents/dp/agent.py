@@ -269,5 +269,6 @@ class RiskAverseDP(Agent):
 
 def _bars(actions: Codec, candidates: Tensor, barred: Tensor | None) -> Tensor | None:
     """From what is added to each category's score, the same for flat candidates (A, action_dim)."""
-    categories = actions.features(candidates)[:, actions.n_continuous :].float()
-    return None if barred is None else barred @ categories.T
+    if barred is None:
+        return None
+    return barred @ actions.features(candidates)[:, actions.n_continuous :].float().T

@@ -144,7 +144,7 @@ class Coach:
         self.metrics["model/imagined_return"] = selection.score
 
     def sees_stall(self, collector: Collector, model: Model) -> bool:
-        """Whether the real episode under way has stalled."""
+        """Whether the real episode under way has stalled. Under a `reward_fn` none is judged."""
         latest = collector.latest_steps(PATIENCE)
         imagined = self.metrics.get("model/imagined_return")
         if latest is None or imagined is None or self._scale is None:

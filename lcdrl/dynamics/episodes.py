@@ -42,7 +42,7 @@ class EpisodeRecord:
     def lengths(self, data: Transitions) -> np.ndarray:
         """Of each new step's episode, up to and with that step. Shape (steps,)."""
         begins, rows = data.episode_starts(), np.arange(len(data))
-        begins[0] = self.open_end is None or not self.open_end.equal(data.flat()[0][0])
+        begins[0] = self.open_end is None or not self.open_end.equal(data[:1].flat()[0][0])
         return 1 + rows - np.maximum.accumulate(np.where(begins, rows, -self.open_length))
 
     def corrected(self, data: Transitions) -> Transitions:

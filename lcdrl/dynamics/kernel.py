@@ -90,7 +90,7 @@ class TransitionKernel:
         _require_transitions("fit", data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
-        record = EpisodeRecord(data.flat()[0][:0], hidden_limit=hidden_limit(data))
+        record = EpisodeRecord(data[:1].flat()[0][:0], hidden_limit=hidden_limit(data))
         if record.hidden_limit:
             warnings.warn(
                 f"Episodes terminate after {record.hidden_limit} steps, and nothing in the state "

@@ -89,7 +89,7 @@ class ModelView:
 
         Values below `floor` are raised to it, which makes the search far quicker.
         """
-        if self._trusted and observations.is_cpu:
+        if self._enters(observations):
             return self.model._novelty(observations, actions, floor)
         if not hasattr(self.model, "novelty"):
             return torch.full((len(observations),), floor, device=observations.device)
@@ -102,7 +102,7 @@ class ModelView:
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
         """The model's atoms, as floats on the observations' device. They may have weights."""
-        if self._trusted and observations.is_cpu:
+        if self._enters(observations):
             return self.model._atoms(observations, actions)
         return self._checked(self.model.atoms(observations, actions), observations)
 
@@ -113,7 +113,7 @@ class ModelView:
 
         With no levels it is the central outcome.
         """
-        if self._trusted and observations.is_cpu:
+        if self._enters(observations):
             return self.model._outcome(observations, actions, levels, smooth)
         if hasattr(self.model, "outcome"):
             out = self.model.outcome(observations, actions, levels, smooth)
@@ -124,6 +124,10 @@ class ModelView:
             levels = observations.new_full((len(actions),), 0.5) if levels is None else levels
             out = out.at(levels[:, None])
         return replace(out, next_observations=self.observations.clip(out.next_observations))
+
+    def _enters(self, observations: Tensor) -> bool:
+        """Whether these can go past the kernel's own checks, which also move them to its device."""
+        return self._trusted and observations.is_cpu
 
     def _checked(self, out: Outcomes, like: Tensor) -> Outcomes:
         fields = [

@@ -19,6 +19,7 @@ from lcdrl.agents import (
     evaluate,
     load_agent,
 )
+from lcdrl.agents.control import control
 from lcdrl.agents.returns import lambda_returns
 
 QUICK = {
@@ -143,7 +144,7 @@ def test_an_indifferent_explorer_keeps_to_a_choice_for_a_while_and_tries_all_equ
     agent = PolicyGradient("Acrobot-v1", seed=0)
     for parameter in agent._coach.trainer.actor.parameters():
         parameter.data.zero_()
-    act = agent._explorer()
+    act = control(agent._exploring(), *agent._spaces)
     stretches = np.array([act(np.zeros(6), 0.0) for _ in range(5000)]).reshape(100, 50)
     assert (stretches == stretches[:, :1]).all()
     np.testing.assert_allclose(np.bincount(stretches[:, 0]) / 100, 1 / 3, atol=0.12)

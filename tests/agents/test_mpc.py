@@ -9,6 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from lcdrl import TransitionKernel
 from lcdrl.agents import MPC, MPCConfig, evaluate, load_agent
+from lcdrl.agents.control import control
 from lcdrl.agents.mpc.search import coloured_noise, shifted
 from lcdrl.risk import CVaR, Entropic
 
@@ -148,7 +149,8 @@ def test_only_the_steps_that_correct_the_model_are_bold(quick_kernel):
     model = agent.learn(40).model
     model.reward_fn = lambda s, a, t: a[:, 0]
     model.novelty = lambda x, a, floor=0: 1 + 4 * (a[:, 0] > 7).float()
-    assert agent.predict([0.0], deterministic=True)[0] <= 7 < agent._explorer()([0.0], None)
+    explorer = control(agent._exploring(), *agent._spaces)
+    assert agent.predict([0.0], deterministic=True)[0] <= 7 < explorer([0.0], None)
 
 
 def test_what_a_file_cannot_hold_is_asked_for(corridor, function_model, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium import spaces
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
@@ -167,6 +167,8 @@ def timed(times, order=range(6), **options):
 
 @given(order=st.permutations(range(6)))
 def test_time_orders_the_rows(order):
+    strides = np.abs(np.diff(order)).tolist()
+    assume(strides.count(2) + strides.count(3) < 3)  # or they could be runs with a longer period
     assert steps_of(timed([0, 1, 2, 3, 4, 5], order)) == EVERY_STEP
 
 

@@ -113,7 +113,7 @@ def test_fit_needs_history_and_says_so(tmp_path, capsys):
 
 
 def test_the_default_agent_goes_by_the_spaces():
-    names = ("Pendulum-v1", "MountainCarContinuous-v0", "Taxi-v4", "Acrobot-v1")
+    names = ("Pendulum-v1", "MountainCarContinuous-v0", "FrozenLake8x8-v1", "Acrobot-v1")
     envs = [gym.make(name) for name in names]
     assert [choose_agent("auto", env) for env in envs] == ["pg", "dp", "dp", "dp"]
     envs[-1].observation_space = gym.spaces.Box(-1, 1, (8,))

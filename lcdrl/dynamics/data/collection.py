@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.checks import count
+from lcdrl.checks import count, takes
 from lcdrl.dynamics.data.environment import RealEnv, make_env
 from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.data.tripwire import Tripwire
@@ -170,15 +170,15 @@ def as_behaviour(policy: Any, deterministic: bool = False) -> Behaviour:
         return lambda seen, reward, mask: act(seen, reward, *([] if mask is None else [mask]))
     if not hasattr(policy, "predict"):
         return lambda observation, *_: as_the_user(policy, observation)
-    taken, state = inspect.signature(policy.predict).parameters, None
-    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    remembered = [name for name in ("state", "episode_start") if takes(policy.predict, name)]
+    masked, state = "action_masks" in inspect.signature(policy.predict).parameters, None
 
     def carry(observation: Any, reward: float | None, mask: np.ndarray | None) -> Any:
         nonlocal state
         begins = reward is None
         offered = {"state": None if begins else state, "episode_start": np.array([begins])}
-        options = {name: value for name, value in offered.items() if open_ended or name in taken}
-        options |= {"action_masks": mask} if "action_masks" in taken else {}
+        options = {name: offered[name] for name in remembered}
+        options |= {"action_masks": mask} if masked else {}
         predicted = as_the_user(policy.predict, observation, deterministic=deterministic, **options)
         state = predicted[1] if len(predicted) > 1 else None
         return predicted[0]

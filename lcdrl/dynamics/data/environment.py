@@ -1,6 +1,5 @@
 """Environments as users bring them: by name, vectorised, or written for the old Gym."""
 
-import inspect
 import warnings
 from collections.abc import Mapping
 from pkgutil import resolve_name
@@ -9,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from lcdrl.checks import takes
 from lcdrl.dynamics.data.adapters import as_gymnasium
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.precision import as_the_user
@@ -69,8 +69,7 @@ class RealEnv:
 
     def reset(self, seed: int) -> Any:
         """The first observation."""
-        parameters = inspect.signature(self.env.reset).parameters.values()
-        if any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters):
+        if takes(self.env.reset, "seed"):
             result: Any = as_the_user(self.env.reset, seed=seed)
         else:
             getattr(self.env, "seed", lambda _: None)(seed)
