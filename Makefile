@@ -27,5 +27,5 @@ install: .venv/.development
 	touch $@
 
 .venv/.development: .venv/.runtime
-	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,minari,mujoco,onnx,ray,tables]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,minari,mujoco,onnx,peers,ray,tables]"
 	touch $@

@@ -17,9 +17,10 @@ RENAMED_IN_3 = {
 
 def migrate(state: State, kind: str, version: int) -> None:
     """Bring a state of this kind and format version up to date."""
-    if version < 2 and kind == "ConditionalKernel":
+    if kind == "ConditionalKernel":
         for config in (state["config"], state["fitted_config"]):
-            config |= {"segments": 0, "finish": 0.0}
+            config |= {"segments": 0, "finish": 0.0} if version < 2 else {}
+            config.setdefault("guide", False)
     if version < 3:
         kernel = state if kind == "TransitionKernel" else state.get("kernel")
         if kernel and "weights" in kernel:

@@ -104,6 +104,12 @@ def test_stored_policies_act_and_explore_as_they_did(name, tmp_path):
             np.testing.assert_allclose(actions, gave[field], atol=1e-4)
 
 
+def test_a_stored_guide_gives_what_it_gave():
+    gave = np.load(VERSION_1.with_name("3") / "guided.npz")
+    kernel = ConditionalKernel.load(VERSION_1.with_name("3") / "guided.lcdrl")
+    np.testing.assert_allclose(kernel.atoms(gave["x"]), gave["atoms"], atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["mpc", "static"])
 def test_stored_agents_with_a_memory_play_as_they_did(name):
     agent = load_agent(VERSION_1.with_name("3") / f"{name}.lcdrl")

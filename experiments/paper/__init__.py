@@ -8,7 +8,7 @@ from tyro.conf import Positional
 
 from lcdrl.checks import count
 from lcdrl.experiments.output import write_table
-from lcdrl.experiments.paper import accuracy, model3, rates, scalar, search, speed
+from lcdrl.experiments.paper import accuracy, model3, rates, scalar, search, speed, suite
 
 STUDIES = {
     "models12": scalar.models,
@@ -18,6 +18,7 @@ STUDIES = {
     "ablations": scalar.ablations,
     "speed": speed.study,
     "defaults": accuracy.study,
+    "suite": suite.study,
 }
 
 
@@ -26,9 +27,11 @@ class Paper:
     """Reproduce the paper's studies, with plots and a table for each."""
 
     study: Positional[
-        Literal["models12", "model3", "rates", "rbsp", "ablations", "speed", "defaults", "all"]
+        Literal[
+            "models12", "model3", "rates", "rbsp", "ablations", "speed", "defaults", "suite", "all"
+        ]
     ]
-    """`defaults` measures the error, time and memory of lcdrl's own settings."""
+    """`defaults` measures lcdrl's own settings, and `suite` compares them with peers."""
     size: Literal["quick", "full"] = "full"
     """A quick study takes seconds, and only shows the shape of the result."""
     seed: int = 0

@@ -17,7 +17,8 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
     rng = np.random.default_rng(seed)
     model = Model3(rng)
     x, y = model.draw(20_000 if quick else 10**6, rng)
-    sizes: dict[str, Any] = {"k": 32, "steps": 100} if quick else {"k": 300}
+    sizes: dict[str, Any] = {"k": 32, "steps": 100} if quick else {"k": 300, "steps": 3000}
+    sizes["guide"] = False  # as in the paper, the networks learn everything
     configs = {"LipNet": KernelConfig(**sizes), "StdNet": KernelConfig(network="stdnet", **sizes)}
     kernels: dict[str, Any] = {
         name: ConditionalKernel(config, seed=seed).fit(x, y, progress=True)

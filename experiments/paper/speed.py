@@ -1,11 +1,12 @@
 """The time of a training step and of its loss, beside the baseline and other libraries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ot
 import torch
 from torch import Tensor
@@ -15,10 +16,11 @@ from lcdrl.estimator.neighbours import STEPS_PER_PARTITION
 from lcdrl.estimator.transport import Sinkhorn, sinkhorn_cost
 from lcdrl.experiments.output import Row, panels
 from lcdrl.experiments.paper.baseline_step import baseline_step_seconds
-from lcdrl.experiments.resources import median_seconds
+from lcdrl.experiments.resources import median_seconds, timed
 
 # Dimensions, points, k, batch and search.
 SIZES = {"Model 1": (1, 10**4, 100, 100, "exact"), "Model 3": (3, 10**6, 300, 256, "rbsp")}
+TURNS = 5
 SETTINGS = Sinkhorn(epsilon=0.05, iterations=10)
 
 
@@ -31,12 +33,16 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
         x, y = torch.rand(2, points, dim, generator=generator)
         atoms, targets = torch.rand(2, batch, k, dim, generator=generator)
         config = KernelConfig.paper(k, batch_size=batch, search=search, warmup=0)
-        steps = {
-            "baseline step": baseline_step_seconds(x, y, k, batch),
-            "lcdrl step": _step_seconds(
-                ConditionalKernel(config, seed=seed), x, y, 1 if quick else 3
-            ),
-        }
+        training = ConditionalKernel(config, seed=seed).fit_steps(x, y)
+        _step_seconds(training)  # warms up
+        # They take turns, so that a busy spell of the machine slows both.
+        turns = [
+            (baseline_step_seconds(x, y, k, batch, repeats=3), _step_seconds(training))
+            for _ in range(1 if quick else TURNS)
+        ]
+        steps = dict(
+            zip(("baseline step", "lcdrl step"), np.median(turns, 0).tolist(), strict=True)
+        )
         makers = {"lcdrl loss": _ours, "POT loss": _pot} | (
             {"OTT-JAX loss": _ott} if find_spec("ott") else {}
         )
@@ -60,13 +66,9 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
     return rows
 
 
-def _step_seconds(kernel: ConditionalKernel, x: Tensor, y: Tensor, repeats: int) -> float:
+def _step_seconds(training: Iterator[float]) -> float:
     """Of a whole step: search, network, loss, Adam, and its share of a new partition."""
-    steps = kernel.fit_steps(x, y)
-    return (
-        median_seconds(lambda: list(islice(steps, STEPS_PER_PARTITION)), repeats)
-        / STEPS_PER_PARTITION
-    )
+    return timed(list, islice(training, STEPS_PER_PARTITION))[1] / STEPS_PER_PARTITION
 
 
 def _ours(atoms: Tensor, targets: Tensor) -> Callable[[], Any]:

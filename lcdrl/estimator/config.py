@@ -34,6 +34,8 @@ class KernelConfig(Settings):
         gamma: Share γ of the sparse plan that goes from each neighbour to its best atom.
         finish: Share of the steps, at the end, that descend the energy score of the
             neighbours in place of the transport cost.
+        guide: Centre y on a regression, and seek neighbours by a summary of x. This needs
+            `standardise`, queries from the data and 32 points, and is otherwise left out.
     """
 
     k: int | None = None
@@ -45,7 +47,7 @@ class KernelConfig(Settings):
     lipschitz: float = 1.0
     tau: float = 1e-3
     segments: int | None = None
-    steps: int = 3000
+    steps: int = 1000
     batch_size: int = 64
     learning_rate: float = 1e-2
     decay: bool = True
@@ -58,6 +60,7 @@ class KernelConfig(Settings):
     sparse: bool = True
     gamma: float = 0.5
     finish: float | None = None
+    guide: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,5 +100,6 @@ class KernelConfig(Settings):
             "warmup": 500,
             "gamma": 0.5,
             "finish": 0.0,
+            "guide": False,
         }
         return cls(**table | changes)

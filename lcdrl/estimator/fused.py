@@ -10,7 +10,7 @@ from numba import prange
 
 from lcdrl.estimator.compiled import exp2, from_bits, from_python, serial, threaded, to_bits
 
-LANES = 32
+LANES = 8
 LOG2_FLOOR = -64.0  # no Gibbs weight is smaller, which keeps the scalings finite in float32
 f32, i32 = np.float32, np.int32
 Array = np.ndarray
@@ -102,23 +102,24 @@ def _dense_pull(
 
 @serial
 def _best_matches(
-    gibbs: Array, k: int, u: Array, v: Array, best_atom: Array, best_target: Array, peak: Array
+    gibbs: Array, k: int, u: Array, v: Array, best_atom: Array, best_target: Array
 ) -> None:
-    """The plan's argmax along each row and each column; the first of any ties."""
+    """The plan's argmax along each row and each column; the first of any near ties.
+
+    A mass gives up its last bits to hold its index, so that one pass of integer maxima finds both.
+    """
     width = gibbs.shape[1]
-    peak[:] = -1
+    mask = i32(2 ** int(np.ceil(np.log2(max(width, k)))) - 1)
+    best_target[:] = 0
     for i in range(k):
         top, weight = i32(0), u[i]
         for j in range(width):
-            top = max(top, to_bits(gibbs[i, j] * v[j]))
-        first = i32(width)
-        for j in range(width):
-            first = min(first, i32(j) if to_bits(gibbs[i, j] * v[j]) == top else i32(width))
-        best_atom[i] = first
-        for j in range(width):
-            mass, best, row = gibbs[i, j] * weight, peak[j], best_target[j]
-            best_target[j] = i32(i) if mass > best else row
-            peak[j] = max(mass, best)
+            top = max(top, i32((to_bits(gibbs[i, j] * v[j]) | mask) ^ i32(j)))
+            marked = i32((to_bits(gibbs[i, j] * weight) | mask) ^ i32(i))
+            best_target[j] = max(best_target[j], marked)
+        best_atom[i] = ~top & mask
+    for j in range(width):
+        best_target[j] = ~best_target[j] & mask
 
 
 @serial
@@ -158,7 +159,7 @@ def _sinkhorn_share(
         if gamma < 0:
             loss = _dense_pull(columns, y, gibbs, u, v, pull)
         else:
-            _best_matches(gibbs, k, u, v, best_atom, best_target, scratch)
+            _best_matches(gibbs, k, u, v, best_atom, best_target)
             loss = 0.0
             for i in range(k):
                 loss += _pair_pull(columns, y, i, min(best_atom[i], n - 1), gamma / k, pull)
@@ -228,3 +229,40 @@ def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[
             for d in range(dim):
                 gradient[row, j, d] = pull[d, j]
     return losses, gradient
+
+
+@from_python
+def ranked(atoms: Array, order: Array, targets: Array) -> tuple[Array, Array]:
+    """The energy score (batch,) and its gradient (batch, n, 1), for scalars and sorted targets.
+
+    The atom of rank j is pulled by 2 (F(atom) - (j + ½) / n) / n, where F is the targets' CDF.
+    """
+    (batch, n), k = atoms.shape, targets.shape[1]
+    losses, gradient = np.empty(batch, f32), np.empty((batch, n, 1), f32)
+    for row in range(batch):
+        passed, above, loss = 0, float(targets[row].sum()), 0.0  # `above` less what is below
+        for rank, j in enumerate(order[row]):
+            while passed < k and targets[row, passed] < atoms[row, j]:
+                above -= 2 * targets[row, passed]
+                passed += 1
+            gradient[row, j, 0] = pull = 2 * (passed / k - (rank + 0.5) / n) / n
+            loss += pull * atoms[row, j] + above / (n * k)
+        losses[row] = loss
+    return losses, gradient
+
+
+@from_python
+def power_step(weight: Array, direction: Array, h: Array, tau: float) -> None:
+    """`ConvexPotentialLayer.power_iteration`, in place and in one pass over the weights."""
+    right, squares = np.zeros_like(direction), f32(0)
+    for i in range(len(weight)):
+        left = f32(0)
+        for j in range(len(right)):
+            left += weight[i, j] * direction[j]
+        squares += left * left
+        for j in range(len(right)):
+            right[j] += left * weight[i, j]
+    right /= f32(np.sqrt(squares) + 1e-12)
+    norm = np.sqrt((right * right).sum())
+    h[0] += tau * (2 / (norm * norm + 1e-3) - h[0])
+    direction += f32(tau) * (right / f32(norm + 1e-12) - direction)

@@ -13,16 +13,15 @@ from lcdrl import storage
 from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
-from lcdrl.estimator.neighbours import batches, choose_k, choose_search
-from lcdrl.estimator.networks import AtomNetwork, LipNet, StdNet, Warp
+from lcdrl.estimator.guide import FEWEST_ROWS, Guide
+from lcdrl.estimator.neighbours import batches
+from lcdrl.estimator.networks import AtomNetwork, LipNet, StdNet
 from lcdrl.estimator.training import transport_steps
-from lcdrl.estimator.transport import Sinkhorn
+from lcdrl.estimator.tuning import check, resolve
+from lcdrl.estimator.warp import Warp
 from lcdrl.nn import Standardiser
 from lcdrl.precision import in_float32
 from lcdrl.seeding import SeededWeights
-
-LARGEST_CHOSEN_K = 300
-MOST_CHOSEN_SEGMENTS = 100
 
 
 @in_float32
@@ -58,27 +57,38 @@ class ConditionalKernel(AtomicKernel):
     def fit_steps(self, x: Any, y: Any) -> Iterator[float]:
         """As `fit`, yielding each step's loss. The kernel changes only after the last step."""
         x, y = paired(x, y)
-        rng = np.random.default_rng(self.seed)
+        config, rng = self.config, np.random.default_rng(self.seed)
+        if config.transport == "sort" and y.shape[1] > 1:
+            raise ValueError(f"Sorting needs one column in y, got {y.shape[1]}. Use 'sinkhorn'.")
         x_units, y_units = Standardiser(x.shape[1]), Standardiser(y.shape[1])
-        if self.config.standardise:
+        if config.standardise:
             x_units.fit(x, robust=True), y_units.fit(y, robust=True)
-        inputs, targets = x_units(x).numpy(), y_units(y)
-        config = _resolve(self.config, inputs, targets, rng)
+        given, guide, uniform = (x_units(x), y_units(y)), None, config.queries == "uniform"
+        inputs, targets = given
+        if config.guide and config.standardise and not uniform and len(x) >= FEWEST_ROWS:
+            guide, inputs, targets = Guide.fit(*given, rng)
+        config = resolve(replace(config, guide=guide is not None), inputs.numpy(), targets, rng)
         assert config.k is not None
         with SeededWeights(self.seed):
-            fitted = _Fitted(config, x_units, y_units)
+            fitted = _Fitted(config, x_units, y_units, guide)
         fitted.extent.copy_(x.amax(0) - x.amin(0))
         fitted.network.start_at(marginal_atoms(targets, fitted.network.shape[0], rng))
         if fitted.network.warp is not None:
-            fitted.network.warp.place(torch.from_numpy(inputs))
+            fitted.network.warp.place(inputs)
         fitted.to(self.device)
-        uniform = config.queries == "uniform"
-        source = batches(inputs, config.k, config.batch_size, config.search, uniform, rng)
-        losses = []
-        for loss in transport_steps(fitted.network, targets.to(self.device), source, config):
+        source = batches(inputs.numpy(), config.k, config.batch_size, config.search, uniform, rng)
+        losses, emphasis = [], None if guide is None else guide.remainders.emphasis()
+        for loss in transport_steps(fitted.network, targets.contiguous(), source, config, emphasis):
             losses.append(loss)
             yield loss
         self._fitted, self.fitted_config, self.losses = fitted.requires_grad_(False), config, losses
+
+        def misses(rows: np.ndarray) -> np.ndarray:
+            back = nn.Identity() if guide is None else guide.remainders
+            atoms = back(fitted.network(inputs[rows].to(self.device)))
+            return (atoms - back(targets[rows, None].to(self.device))).cpu().numpy()
+
+        check(given[0].numpy(), given[1].numpy(), misses, rng)
 
     def atoms(self, x: Any) -> Tensor:
         """Equally likely outcomes, shape (batch, n_atoms, y_dim), differentiable in x."""
@@ -98,8 +108,7 @@ class ConditionalKernel(AtomicKernel):
 
     def slope_bound(self) -> float:
         """A bound on `slope` at every x, certified from the weights."""
-        fitted = self._require_fit()
-        return fitted.network.slope_bound(fitted.x_units.gain, fitted.y_units.scale)
+        return self._require_fit().slope_bound()
 
     def worst_case_error(self, mean_error: float, true_slope: float) -> float:
         """The paper's bound on the largest W₁ error over the data's bounding box.
@@ -138,9 +147,10 @@ class ConditionalKernel(AtomicKernel):
             kernel = cls(KernelConfig(**state["config"]), seed=state["seed"], device=device)
             kernel.fitted_config = KernelConfig(**state["fitted_config"])
             weights, kernel.losses = state["weights"], state["losses"]
-            units = (Standardiser(len(weights[f"{name}_units.scale"])) for name in "xy")
+            x_units, y_units = (Standardiser(len(weights[f"{name}_units.scale"])) for name in "xy")
+            guide = Guide.shaped_like(weights, "guide.") if kernel.fitted_config.guide else None
             with SeededWeights(0):
-                fitted = _Fitted(kernel.fitted_config, *units)
+                fitted = _Fitted(kernel.fitted_config, x_units, y_units, guide)
             fitted.load_state_dict(weights)
             kernel._fitted = fitted.to(kernel.device).eval().requires_grad_(False)
             return kernel
@@ -158,27 +168,49 @@ class _Fitted(nn.Module):
 
     extent: Tensor
 
-    def __init__(self, config: KernelConfig, x_units: Standardiser, y_units: Standardiser) -> None:
+    def __init__(
+        self,
+        config: KernelConfig,
+        x_units: Standardiser,
+        y_units: Standardiser,
+        guide: Guide | None,
+    ) -> None:
         super().__init__()
         assert config.n_atoms is not None
         assert config.width is not None
         assert config.activation is not None
-        self.x_units, self.y_units = x_units, y_units
+        self.x_units, self.y_units, self.guide = x_units, y_units, guide
         self.register_buffer("extent", torch.zeros_like(x_units.scale))
-        sizes = (len(x_units.scale), len(y_units.scale), config.n_atoms, config.width, config.depth)
+        n_inputs = len(x_units.scale) if guide is None else guide.n_inputs
+        sizes = (n_inputs, len(y_units.scale), config.n_atoms, config.width, config.depth)
         self.network: AtomNetwork = (
             LipNet(*sizes, config.activation, config.lipschitz, config.tau)
             if config.network == "lipnet"
             else StdNet(*sizes, config.activation)
         )
         if config.segments:
-            self.network.warp = Warp(len(x_units.scale), config.segments)
+            self.network.warp = Warp(n_inputs, config.segments)
 
     def forward(self, x: Tensor) -> Tensor:
         # float32 would round away the spread of a column that sits far from 0.
         offset = (self.y_units.centre.abs() * self.y_units.gain).max() > 1e4
         dtype = torch.float64 if offset else torch.float32
-        return self.y_units.inverse(self.network(self.x_units(x)), dtype)
+        if self.guide is None:
+            return self.y_units.inverse(self.network(self.x_units(x)), dtype)
+        inputs, location = self.guide(self.x_units(x))
+        atoms = location[:, None] + self.guide.remainders(self.network(inputs))
+        return self.y_units.inverse(atoms, dtype)
+
+    def slope_bound(self) -> float:
+        """By the chain rule, from the bounds of the network and of any guide."""
+        gain, scale = self.x_units.gain, self.y_units.scale
+        if self.guide is None:
+            return self.network.slope_bound(gain, scale)
+        inputs, location = self.guide.slope_bounds()
+        own = self.network.slope_bound(
+            torch.ones_like(inputs[0]), self.guide.remainders.slope_bounds() * scale
+        )
+        return float((gain * (own * inputs.sum(1) + location @ scale)).max())
 
 
 def marginal_atoms(y: Tensor, n_atoms: int, rng: np.random.Generator) -> Tensor:
@@ -187,46 +219,3 @@ def marginal_atoms(y: Tensor, n_atoms: int, rng: np.random.Generator) -> Tensor:
     axis = torch.linalg.svd((y - y.mean(0)).clamp(-5, 5), full_matrices=False).Vh[0]
     ranks = ((torch.arange(n_atoms) + 0.5) / n_atoms * len(y)).long()
     return y[(y @ axis).argsort()[ranks]]
-
-
-def choose_epsilon(neighbourhoods: Tensor) -> float:
-    """Choose ε so that the plan's blur matches the spacing of the targets, shape (batch, k, dim).
-
-    Blur finer than the gaps between neighbours resolves only noise and slows convergence, so
-    ε is the median gap to the nearest target, relative to the cost's normaliser.
-    """
-    cost = torch.cdist(neighbourhoods, neighbourhoods, p=1)
-    gaps = cost.kthvalue(min(2, cost.shape[2]), dim=2).values.median(1).values
-    return float((gaps / cost.amax(2).amin(1).clamp(min=1e-30)).median().clamp(0.02, 0.1))
-
-
-def _resolve(
-    config: KernelConfig, x: np.ndarray, y: Tensor, rng: np.random.Generator
-) -> KernelConfig:
-    """Fill in every setting that is left to the data."""
-    scalar = y.shape[1] == 1
-    if config.transport == "sort" and not scalar:
-        raise ValueError(f"Sorting needs one column in y, got {y.shape[1]}. Use 'sinkhorn'.")
-    k = min(config.k or choose_k(x, y.numpy(), LARGEST_CHOSEN_K, rng), len(x))
-    transport = (
-        ("sort" if scalar else "sinkhorn") if config.transport == "auto" else config.transport
-    )
-    epsilon = config.epsilon or Sinkhorn.epsilon
-    if config.epsilon is None and transport == "sinkhorn":
-        probes = x[rng.integers(len(x), size=8)]
-        rows = [np.abs(x - probe).sum(1).argpartition(k - 1)[:k][:512].copy() for probe in probes]
-        epsilon = choose_epsilon(y[np.stack(rows)])
-    # A slope needs 100 points. Among more columns, fewer jumps lie along an axis.
-    segments = min(MOST_CHOSEN_SEGMENTS, len(x) // 100) // x.shape[1] ** 2
-    return replace(
-        config,
-        k=k,
-        n_atoms=config.n_atoms or (128 if scalar else max(k, 32)),
-        width=config.width or (64 if scalar else 128),
-        segments=segments if config.segments is None else config.segments,
-        search=choose_search(*x.shape) if config.search == "auto" else config.search,  # type: ignore[arg-type]
-        transport=transport,  # type: ignore[arg-type]
-        epsilon=epsilon,
-        finish=(0.85 if transport == "sort" else 0.6) if config.finish is None else config.finish,
-        activation=config.activation or ("relu" if scalar or config.network == "stdnet" else "elu"),
-    )

@@ -1,4 +1,4 @@
-"""Batches of queries with their nearest neighbours, and the choice of how many."""
+"""Batches of queries with their nearest neighbours."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from lcdrl.estimator.compiled import from_python
 from lcdrl.estimator.rbsp import Partition
 
 Array = np.ndarray
@@ -13,6 +14,7 @@ Batches = Iterator[tuple[Array, Array]]
 
 POOL_SIZE = 32_768  # queries from the data are searched once and then reused
 STEPS_PER_PARTITION = 50
+FAR = 1e300  # compiled loops may assume that nothing is infinite
 TREE_DIMENSIONS = 10  # in more, a k-d tree visits most points, and a plain scan is far quicker
 
 
@@ -29,11 +31,29 @@ def build_tree(x: Array) -> KDTree:
 def nearest(tree: KDTree, queries: Array, k: int) -> Array:
     """Indices (queries, k) of the ℓ₁-nearest points, nearest first."""
     found = np.empty((len(queries), k), np.int32)
+    if tree.m == 1:
+        order = tree.data[:, 0].argsort()
+        _walk(tree.data[order, 0], order, np.asarray(queries[:, 0], np.float64), found)
+        return found
     for start in range(0, len(queries), 2048):
         block = slice(start, start + 2048)
         indices = tree.query(queries[block], k, p=1, workers=torch.get_num_threads())[1]
         found[block] = np.reshape(indices, (-1, k))
     return found
+
+
+@from_python
+def _walk(values: Array, order: Array, queries: Array, found: Array) -> None:
+    """Among sorted numbers, step outwards from each query to whichever side is nearer."""
+    for row, query in enumerate(queries):
+        right = np.searchsorted(values, query)
+        left = right - 1
+        for rank in range(found.shape[1]):
+            below = query - values[left] if left >= 0 else FAR
+            above = values[right] - query if right < len(values) else FAR
+            down = below <= above
+            found[row, rank] = order[left if down else right]
+            left, right = left - down, right + 1 - down
 
 
 def untie(x: Array, rng: np.random.Generator) -> Array:
@@ -86,35 +106,3 @@ def batches(
     while True:
         rows = rng.integers(len(queries), size=size)
         yield queries[rows], indices[rows]
-
-
-def choose_k(x: Array, y: Array, largest: int, rng: np.random.Generator) -> int:
-    """Choose k from the leave-one-out score of the raw estimator.
-
-    The score is the continuous ranked probability score of the ranks of y, summed over its
-    columns. A network averages over many neighbourhoods, so it does best with fewer neighbours
-    than the raw estimator: the result is a quarter of the raw estimator's best, up to `largest`.
-    """
-    if len(x) <= 16:
-        return max(1, len(x) // 2)
-    share = min(1.0, 100_000 / len(x))  # a subset suffices, with k scaled by the theorem's rate
-    rows = rng.choice(len(x), round(share * len(x)), replace=False)
-    tree, ranks = build_tree(untie(x[rows], rng)), y[rows].argsort(0).argsort(0) / len(rows)
-    top = min(4 * largest, len(rows) - 1)
-    sizes = np.unique(np.geomspace(8, top, 12).round().astype(int))
-    scores = np.zeros(len(sizes))
-    probes = np.arange(min(len(rows), 4096 if x.shape[1] <= 4 else 1024))
-    for block in np.array_split(probes, 8):
-        indices = nearest(tree, tree.data[block], top + 1)[:, 1:]
-        for column in ranks.T.astype(np.float32):
-            scores += [_crps(column[indices[:, :k]], column[block]) for k in sizes]
-    # The score is flat and noisy near its minimum, so take the largest k that is nearly the best.
-    best = sizes[scores <= 1.003 * scores.min()].max() / share ** (2 / (x.shape[1] + 2))
-    return int(np.clip(round(best / 4), 8, largest))
-
-
-def _crps(samples: Array, outcomes: Array) -> float:
-    """Σ over rows of E|X - y| - ½ E|X - X′|, for samples (rows, k) and outcomes (rows,)."""
-    k = samples.shape[1]
-    spread = np.sort(samples).sum(0, dtype=np.float64) @ (2 * np.arange(k) - k + 1) / k**2
-    return float(np.abs(samples - outcomes[:, None]).sum(dtype=np.float64) / k - spread)

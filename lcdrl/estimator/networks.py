@@ -6,43 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.estimator import fused
+from lcdrl.estimator.transport import fusable
+from lcdrl.estimator.warp import Warp
+
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": F.elu, "relu": F.relu}
-
-
-class Warp(nn.Module):
-    """An increasing, piecewise linear map of each column, with slope 1 beyond the data.
-
-    It learns the logarithm of each segment's slope, and begins as the identity. So it can stretch
-    the place of a jump many times over and squeeze a flat stretch, where a network that had to be
-    that steep itself would ripple all around.
-    """
-
-    knots: Tensor
-
-    def __init__(self, columns: int, segments: int) -> None:
-        super().__init__()
-        self.log_slopes = nn.Parameter(torch.zeros(columns, segments))
-        self.register_buffer("knots", torch.zeros(columns, segments + 1))
-
-    def place(self, x: Tensor) -> None:
-        """Put the knots at even quantiles of x, shape (points, columns)."""
-        ordered = x[:: len(x) // 100_000 + 1].sort(0).values
-        ranks = torch.linspace(0, len(ordered) - 1, self.knots.shape[1]).long()
-        self.knots.copy_(ordered[ranks].T)
-
-    @property
-    def slopes(self) -> Tensor:
-        """Below the first knot, between knots and above the last: (columns, segments + 2)."""
-        return F.pad(self.log_slopes, (1, 1)).exp()
-
-    def forward(self, x: Tensor) -> Tensor:
-        knots, slopes, x = self.knots, self.slopes, x.T.contiguous()
-        heights = F.pad((slopes[:, 1:-1] * knots.diff()).cumsum(1), (1, 0))
-        middle = knots.shape[1] // 2  # stays where it is, which keeps the result centred
-        heights = heights + (knots - heights)[:, middle, None]
-        segment = torch.searchsorted(knots, x)
-        left = (segment - 1).clamp(min=0)
-        return (heights.gather(1, left) + slopes.gather(1, segment) * (x - knots.gather(1, left))).T
 
 
 class ConvexPotentialLayer(nn.Module):
@@ -60,11 +28,16 @@ class ConvexPotentialLayer(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         force = self.activation(self.linear(z))
-        return torch.addmm(z, force * self.h, self.linear.weight, alpha=-1)
+        return torch.addmm(z, force * -self.h, self.linear.weight)
 
     @torch.no_grad()
     def power_iteration(self, tau: float) -> None:
         """Move h towards 2 / ‖W‖₂², and the singular vector towards its next iterate, by τ."""
+        if fusable(weight := self.linear.weight):
+            fused.power_step(
+                weight.detach().numpy(), self.direction.numpy(), self.h.numpy()[None], tau
+            )
+            return
         left = self.linear.weight @ self.direction
         right = (left / (left.norm() + 1e-12)) @ self.linear.weight
         norm = right.norm()

@@ -1,5 +1,6 @@
 """Proper scores of atoms (batch, n, dim) against what was observed. Lower is better."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,14 @@ def energy_score(atoms: Tensor, outcomes: Tensor) -> Tensor:
     """E‖X - y‖₂ - ½ E‖X - X′‖₂, for outcomes y (batch, dim) and atoms X, X′. Shape (batch,)."""
     between = torch.cdist(atoms, atoms, compute_mode="donot_use_mm_for_euclid_dist")
     return (atoms - outcomes[:, None]).norm(dim=-1).mean(1) - between.mean((1, 2)) / 2
+
+
+def ranked_score(atoms: Tensor, targets: Tensor) -> Tensor:
+    """The mean energy score of targets (batch, k, 1), which in one dimension needs only sorting."""
+    if not fusable(atoms):
+        return soft_energy_score_tensor(atoms, targets, softening=1e-6)
+    own, ordered = as_array(atoms)[..., 0], np.sort(as_array(targets)[..., 0])
+    return KnownGradient.apply(atoms, *fused.ranked(own, own.argsort(), ordered))
 
 
 def soft_energy_score_tensor(

@@ -1,7 +1,8 @@
 """The paper's training loop: move a network's atoms towards each query's neighbours."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,17 +13,22 @@ from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.neighbours import Batches
 from lcdrl.estimator.networks import AtomNetwork
-from lcdrl.estimator.scores import soft_energy_score
+from lcdrl.estimator.scores import ranked_score, soft_energy_score
 from lcdrl.estimator.transport import Sinkhorn, scheduled, sinkhorn_cost, sorted_cost
 from lcdrl.nn import Descent
 
 SOFTENING = 1e-4  # only keeps the gradient of coincident atoms finite
+AMPLE_ROWS, CARE, GUIDED_CARE = 10**6, 0.25, 0.4  # a guide leaves one column little to learn
 BALANCE_EVERY = 100
 BALANCE_BATCHES = 8  # enough neighbours to tell a mode's share to within one atom
 
 
 def transport_steps(
-    network: AtomNetwork, y: Tensor, batches: Batches, config: KernelConfig
+    network: AtomNetwork,
+    y: Tensor,
+    batches: Batches,
+    config: KernelConfig,
+    emphasis: Callable[[Tensor], Tensor] | None = None,
 ) -> Iterator[float]:
     """Train for `config.steps` steps on targets y (points, y_dim), yielding each step's loss.
 
@@ -30,6 +36,9 @@ def transport_steps(
     and W₁ pulls as hard on the neighbours' noise as on a real error. The energy score has neither
     fault, and is unbiased for any number of targets, so the finish takes a third: the nearest
     ones, if the search puts them in order.
+
+    Args:
+        emphasis: From atoms to a positive factor on each one's gradient in the finish.
     """
     assert config.epsilon is not None
     assert config.finish is not None
@@ -38,20 +47,27 @@ def transport_steps(
     final = Sinkhorn(config.epsilon, 10, config.gamma if config.sparse else None)
     horizon = config.steps if config.decay else None
     descent = Descent(network.parameters(), config.learning_rate, horizon, betas=(0.9, 0.999))
-    pairs = (_gather(y, *batch) for batch in batches)
+    pairs = (_gather(y, *batch, network.head.bias.device) for batch in batches)
+    scalar = y.shape[1] == 1
     network.train()
     for step in range(config.steps):
         finished = step - finish_from
         if finished == 0:
             # On less data, a lower rate leaves less of the noise fitted.
-            descent.restart(config.learning_rate * min(1, len(y) / 1e6) ** 0.25)
-        if 0 < finished < 0.7 * (config.steps - finish_from) and finished % BALANCE_EVERY == 0:
+            care = GUIDED_CARE if scalar and config.guide else CARE
+            descent.restart(config.learning_rate * min(1, len(y) / AMPLE_ROWS) ** care)
+        settling = finished >= 0.7 * (config.steps - finish_from)
+        # On a line, the score itself pulls an atom across a gap.
+        if finished > 0 and finished % BALANCE_EVERY == 0 and not (settling or scalar):
             _balance(network, islice(pairs, BALANCE_BATCHES))
         queries, targets = next(pairs)
         atoms = network(queries)
         if finished >= 0:
             nearest = targets[:, : max(16, targets.shape[1] // 3)]
-            loss = soft_energy_score(atoms, nearest, SOFTENING).mean()
+            if emphasis is not None:
+                atoms.register_hook(emphasis(atoms.detach()).mul)
+            score = ranked_score if scalar else partial(soft_energy_score, softening=SOFTENING)
+            loss = score(atoms, nearest).mean()
         elif config.transport == "sort":
             loss = sorted_cost(atoms, targets).mean()
         else:
@@ -64,11 +80,12 @@ def transport_steps(
     network.eval()
 
 
-def _gather(y: Tensor, queries: np.ndarray, indices: np.ndarray) -> tuple[Tensor, Tensor]:
+def _gather(
+    y: Tensor, queries: np.ndarray, indices: np.ndarray, device: torch.device
+) -> tuple[Tensor, Tensor]:
     """The queries (batch, x_dim), and their neighbours' outcomes (batch, k, y_dim)."""
-    rows = torch.as_tensor(indices, device=y.device)
-    targets = y.index_select(0, rows.flatten()).unflatten(0, rows.shape)
-    return torch.as_tensor(queries, device=y.device), targets
+    targets = y.numpy().take(indices, 0)  # several times quicker than PyTorch's own
+    return torch.as_tensor(queries, device=device), torch.as_tensor(targets, device=device)
 
 
 @torch.no_grad()

@@ -4,7 +4,8 @@ import torch
 from scipy import stats
 
 from lcdrl import ConditionalKernel, KernelConfig
-from lcdrl.estimator.networks import ConvexPotentialLayer, LipNet, Warp
+from lcdrl.estimator.networks import ConvexPotentialLayer, LipNet
+from lcdrl.estimator.warp import Warp
 
 QUICK = KernelConfig(steps=20)
 
@@ -81,10 +82,13 @@ def test_gradient_in_x_matches_finite_differences(kernel):
 
 
 @pytest.mark.parametrize("network", ["lipnet", "stdnet"])
-@pytest.mark.parametrize("rate", [1e-3, 0.1])
-def test_bound_is_never_below_the_slope(network, rate):
+@pytest.mark.parametrize(("rate", "guide"), [(1e-3, False), (0.1, False), (0.01, True)])
+@pytest.mark.filterwarnings("ignore:NeighbourKernel")
+def test_bound_is_never_below_the_slope(network, rate, guide):
     x, other = np.random.default_rng(0).normal(size=(2, 300, 2)) * [1, 100]
-    config = KernelConfig(network=network, learning_rate=rate, steps=40, k=8, width=16, segments=5)
+    config = KernelConfig(
+        network=network, learning_rate=rate, steps=40, k=8, width=16, segments=5, guide=guide
+    )
     kernel = ConditionalKernel(config, seed=0).fit(x, np.sin(x) * [10, 0.1])
     moved = (kernel.atoms(x) - kernel.atoms(other)).abs().sum(2).mean(1) / torch.tensor(
         np.abs(x - other).sum(1)
@@ -105,9 +109,10 @@ def test_worst_case_bound_covers_the_true_error(kernel):
     )
 
 
-def test_power_iteration_finds_the_spectral_norm():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["fused", "whole"])
+def test_power_iteration_finds_the_spectral_norm(dtype):
     torch.manual_seed(0)
-    layer = ConvexPotentialLayer(8, "elu")
+    layer = ConvexPotentialLayer(8, "elu").to(dtype)
     for _ in range(400):
         layer.power_iteration(0.3)
     norm = np.linalg.norm(layer.linear.weight.detach(), 2)
@@ -125,6 +130,7 @@ def test_one_atom_is_that_atom_of_all():
 @pytest.mark.parametrize(
     "config", [QUICK, KernelConfig.paper(np.int64(10), steps=5, network="stdnet")]
 )
+@pytest.mark.filterwarnings("ignore:NeighbourKernel")
 def test_seed_and_file_give_the_same_kernel(data, config, tmp_path):
     ConditionalKernel(config, seed=3).fit(*data).save(tmp_path / "kernel")
     again = ConditionalKernel(config, seed=3).fit(*data)

@@ -1,4 +1,5 @@
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -6,9 +7,10 @@ import torch
 from scipy.spatial.distance import cdist
 
 from lcdrl.estimator import BoxKernel, NeighbourKernel
-from lcdrl.estimator.neighbours import batches, choose_k, choose_search, fresh_batches
+from lcdrl.estimator.neighbours import batches, choose_search, fresh_batches
 from lcdrl.estimator.raw import rate_k, rate_radius
 from lcdrl.estimator.rbsp import Partition
+from lcdrl.estimator.tuning import choose_k
 
 
 @pytest.mark.parametrize("k", [1, 20, 150])
@@ -27,11 +29,12 @@ def test_rbsp_is_exact_within_each_cell(k):
         assert set(found) == set(members[cdist([query], x[members], "cityblock")[0].argsort()[:k]])
 
 
-def test_reused_batches_hold_true_neighbours():
+@pytest.mark.parametrize(("columns", "k", "uniform"), [(2, 4, False), (1, 4, False), (1, 50, True)])
+def test_batches_hold_true_neighbours_in_order(columns, k, uniform):
     rng = np.random.default_rng(0)
-    x = rng.random((50, 2), dtype=np.float32)
-    for _, (queries, found) in zip(range(20), batches(x, 4, 10, "exact", False, rng), strict=False):
-        np.testing.assert_array_equal(found, cdist(queries, x, "cityblock").argsort(1)[:, :4])
+    x = rng.random((50, columns), dtype=np.float32)
+    for queries, found in islice(batches(x, k, 10, "exact", uniform, rng), 20):
+        np.testing.assert_array_equal(found, cdist(queries, x, "cityblock").argsort(1)[:, :k])
 
 
 def test_k_grows_where_the_kernel_is_flatter():

@@ -6,7 +6,12 @@ from scipy.stats import energy_distance, wasserstein_distance
 
 from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.compiled import exp2
-from lcdrl.estimator.scores import energy_score, soft_energy_score, soft_energy_score_tensor
+from lcdrl.estimator.scores import (
+    energy_score,
+    ranked_score,
+    soft_energy_score,
+    soft_energy_score_tensor,
+)
 from lcdrl.estimator.transport import (
     Sinkhorn,
     scheduled,
@@ -108,6 +113,13 @@ def test_fused_energy_matches_autograd(k, root):
         for score in (soft_energy_score, soft_energy_score_tensor)
     )
     torch.testing.assert_close(fused, whole)
+
+
+@pytest.mark.parametrize("k", [1, 7, 40])
+def test_ranked_score_matches_autograd(k):
+    atoms, targets = clouds(19, k, 1)
+    whole = with_gradient(soft_energy_score_tensor, atoms, targets, 1e-7)
+    torch.testing.assert_close(with_gradient(ranked_score, atoms, targets), whole)
 
 
 def test_replacements_even_out_the_modes_and_each_lowers_the_score():

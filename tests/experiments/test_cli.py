@@ -141,8 +141,8 @@ def test_baselines_learn_and_only_the_mixture_sees_two_modes():
 
 def test_quick_paper_writes_every_study(tmp_path):
     assert main(["paper", "all", "--size", "quick", "--out", str(tmp_path)]) == 0
-    assert len(list(tmp_path.glob("*.md"))) == 7
-    assert len(list(tmp_path.glob("*.png"))) == 11
+    assert len(list(tmp_path.glob("*.md"))) == 8
+    assert len(list(tmp_path.glob("*.png"))) == 12
     rows = csv.DictReader((tmp_path / "models12.csv").read_text().splitlines())
     raw = [float(row["mean error"]) for row in rows if row["estimator"] == "raw k=100"]
     assert raw == pytest.approx([0.013, 0.0165], rel=0.15)  # as the authors' code gives

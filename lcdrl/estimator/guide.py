@@ -1,0 +1,125 @@
+"""What regression finds before the network trains: where y lies, and what of x still matters.
+
+A neighbour's y differs from the query's partly because its x does. Taking a *location* from each y
+removes most of that blur. A *summary* of x then puts rows whose remainders are distributed alike
+next to each other, however far apart their x are and whatever their irrelevant columns hold.
+"""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lcdrl.estimator.location import fit_location
+from lcdrl.estimator.ranks import NormalScores
+from lcdrl.estimator.regression import Regression, Sample
+from lcdrl.estimator.smoothness import regress
+from lcdrl.nn import Standardiser
+
+FEWEST_ROWS, MOST_ROWS, JUDGED_ROWS = 32, 100_000, 1000
+CLEAR_GAIN, MOST_SUMMARIES = 10.0, 4
+POLYNOMIALS, WAVES, WAVE_VARIANCE = 6, 12, 1.5
+RESOLUTION = 0.005  # in deviations of y; finer differences are not worth a summary
+RELEVANT = 0.1  # a column with this share of the largest effect counts in full
+NUDGE, GENTLE = 0.1, 0.3  # a gentle summary moves by this share of its spread at such a nudge of x
+
+
+class Guide(nn.Module):
+    """From standardised x to the network's inputs and to the location of standardised y.
+
+    Attributes:
+        summary: From x and the location's directions to the network's inputs.
+        relevance: Without a summary, the inputs are x times this. Shape (x_dim,).
+        remainders: From the network's atoms to y less its location.
+    """
+
+    relevance: Tensor
+
+    def __init__(self, location: Regression, summary: Regression | None) -> None:
+        super().__init__()
+        self.location, self.summary = location, summary
+        self.remainders = NormalScores(len(location.centre))
+        self.register_buffer("relevance", torch.zeros(len(location.basis.axes)).double())
+
+    @classmethod
+    @torch.no_grad()
+    def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Self, Tensor, Tensor]:
+        """The guide, and for each row the network's inputs and its target."""
+        rows = torch.from_numpy(rng.permutation(len(x))[:MOST_ROWS].copy())
+        some, seen = x[rows].double(), y[rows].double()
+        location, expected = fit_location(some, seen, rng)
+        sample = Sample(torch.cat([some, location(some)], 1), probes(seen - expected, rng))
+        summary = regress(sample, CLEAR_GAIN, MOST_SUMMARIES)
+        guide = cls(location, summary if len(summary.offset) else None)
+        if guide.summary is not None and y.shape[1] > 1:
+            guide._read_x_if_gentle(some[:JUDGED_ROWS])
+        parts = [tuple(t.float() for t in guide(part)) for part in x.split(MOST_ROWS)]
+        inputs, centres = map(torch.cat, zip(*parts, strict=True))
+        centres[rows] = expected.float()  # a row's own y would make its remainder too small
+        return guide, inputs, guide.remainders.fit(y - centres, rng)
+
+    def _read_x_if_gentle(self, x: Tensor) -> None:
+        """Keep of the summary only which columns matter, if the network can follow it unaided.
+
+        Several columns of y can change together in more ways than a few summaries tell.
+        """
+        usual, columns = self(x)[0], torch.eye(x.shape[1], dtype=torch.bool)
+
+        def moves(other: Tensor) -> Tensor:
+            return torch.stack([(self(other.where(c, x))[0] - usual).norm() for c in columns])
+
+        if moves(x + NUDGE).max() < GENTLE * usual.norm():
+            effects = moves(x.roll(1, 0))
+            self.relevance.copy_((effects / (RELEVANT * effects.max())).clamp(max=1))
+            self.summary = None
+
+    @classmethod
+    def shaped_like(cls, state: dict[str, Tensor], prefix: str) -> Self:
+        """An empty one, into which the entries of `state` with this prefix can be loaded."""
+        location, summary = f"{prefix}location.", f"{prefix}summary."
+        return cls(
+            Regression.shaped_like(state, location),
+            Regression.shaped_like(state, summary) if f"{summary}offset" in state else None,
+        )
+
+    @property
+    def n_inputs(self) -> int:
+        """Of the network."""
+        return len(self.relevance if self.summary is None else self.summary.offset)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The network's inputs (batch, n_inputs), and the location (batch, y_dim)."""
+        directions = self.location(x := x.double())
+        if self.summary is None:
+            inputs = x * self.relevance
+        else:
+            inputs = self.summary(torch.cat([x, directions], 1))
+        return inputs.float(), self.location.targets(directions)
+
+    def slope_bounds(self) -> tuple[Tensor, Tensor]:
+        """On the slopes of both results along each column: (x_dim, n_inputs) and (x_dim, y_dim)."""
+        directions, inputs = self.location.slope_bounds(), self.relevance.diag()
+        if self.summary is not None:
+            columns = torch.eye(len(directions)).to(directions)
+            inputs = torch.cat([columns, directions], 1) @ self.summary.slope_bounds()
+        return inputs, directions @ self.location.back.abs()
+
+
+def probes(y: Tensor, rng: np.random.Generator) -> Tensor:
+    """Functions of y (rows, dim) whose means tell its distributions apart: (rows, functions).
+
+    For one column they are Legendre's polynomials of the ranks, and a squashed y for rare far
+    values. For several they are random waves of the ranks.
+    """
+    y = (y / RESOLUTION).round()
+    columns = y.T.contiguous()
+    ordered = columns.sort().values
+    below, up_to = (torch.searchsorted(ordered, columns, right=right) for right in (False, True))
+    ranks = (below + up_to).T.double() / (2 * len(y))
+    if len(columns) == 1:
+        shapes = torch.special.legendre_polynomial_p(2 * ranks - 1, 1 + torch.arange(POLYNOMIALS))
+        return torch.cat([shapes, (Standardiser(1).fit(y, robust=True)(y) / 2).asinh()], 1)
+    rates = rng.normal(0, (WAVE_VARIANCE / len(columns)) ** 0.5, (len(columns), WAVES))
+    angles = torch.special.ndtri(ranks) @ torch.from_numpy(rates)
+    return torch.cat([angles.cos(), angles.sin()], 1)

@@ -1,0 +1,112 @@
+"""The search for a basis: how quickly the targets change along each column, and where."""
+
+import copy
+import math
+from operator import itemgetter
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from lcdrl.estimator.basis import Basis, squashed
+from lcdrl.estimator.evidence import evidence_loss, fit_ridge
+from lcdrl.estimator.regression import Regression, Sample
+
+GUESSING_ROWS, SEARCH_ROWS, PLACING_ROWS = 1000, 3000, 20_000
+SEARCH_LANDMARKS, MOST_LANDMARKS = 96, 768
+EVEN_GAINS, LONE_GAINS = (0.5, 1.2, 3, 7, 16, 36), (2, 8)  # in radii for each deviation
+MOST_SEGMENTS, ROWS_PER_SEGMENT = 128, 12
+TRIALS, SETTLED = 25, 0.1  # a descent ends after so many, or once it gains so little
+# Costs are in units of log evidence. That of a bend is concave, so that most are exactly 0.
+BEND_COST, BEND_UNIT, GAIN_COST, LANDMARK_COST = 6.0, 0.5, 0.05, 0.25
+LOG_GAINS, LARGEST_BEND = (-8.0, 5.0), 3.0
+ALIGNED = 0.9  # a trend with this share in one column needs no axis of its own
+FINER = 1.35
+
+
+def regress(sample: Sample, clear: float, most: int | None = None) -> Regression:
+    """`Sample.regress`, on the best basis that is found."""
+    basis = first_basis(sample)
+    refine(basis, sample, bend=True)
+    return sample.regress(grow(basis, sample), clear, most)[0]
+
+
+@torch.no_grad()
+def first_basis(sample: Sample) -> Basis:
+    """One with no warp, refined from one scale for all axes or a short one for a single axis."""
+    axes = torch.eye(sample.x.shape[1]).double()
+    if len(axes) > 1:
+        trend = sample.trend()
+        axes = torch.cat(
+            [axes, trend[:, trend.square().amax(0) < ALIGNED * trend.square().sum(0)]], 1
+        )
+    few, columns = sample.head(GUESSING_ROWS), axes.shape[1]
+    segments = min(MOST_SEGMENTS, len(sample) / ROWS_PER_SEGMENT) / columns
+    plain = Basis(axes, 0, int(math.log2(max(1, segments))))
+    plain.warp.place(squashed(sample.x @ axes))
+    even = torch.ones(columns) / columns**0.5
+
+    def guess(gains: Tensor) -> tuple[float, Basis]:
+        basis = copy.deepcopy(plain)
+        basis.log_gains.copy_(torch.stack([gains, even / 2]).log())
+        return few.fit(basis.place(few.x, SEARCH_LANDMARKS)).gain, basis
+
+    shared = max((guess(even * gain) for gain in EVEN_GAINS), key=itemgetter(0))
+    lone = ((even / 8).maximum(axis * gain) for axis in torch.eye(columns) for gain in LONE_GAINS)
+    better = [found for found in map(guess, lone if columns > 1 else ()) if found[0] > shared[0]]
+    starts = [shared, *sorted(better, key=itemgetter(0))[-1:]]
+    return max((basis for _, basis in starts), key=lambda basis: refine(basis, sample, bend=False))
+
+
+def refine(basis: Basis, sample: Sample, bend: bool) -> float:
+    """Raise the evidence by L-BFGS over the gains, and with `bend` over the warp too. Return it.
+
+    A bend is the difference of two parts that are at least 0, which makes its cost smooth.
+    """
+    sample = sample.head(SEARCH_ROWS)
+    basis.place(sample.x, SEARCH_LANDMARKS)
+    gains, bends = basis.log_gains, basis.warp.log_slopes
+
+    def adopt(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, (up, down) = flat[: gains.numel()], flat[gains.numel() :].reshape(2, -1)
+        gains.data.copy_(torch.tensor(own).view_as(gains))
+        bends.data.copy_(torch.tensor(up - down).view_as(bends))
+        return own, up + down
+
+    @torch.enable_grad()
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        own, sizes = adopt(flat)
+        moments, _ = sample.moments(basis)
+        fit = fit_ridge(moments)
+        slopes = torch.autograd.grad(evidence_loss(moments, fit), [gains, bends])
+        by_gain, by_bend = (slope.flatten().numpy() for slope in slopes)
+        cost = GAIN_COST * own @ own + BEND_COST * np.log1p(sizes / BEND_UNIT).sum()
+        toll = BEND_COST / (BEND_UNIT + sizes)
+        gradient = [by_gain + 2 * GAIN_COST * own, toll + by_bend, toll - by_bend]
+        return cost - fit.gain, np.concatenate(gradient)
+
+    start = torch.cat([t.flatten() for t in (gains, bends.relu(), (-bends).relu())]).detach()
+    bounds = [LOG_GAINS] * gains.numel() + [(0, LARGEST_BEND * bend)] * 2 * bends.numel()
+    options = {"maxfun": TRIALS, "maxls": 5, "ftol": SETTLED / max(1, sample.fit(basis).gain)}
+    result = minimize(loss, start.numpy(), jac=True, bounds=bounds, options=options)
+    adopt(result.x)
+    return -result.fun
+
+
+@torch.no_grad()
+def grow(basis: Basis, sample: Sample) -> Basis:
+    """More landmarks and narrower bumps, for as long as all the rows show that they pay."""
+    rows, room = sample.x[:PLACING_ROWS], SEARCH_LANDMARKS
+    fit = sample.fit(basis.place(rows, room))
+    while True:
+        is_full = len(basis.landmarks) == room < MOST_LANDMARKS
+        for more, finer in [(2, 1), (1, FINER), (2, FINER)] if is_full else [(1, FINER)]:
+            trial = copy.deepcopy(basis)
+            trial.log_gains[0] += math.log(finer)
+            found = sample.fit(trial.place(rows, more * room))
+            if found.gain > fit.gain + LANDMARK_COST * room * len(fit.gains) * (more - 0.75):
+                basis, fit, room = trial, found, more * room
+                break
+        else:
+            return basis
