@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 RIDGES = torch.logspace(-7, 3, 161, dtype=torch.float64)  # for each row; less would fit rounding
-MISSING_COST = 40.0
+MISSING_COST = 40.0  # c in `fit_ridge`
 LEAST_NOISE = 1e-10  # of the variance; what is left below it is rounding
 
 

@@ -30,17 +30,18 @@ class Guide(nn.Module):
 
     Attributes:
         summary: From x and the location's directions to the network's inputs.
-        relevance: Without a summary, the inputs are x times this. Shape (x_dim,).
+        reading: Without a summary, the inputs are x times this matrix. Where x has nothing more to
+            say, it is one column of zeros.
         remainders: From the network's atoms to y less its location.
     """
 
-    relevance: Tensor
+    reading: Tensor
 
     def __init__(self, location: Regression, summary: Regression | None) -> None:
         super().__init__()
         self.location, self.summary = location, summary
         self.remainders = NormalScores(len(location.centre))
-        self.register_buffer("relevance", torch.zeros(len(location.basis.axes)).double())
+        self.register_buffer("reading", torch.zeros(len(location.basis.axes), 1).double())
 
     @classmethod
     @torch.no_grad()
@@ -71,35 +72,37 @@ class Guide(nn.Module):
 
         if moves(x + NUDGE).max() < GENTLE * usual.norm():
             effects = moves(x.roll(1, 0))
-            self.relevance.copy_((effects / (RELEVANT * effects.max())).clamp(max=1))
+            self.reading = (effects / (RELEVANT * effects.max())).clamp(max=1).diag().double()
             self.summary = None
 
     @classmethod
     def shaped_like(cls, state: dict[str, Tensor], prefix: str) -> Self:
         """An empty one, into which the entries of `state` with this prefix can be loaded."""
         location, summary = f"{prefix}location.", f"{prefix}summary."
-        return cls(
+        guide = cls(
             Regression.shaped_like(state, location),
             Regression.shaped_like(state, summary) if f"{summary}offset" in state else None,
         )
+        guide.reading = torch.zeros_like(state[f"{prefix}reading"])
+        return guide
 
     @property
     def n_inputs(self) -> int:
         """Of the network."""
-        return len(self.relevance if self.summary is None else self.summary.offset)
+        return self.reading.shape[1] if self.summary is None else len(self.summary.offset)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The network's inputs (batch, n_inputs), and the location (batch, y_dim)."""
         directions = self.location(x := x.double())
         if self.summary is None:
-            inputs = x * self.relevance
+            inputs = x @ self.reading
         else:
             inputs = self.summary(torch.cat([x, directions], 1))
         return inputs.float(), self.location.targets(directions)
 
     def slope_bounds(self) -> tuple[Tensor, Tensor]:
         """On the slopes of both results along each column: (x_dim, n_inputs) and (x_dim, y_dim)."""
-        directions, inputs = self.location.slope_bounds(), self.relevance.diag()
+        directions, inputs = self.location.slope_bounds(), self.reading
         if self.summary is not None:
             columns = torch.eye(len(directions)).to(directions)
             inputs = torch.cat([columns, directions], 1) @ self.summary.slope_bounds()

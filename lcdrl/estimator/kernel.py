@@ -6,19 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from lcdrl import storage
 from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
+from lcdrl.estimator.fitted import Fitted
 from lcdrl.estimator.guide import FEWEST_ROWS, Guide
 from lcdrl.estimator.neighbours import batches
-from lcdrl.estimator.networks import AtomNetwork, LipNet, StdNet
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.tuning import check, resolve
-from lcdrl.estimator.warp import Warp
 from lcdrl.nn import Standardiser
 from lcdrl.precision import in_float32
 from lcdrl.seeding import SeededWeights
@@ -45,7 +44,7 @@ class ConditionalKernel(AtomicKernel):
         self.config = self.fitted_config = given_or_default(config, KernelConfig)
         self.device = as_device(device)
         self.losses: list[float] = []
-        self._fitted: _Fitted | None = None
+        self._fitted: Fitted | None = None
 
     def fit(self, x: Any, y: Any, *, progress: bool = False) -> Self:
         """Train from scratch on x (points, x_dim) and y (points, y_dim). A vector is one column."""
@@ -70,7 +69,7 @@ class ConditionalKernel(AtomicKernel):
         config = resolve(replace(config, guide=guide is not None), inputs.numpy(), targets, rng)
         assert config.k is not None
         with SeededWeights(self.seed):
-            fitted = _Fitted(config, x_units, y_units, guide)
+            fitted = Fitted(config, x_units, y_units, guide)
         fitted.extent.copy_(x.amax(0) - x.amin(0))
         fitted.network.start_at(marginal_atoms(targets, fitted.network.shape[0], rng))
         if fitted.network.warp is not None:
@@ -82,13 +81,7 @@ class ConditionalKernel(AtomicKernel):
             losses.append(loss)
             yield loss
         self._fitted, self.fitted_config, self.losses = fitted.requires_grad_(False), config, losses
-
-        def misses(rows: np.ndarray) -> np.ndarray:
-            back = nn.Identity() if guide is None else guide.remainders
-            atoms = back(fitted.network(inputs[rows].to(self.device)))
-            return (atoms - back(targets[rows, None].to(self.device))).cpu().numpy()
-
-        check(given[0].numpy(), given[1].numpy(), misses, rng)
+        check(*given, lambda rows: fitted.misses(inputs[rows], targets[rows]), rng)
 
     def atoms(self, x: Any) -> Tensor:
         """Equally likely outcomes, shape (batch, n_atoms, y_dim), differentiable in x."""
@@ -150,67 +143,17 @@ class ConditionalKernel(AtomicKernel):
             x_units, y_units = (Standardiser(len(weights[f"{name}_units.scale"])) for name in "xy")
             guide = Guide.shaped_like(weights, "guide.") if kernel.fitted_config.guide else None
             with SeededWeights(0):
-                fitted = _Fitted(kernel.fitted_config, x_units, y_units, guide)
+                fitted = Fitted(kernel.fitted_config, x_units, y_units, guide)
             fitted.load_state_dict(weights)
             kernel._fitted = fitted.to(kernel.device).eval().requires_grad_(False)
             return kernel
 
         return storage.load(path, {"ConditionalKernel": build})
 
-    def _require_fit(self) -> "_Fitted":
+    def _require_fit(self) -> Fitted:
         if self._fitted is None:
             raise not_fitted(self)
         return self._fitted
-
-
-class _Fitted(nn.Module):
-    """A network between the user's units."""
-
-    extent: Tensor
-
-    def __init__(
-        self,
-        config: KernelConfig,
-        x_units: Standardiser,
-        y_units: Standardiser,
-        guide: Guide | None,
-    ) -> None:
-        super().__init__()
-        assert config.n_atoms is not None
-        assert config.width is not None
-        assert config.activation is not None
-        self.x_units, self.y_units, self.guide = x_units, y_units, guide
-        self.register_buffer("extent", torch.zeros_like(x_units.scale))
-        n_inputs = len(x_units.scale) if guide is None else guide.n_inputs
-        sizes = (n_inputs, len(y_units.scale), config.n_atoms, config.width, config.depth)
-        self.network: AtomNetwork = (
-            LipNet(*sizes, config.activation, config.lipschitz, config.tau)
-            if config.network == "lipnet"
-            else StdNet(*sizes, config.activation)
-        )
-        if config.segments:
-            self.network.warp = Warp(n_inputs, config.segments)
-
-    def forward(self, x: Tensor) -> Tensor:
-        # float32 would round away the spread of a column that sits far from 0.
-        offset = (self.y_units.centre.abs() * self.y_units.gain).max() > 1e4
-        dtype = torch.float64 if offset else torch.float32
-        if self.guide is None:
-            return self.y_units.inverse(self.network(self.x_units(x)), dtype)
-        inputs, location = self.guide(self.x_units(x))
-        atoms = location[:, None] + self.guide.remainders(self.network(inputs))
-        return self.y_units.inverse(atoms, dtype)
-
-    def slope_bound(self) -> float:
-        """By the chain rule, from the bounds of the network and of any guide."""
-        gain, scale = self.x_units.gain, self.y_units.scale
-        if self.guide is None:
-            return self.network.slope_bound(gain, scale)
-        inputs, location = self.guide.slope_bounds()
-        own = self.network.slope_bound(
-            torch.ones_like(inputs[0]), self.guide.remainders.slope_bounds() * scale
-        )
-        return float((gain * (own * inputs.sum(1) + location @ scale)).max())
 
 
 def marginal_atoms(y: Tensor, n_atoms: int, rng: np.random.Generator) -> Tensor:

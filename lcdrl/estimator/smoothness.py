@@ -19,7 +19,8 @@ EVEN_GAINS, LONE_GAINS = (0.5, 1.2, 3, 7, 16, 36), (2, 8)  # in radii for each d
 MOST_SEGMENTS, ROWS_PER_SEGMENT = 128, 12
 TRIALS, SETTLED = 25, 0.1  # a descent ends after so many, or once it gains so little
 # Costs are in units of log evidence. That of a bend is concave, so that most are exactly 0.
-BEND_COST, BEND_UNIT, GAIN_COST, LANDMARK_COST = 6.0, 0.5, 0.05, 0.25
+BEND_COST, BEND_UNIT, GAIN_COST = 6.0, 0.5, 0.05
+GROWING_COST, NARROWING_COST = 0.3, 0.06  # for each landmark and direction
 LOG_GAINS, LARGEST_BEND = (-8.0, 5.0), 3.0
 ALIGNED = 0.9  # a trend with this share in one column needs no axis of its own
 FINER = 1.35
@@ -105,7 +106,8 @@ def grow(basis: Basis, sample: Sample) -> Basis:
             trial = copy.deepcopy(basis)
             trial.log_gains[0] += math.log(finer)
             found = sample.fit(trial.place(rows, more * room))
-            if found.gain > fit.gain + LANDMARK_COST * room * len(fit.gains) * (more - 0.75):
+            cost = (GROWING_COST if more > 1 else NARROWING_COST) * room * len(fit.gains)
+            if found.gain > fit.gain + cost:
                 basis, fit, room = trial, found, more * room
                 break
         else:

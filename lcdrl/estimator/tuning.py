@@ -16,6 +16,7 @@ Array = np.ndarray
 LARGEST_CHOSEN_K, MOST_CHOSEN_SEGMENTS = 300, 100
 SCORED_ROWS, TOO_FEW = 100_000, 16
 CHECKED_K, STANDARD_ERRORS = 500, 3.0
+NEGLIGIBLE = 3e-4  # in deviations of y
 ALLOWANCE = 0.55  # over k, of the score: the excess of an error that is 1.2 times the raw one
 
 
@@ -77,7 +78,9 @@ def choose_k(x: Array, y: Array, largest: int, rng: np.random.Generator) -> int:
     )
 
 
-def check(x: Array, y: Array, misses: Callable[[Array], Array], rng: np.random.Generator) -> None:
+def check(
+    x: Tensor, y: Tensor, misses: Callable[[Array], Tensor], rng: np.random.Generator
+) -> None:
     """Warn if the raw estimator, at its best k, clearly scores better than a fit.
 
     About 1.25 / k of the raw estimator's score is its own error, and that part grows with the
@@ -89,11 +92,11 @@ def check(x: Array, y: Array, misses: Callable[[Array], Array], rng: np.random.G
     if len(x) <= TOO_FEW:
         return
     rows = rng.choice(len(x), min(len(x), SCORED_ROWS), replace=False)
-    sizes, scores = leave_one_out(x[rows], y[rows], 2, CHECKED_K, rng)
+    sizes, scores = leave_one_out(x[rows].numpy(), y[rows].numpy(), 2, CHECKED_K, rng)
     k, raw = sizes[best := scores.mean(1).argmin()], scores[best]
-    excess = crps(misses(rows[: len(raw)])) - raw
+    excess = crps(misses(rows[: len(raw)]).numpy()) - raw
     doubt = STANDARD_ERRORS * excess.std() / len(raw) ** 0.5
-    if excess.mean() - doubt > ALLOWANCE * raw.mean() / k + np.finfo(np.float32).eps ** 0.5:
+    if excess.mean() - doubt > ALLOWANCE * raw.mean() / k + NEGLIGIBLE:
         warnings.warn(
             f"NeighbourKernel(k={k}, norm=1) on standardised x predicts this data better than the "
             f"fit: its score (CRPS) is {excess.mean() / (excess + raw).mean():.0%} lower. Use "

@@ -110,6 +110,13 @@ def test_a_fit_that_loses_to_the_raw_estimator_says_so():
         ConditionalKernel(KernelConfig(steps=100, guide=False), seed=0).fit(x, y)
 
 
+def test_where_x_says_nothing_every_row_counts():
+    rng = np.random.default_rng(0)
+    x, y = rng.random((4000, 12)), rng.exponential(size=4000)
+    atoms = ConditionalKernel(QUICK, seed=0).fit(x, y).atoms(x[:1]).flatten()
+    assert stats.kstest(atoms, y).statistic < 0.02
+
+
 def test_a_point_mass_keeps_its_value_and_its_share():
     rng = np.random.default_rng(0)
     x = rng.random(4000)
