@@ -29,7 +29,7 @@ def _fit(x: Any, y: Any, quick: bool, seed: int, **changes: Any) -> ConditionalK
 
 
 def _scatter_atoms(axis: Any, kernel: ConditionalKernel) -> None:
-    axis.plot(MIDPOINTS, kernel.atoms(MIDPOINTS)[..., 0], ".", color="C0", markersize=0.6)
+    axis.plot(MIDPOINTS, kernel.atoms(MIDPOINTS)[..., 0].numpy(), ".", color="C0", markersize=0.6)
 
 
 def models(out: Path, quick: bool, seed: int) -> list[Row]:
@@ -71,8 +71,8 @@ def _draw_atoms(path: Path, x: Any, y: Any, networks: dict[str, ConditionalKerne
     for (data, atoms, paths, slope), (name, kernel) in zip(axes, networks.items(), strict=True):
         data.plot(x, y, ".", color="0.3", markersize=0.6)
         _scatter_atoms(atoms, kernel)
-        paths.plot(MIDPOINTS, kernel.atoms(MIDPOINTS)[:, ::5, 0], linewidth=0.8)
-        slope.plot(MIDPOINTS, kernel.slope(MIDPOINTS))
+        paths.plot(MIDPOINTS, kernel.atoms(MIDPOINTS)[:, ::5, 0].numpy(), linewidth=0.8)
+        slope.plot(MIDPOINTS, kernel.slope(MIDPOINTS).numpy())
         data.set(title="Data", xlabel="x", ylabel="y")
         for axis, title in ((atoms, "atoms"), (paths, "paths of 20 atoms"), (slope, "mean slope")):
             axis.set(title=f"{name}: {title}", xlabel="x")
@@ -86,7 +86,7 @@ def _draw_errors(
     grid = np.linspace(0, 1, 400)
     for axis, x in zip(axes, (0.1, 0.3, 0.51), strict=False):
         for kernel in kernels.values():
-            axis.plot(grid, kernel.cdf([x], grid), linewidth=1)
+            axis.plot(grid, kernel.cdf([x], grid).numpy(), linewidth=1)
         axis.plot(grid, model.cdf(np.array(x), grid), "k--", linewidth=1, label="truth")
         axis.set(title=f"CDF at x = {x}", xlabel="y")
     for name, error in errors.items():

@@ -85,11 +85,10 @@ def test_settings_and_callbacks_go_through_and_files_load(quick_kernel, tmp_path
     agent.sb3.save(tmp_path / "plain")
     code = (
         "import sys; sys.modules['lcdrl'] = None; from stable_baselines3 import SAC;"
+        "import warnings; warnings.simplefilter('error', UserWarning);"
         "print(SAC.load(sys.argv[1]).predict([0.5], deterministic=True)[0][0])"
     )
-    printed = subprocess.check_output(
-        [sys.executable, "-W", "error::UserWarning", "-c", code, tmp_path / "plain"]
-    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "plain"])
     assert float(printed) == pytest.approx(agent.predict([0.5], deterministic=True)[0][0])
 
 
