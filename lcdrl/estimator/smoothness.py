@@ -19,7 +19,8 @@ EVEN_GAINS, LONE_GAINS = (0.5, 1.2, 3, 7, 16, 36), (2, 8)  # in radii for each d
 MOST_SEGMENTS, ROWS_PER_SEGMENT = 128, 12
 TRIALS, SETTLED = 25, 0.1  # a descent ends after so many, or once it gains so little
 # Costs are in units of log evidence. That of a bend is concave, so that most are exactly 0.
-BEND_COST, BEND_UNIT, GAIN_COST = 6.0, 0.5, 0.05
+BEND_COST, BEND_UNIT = 6.0, 0.5
+LOW_GAIN_COST, HIGH_GAIN_COST = 0.05, 1.0  # among many narrow bumps, some fit by chance
 GROWING_COST, NARROWING_COST = 0.3, 0.06  # for each landmark and direction
 LOG_GAINS, LARGEST_BEND = (-8.0, 5.0), 3.0
 ALIGNED = 0.9  # a trend with this share in one column needs no axis of its own
@@ -51,13 +52,20 @@ def first_basis(sample: Sample) -> Basis:
     def guess(gains: Tensor) -> tuple[float, Basis]:
         basis = copy.deepcopy(plain)
         basis.log_gains.copy_(torch.stack([gains, even / 2]).log())
-        return few.fit(basis.place(few.x, SEARCH_LANDMARKS)).gain, basis
+        cost, _ = _gain_cost(basis.log_gains.detach().flatten().numpy())
+        return few.fit(basis.place(few.x, SEARCH_LANDMARKS)).gain - cost, basis
 
     shared = max((guess(even * gain) for gain in EVEN_GAINS), key=itemgetter(0))
     lone = ((even / 8).maximum(axis * gain) for axis in torch.eye(columns) for gain in LONE_GAINS)
     better = [found for found in map(guess, lone if columns > 1 else ()) if found[0] > shared[0]]
     starts = [shared, *sorted(better, key=itemgetter(0))[-1:]]
     return max((basis for _, basis in starts), key=lambda basis: refine(basis, sample, bend=False))
+
+
+def _gain_cost(log_gains: np.ndarray) -> tuple[float, np.ndarray]:
+    """A prior on the log gains, and its gradient."""
+    rates = np.where(log_gains > 0, HIGH_GAIN_COST, LOW_GAIN_COST)
+    return float(rates @ log_gains**2), 2 * rates * log_gains
 
 
 def refine(basis: Basis, sample: Sample, bend: bool) -> float:
@@ -82,9 +90,10 @@ def refine(basis: Basis, sample: Sample, bend: bool) -> float:
         fit = fit_ridge(moments)
         slopes = torch.autograd.grad(evidence_loss(moments, fit), [gains, bends])
         by_gain, by_bend = (slope.flatten().numpy() for slope in slopes)
-        cost = GAIN_COST * own @ own + BEND_COST * np.log1p(sizes / BEND_UNIT).sum()
+        cost, pull = _gain_cost(own)
+        cost += BEND_COST * np.log1p(sizes / BEND_UNIT).sum()
         toll = BEND_COST / (BEND_UNIT + sizes)
-        gradient = [by_gain + 2 * GAIN_COST * own, toll + by_bend, toll - by_bend]
+        gradient = [by_gain + pull, toll + by_bend, toll - by_bend]
         return cost - fit.gain, np.concatenate(gradient)
 
     start = torch.cat([t.flatten() for t in (gains, bends.relu(), (-bends).relu())]).detach()
