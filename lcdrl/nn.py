@@ -132,7 +132,11 @@ class Whitening(nn.Module):
 
 
 class Descent:
-    """Fused Adam. Given `steps`, its rate warms up briefly and then follows a cosine to 0."""
+    """AdamW. Given `steps`, its rate warms up briefly and then follows a cosine to 0.
+
+    It calls PyTorch's fused update itself, because on small networks the bookkeeping of
+    `torch.optim` takes longer than the update.
+    """
 
     def __init__(
         self,
@@ -144,27 +148,59 @@ class Descent:
         max_norm: float | None = None,
         betas: tuple[float, float] = (0.9, 0.99),
     ) -> None:
-        self.parameters = list(parameters)
-        self.adam = torch.optim.AdamW(
-            self.parameters, rate, betas, weight_decay=weight_decay, fused=True
-        )
-        self.rate, self.steps, self.max_norm, self.taken = rate, steps, max_norm, 0
+        self.parameters, self.steps, self.taken = list(parameters), steps, 0
+        self.weight_decay, self.max_norm, self.betas = weight_decay, max_norm, betas
+        self.restart(rate)
 
     def restart(self, rate: float) -> None:
         """Forget the gradients so far, for a loss of another size, and take a new peak rate."""
-        self.adam.state.clear()
-        self.adam.param_groups[0]["lr"] = self.rate = rate
+        self.rate = rate
+        self._moments = [
+            (p, torch.zeros_like(p), torch.zeros_like(p), torch.zeros((), device=p.device))
+            for p in self.parameters
+        ]
 
     def step(self, loss: Tensor) -> None:
-        """Take one step down `loss`. No other parameters receive gradients."""
+        """Take one step down `loss`. A parameter that it does not depend on stays as it is."""
+        found = torch.autograd.grad(loss, self.parameters, allow_unused=True)
+        used = [
+            (gradient.contiguous(), *moments)
+            for gradient, moments in zip(found, self._moments, strict=True)
+            if gradient is not None
+        ]
+        if used:
+            self._update(*map(list, zip(*used, strict=True)))
+        self.taken += 1
+
+    @torch.no_grad()
+    def _update(
+        self,
+        gradients: list[Tensor],
+        parameters: list[Tensor],
+        means: list[Tensor],
+        squares: list[Tensor],
+        counts: list[Tensor],
+    ) -> None:
+        rate, (beta1, beta2) = self.rate, self.betas
         if self.steps is not None:
             progress = (self.taken + 0.5) / self.steps
-            factor = min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
-            self.adam.param_groups[0]["lr"] = self.rate * factor
-        gradients = torch.autograd.grad(loss, self.parameters, allow_unused=True)
-        for parameter, gradient in zip(self.parameters, gradients, strict=True):
-            parameter.grad = None if gradient is None else gradient.contiguous()
+            rate *= min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
         if self.max_norm is not None:
-            nn.utils.clip_grad_norm_(self.parameters, self.max_norm, foreach=True)
-        self.adam.step()
-        self.taken += 1
+            norm = torch.stack(torch._foreach_norm(gradients)).norm()
+            torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
+        torch._foreach_add_(counts, 1)
+        torch._fused_adamw_(
+            parameters,
+            gradients,
+            means,
+            squares,
+            [],
+            counts,
+            lr=rate,
+            beta1=beta1,
+            beta2=beta2,
+            weight_decay=self.weight_decay,
+            eps=1e-8,
+            amsgrad=False,
+            maximize=False,
+        )
