@@ -21,6 +21,7 @@ from lcdrl.nn import mlp
 
 MAX_ANCHORS = 8
 COARSE = 0.75  # a column with fewer distinct values than this share of its rows has been rounded
+USUAL_STEPS = 0.9  # the share of the steps that count as of the usual size
 MAX_DISCRETE_ANCHORS = 1024
 SEARCHED_STEPS = 20_000
 RECURRING_COUNT, RECURRING_SHARE = 8, 0.02  # a value that is this common is no coincidence
@@ -100,10 +101,13 @@ def _by_rounding(state: Tensor, observations: Tensor, successors: Tensor) -> boo
     Then the values of other states repeat as well, and it is reached by steps of the usual size.
     """
     arrives, sizes = (successors == state).all(1), (successors - observations).abs()
-    others = successors[~arrives]
-    if not len(others) or any(len(column.unique()) > COARSE * len(others) for column in others.T):
+    moves, others = sizes.any(1), successors[~arrives]
+    if not (moves & ~arrives).any() or any(
+        len(column.unique()) > COARSE * len(others) for column in others.T
+    ):
         return False
-    return bool((sizes[arrives].amax(0) <= sizes[~arrives].amax(0)).all())
+    usual = sizes[moves & ~arrives].double().quantile(USUAL_STEPS, dim=0)
+    return bool((sizes[moves & arrives].median(0).values <= usual).all())
 
 
 def _switch_settings(successors: Tensor, copies: Collection[int]) -> Tensor:

@@ -149,6 +149,8 @@ def test_a_coarse_reading_that_recurs_is_no_jump_but_a_reset_is():
     assert not len(find_anchors(readings[:-1], readings[1:], states, ()))
     reset = readings[1:].where(torch.arange(1999)[:, None] % 10 > 0, 8)
     assert find_anchors(readings[:-1], reset, states, ()).tolist() == [[8]]
+    reset[1] = 100  # one other step that is larger than any reset
+    assert find_anchors(readings[:-1], reset, states, ()).tolist() == [[8]]
 
 
 @pytest.mark.parametrize(
