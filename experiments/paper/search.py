@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from matplotlib.patches import Rectangle
 
-from lcdrl.estimator.neighbours import build_tree, nearest
+from lcdrl.estimator.neighbours import Search
 from lcdrl.estimator.rbsp import Partition
 from lcdrl.experiments.output import Row, panels
 from lcdrl.experiments.resources import median_seconds, timed
@@ -36,12 +36,12 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
 
 def _compare(x: np.ndarray, draws: int, rng: np.random.Generator) -> tuple[Row, list[float]]:
     """Δ is the mean ℓ₁ distance to RBSP's neighbours less that to the true ones."""
-    (tree, building), excess, seconds = timed(build_tree, x), [], []
+    (tree, building), excess, seconds = timed(Search, x), [], []
     for _ in range(draws):
         partition, drawing = timed(Partition.draw, x, K, rng)
         queries, cells = partition.draw_queries(QUERIES, True, rng)
         found, searching = timed(partition.nearest, queries, cells, K)
-        exact, descending = timed(nearest, tree, queries, K)
+        exact, descending = timed(tree.nearest, queries, K)
         reach = [np.abs(x[rows] - queries[:, None]).sum(2).mean() for rows in (found, exact)]
         excess.append(float(reach[0] - reach[1]))
         seconds.append((descending, searching, drawing))

@@ -36,6 +36,12 @@ class KernelConfig(Settings):
             neighbours in place of the transport cost.
         guide: Centre y on a regression, and seek neighbours by a summary of x. This needs
             `standardise`, queries from the data and 32 points, and is otherwise left out.
+
+    Examples:
+        >>> KernelConfig(steps=3000, guide=False).steps
+        3000
+        >>> KernelConfig.paper(k=50).width
+        100
     """
 
     k: int | None = None

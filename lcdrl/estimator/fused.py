@@ -54,7 +54,10 @@ def _reduced_cost(columns: Array, targets: Array, cost: Array, column_min: Array
 def _exponentiate(matrix: Array, column_min: Array, rate: np.float32) -> None:
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
-            matrix[i, j] = exp2(max((column_min[j] - matrix[i, j]) * rate, f32(LOG2_FLOOR)))
+            matrix[i, j] = (column_min[j] - matrix[i, j]) * rate
+    flat = matrix.reshape(-1)  # one long loop vectorises better than many short ones
+    for j in range(len(flat)):
+        flat[j] = exp2(max(flat[j], f32(LOG2_FLOOR)))
 
 
 @serial
@@ -232,21 +235,25 @@ def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[
 
 
 @from_python
-def ranked(atoms: Array, order: Array, targets: Array) -> tuple[Array, Array]:
-    """The energy score (batch,) and its gradient (batch, n, 1), for scalars and sorted targets.
+def ranked(
+    atoms: Array, order: Array, targets: Array, target_order: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The energy score (batch,) and its gradient (batch, n, 1), for scalars with sorting orders.
 
     The atom of rank j is pulled by 2 (F(atom) - (j + ½) / n) / n, where F is the targets' CDF.
     """
     (batch, n), k = atoms.shape, targets.shape[1]
     losses, gradient = np.empty(batch, f32), np.empty((batch, n, 1), f32)
     for row in range(batch):
-        passed, above, loss = 0, float(targets[row].sum()), 0.0  # `above` less what is below
+        seen, masses = targets[row][target_order[row]], weights[row][target_order[row]]
+        passed, level, loss = 0, 0.0, 0.0
+        above = float((seen * masses).sum())  # the weighted targets above, less those below
         for rank, j in enumerate(order[row]):
-            while passed < k and targets[row, passed] < atoms[row, j]:
-                above -= 2 * targets[row, passed]
-                passed += 1
-            gradient[row, j, 0] = pull = 2 * (passed / k - (rank + 0.5) / n) / n
-            loss += pull * atoms[row, j] + above / (n * k)
+            while passed < k and seen[passed] < atoms[row, j]:
+                above -= 2 * seen[passed] * masses[passed]
+                level, passed = level + masses[passed], passed + 1
+            gradient[row, j, 0] = pull = 2 * (level - (rank + 0.5) / n) / n
+            loss += pull * atoms[row, j] + above / n
         losses[row] = loss
     return losses, gradient
 

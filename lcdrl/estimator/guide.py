@@ -5,7 +5,7 @@ removes most of that blur. A *summary* of x then puts rows whose remainders are 
 next to each other, however far apart their x are and whatever their irrelevant columns hold.
 """
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,15 +14,27 @@ from torch import Tensor, nn
 from lcdrl.estimator.location import fit_location
 from lcdrl.estimator.ranks import NormalScores
 from lcdrl.estimator.regression import Regression, Sample
-from lcdrl.estimator.smoothness import regress
+from lcdrl.estimator.smoothness import solve
 from lcdrl.nn import Standardiser
 
 FEWEST_ROWS, MOST_ROWS, JUDGED_ROWS = 32, 100_000, 1000
-CLEAR_GAIN, MOST_SUMMARIES = 10.0, 4
+CLEAR_GAIN, FAINT_GAIN, MOST_SUMMARIES = 10.0, 1.0, 4
 POLYNOMIALS, WAVES, WAVE_VARIANCE = 6, 12, 1.5
 RESOLUTION = 0.005  # in deviations of y; finer differences are not worth a summary
 RELEVANT = 0.1  # a column with this share of the largest effect counts in full
 NUDGE, GENTLE = 0.1, 0.3  # a gentle summary moves by this share of its spread at such a nudge of x
+
+
+class Lesson(NamedTuple):
+    """What a network learns from, with a row for each point.
+
+    Attributes:
+        controls: Optional, shape (points, m). See `control_weights`.
+    """
+
+    inputs: Tensor
+    targets: Tensor
+    controls: Tensor | None = None
 
 
 class Guide(nn.Module):
@@ -45,20 +57,23 @@ class Guide(nn.Module):
 
     @classmethod
     @torch.no_grad()
-    def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Self, Tensor, Tensor]:
-        """The guide, and for each row the network's inputs and its target."""
+    def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Self, Lesson]:
+        """The guide, and what it leaves to the network."""
         rows = torch.from_numpy(rng.permutation(len(x))[:MOST_ROWS].copy())
         some, seen = x[rows].double(), y[rows].double()
         location, expected = fit_location(some, seen, rng)
         sample = Sample(torch.cat([some, location(some)], 1), probes(seen - expected, rng))
-        summary = regress(sample, CLEAR_GAIN, MOST_SUMMARIES)
+        summary = (solution := solve(sample)).regression(CLEAR_GAIN, MOST_SUMMARIES)
         guide = cls(location, summary if len(summary.offset) else None)
         if guide.summary is not None and y.shape[1] > 1:
             guide._read_x_if_gentle(some[:JUDGED_ROWS])
         parts = [tuple(t.float() for t in guide(part)) for part in x.split(MOST_ROWS)]
         inputs, centres = map(torch.cat, zip(*parts, strict=True))
         centres[rows] = expected.float()  # a row's own y would make its remainder too small
-        return guide, inputs, guide.remainders.fit(y - centres, rng)
+        controls = None
+        if y.shape[1] == 1 and len(rows) == len(x):  # only the score on a line takes weights
+            controls = solution.residuals(FAINT_GAIN)[rows.argsort()].float()
+        return guide, Lesson(inputs, guide.remainders.fit(y - centres, rng), controls)
 
     def _read_x_if_gentle(self, x: Tensor) -> None:
         """Keep of the summary only which columns matter, if the network can follow it unaided.

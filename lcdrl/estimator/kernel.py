@@ -14,7 +14,7 @@ from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
 from lcdrl.estimator.fitted import Fitted
-from lcdrl.estimator.guide import FEWEST_ROWS, Guide
+from lcdrl.estimator.guide import FEWEST_ROWS, Guide, Lesson
 from lcdrl.estimator.neighbours import batches
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.tuning import check, resolve
@@ -31,6 +31,15 @@ class ConditionalKernel(AtomicKernel):
         config: The settings as given.
         fitted_config: The settings of the last fit, with every choice filled in.
         losses: At each step of the last fit: the transport cost, then in the finish the score.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 200)
+        >>> y = np.random.default_rng(0).normal(2 * x, 0.1)
+        >>> kernel = ConditionalKernel(seed=0).fit(x, y)
+        >>> kernel.atoms([0.25, 0.5]).shape
+        torch.Size([2, 256, 1])
+        >>> round(kernel.mean([0.5]).item(), 1)
+        1.0
     """
 
     def __init__(
@@ -63,9 +72,10 @@ class ConditionalKernel(AtomicKernel):
         if config.standardise:
             x_units.fit(x, robust=True), y_units.fit(y, robust=True)
         given, guide, uniform = (x_units(x), y_units(y)), None, config.queries == "uniform"
-        inputs, targets = given
+        lesson = Lesson(*given)
         if config.guide and config.standardise and not uniform and len(x) >= FEWEST_ROWS:
-            guide, inputs, targets = Guide.fit(*given, rng)
+            guide, lesson = Guide.fit(*given, rng)
+        inputs, targets, controls = lesson
         config = resolve(replace(config, guide=guide is not None), inputs.numpy(), targets, rng)
         assert config.k is not None
         with SeededWeights(self.seed):
@@ -77,7 +87,7 @@ class ConditionalKernel(AtomicKernel):
         fitted.to(self.device)
         source = batches(inputs.numpy(), config.k, config.batch_size, config.search, uniform, rng)
         losses, emphasis = [], None if guide is None else guide.remainders.emphasis()
-        for loss in transport_steps(fitted.network, targets.contiguous(), source, config, emphasis):
+        for loss in transport_steps(fitted.network, targets, source, config, emphasis, controls):
             losses.append(loss)
             yield loss
         self._fitted, self.fitted_config, self.losses = fitted.requires_grad_(False), config, losses

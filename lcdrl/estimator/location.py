@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.estimator.neighbours import build_tree, nearest, untie
-from lcdrl.estimator.regression import Regression, Sample
-from lcdrl.estimator.smoothness import first_basis, grow, refine, regress
+from lcdrl.estimator.neighbours import Search, untie
+from lcdrl.estimator.regression import Regression, Sample, Solution
+from lcdrl.estimator.smoothness import first_basis, grow, refine, solve
 
 CLEAR_GAIN, POINT_MASS = 6.0, 0.1
 # The noise at a row is measured on this many neighbours, among so many rows and columns.
@@ -26,7 +26,7 @@ def fit_location(x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Regres
     but predicts 0.
     """
     if has_point_mass(y):
-        regression = regress(Sample(x, y.asinh()), CLEAR_GAIN)
+        regression = solve(Sample(x, y.asinh())).regression(CLEAR_GAIN)
         regression.back.zero_(), regression.centre.zero_()
         return regression, torch.zeros_like(y)
     near = _neighbours(x, rng)
@@ -34,11 +34,12 @@ def fit_location(x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Regres
     sample = Sample(x, sample.y, sample.weights.sqrt())
     basis = first_basis(sample)
     near = _neighbours(x @ basis.axes * basis.log_gains.exp().sum(0), rng)
-    sample = tamed(x, y, sample.regress(basis, CLEAR_GAIN)[1], near)
+    sample = tamed(x, y, Solution(sample, basis).left_out(CLEAR_GAIN), near)
     for _ in range(2):  # the second descent has landmarks where the warp has made room
         refine(basis, sample, bend=True)
-    basis = grow(basis, sample)
-    return tamed(x, y, sample.regress(basis, CLEAR_GAIN)[1], near).regress(basis, CLEAR_GAIN)
+    grown = grow(basis, sample)
+    last = Solution(tamed(x, y, grown.left_out(CLEAR_GAIN), near), grown.basis)
+    return last.regression(CLEAR_GAIN), last.left_out(CLEAR_GAIN)
 
 
 def has_point_mass(y: Tensor) -> bool:
@@ -62,5 +63,5 @@ def tamed(x: Tensor, y: Tensor, expected: Tensor, near: Tensor) -> Sample:
 def _neighbours(x: Tensor, rng: np.random.Generator) -> Tensor:
     """Indices (rows, neighbours), by the columns that spread the most."""
     points = untie(x[:, x.std(0).argsort()[-NOISE_COLUMNS:]].numpy(), rng)
-    found = nearest(build_tree(points[:NOISE_ROWS]), points, min(NEIGHBOURS, len(x) // 4))
+    found = Search(points[:NOISE_ROWS]).nearest(points, min(NEIGHBOURS, len(x) // 4))
     return torch.from_numpy(found)

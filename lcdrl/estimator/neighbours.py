@@ -28,18 +28,28 @@ def build_tree(x: Array) -> KDTree:
     return KDTree(x, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 
-def nearest(tree: KDTree, queries: Array, k: int) -> Array:
-    """Indices (queries, k) of the ℓ₁-nearest points, nearest first."""
-    found = np.empty((len(queries), k), np.int32)
-    if tree.m == 1:
-        order = tree.data[:, 0].argsort()
-        _walk(tree.data[order, 0], order, np.asarray(queries[:, 0], np.float64), found)
+class Search:
+    """Finds the ℓ₁-nearest among some points, shape (points, dim), in double precision."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = np.asarray(points, np.float64)
+        if points.shape[1] == 1:
+            self._order = self.points[:, 0].argsort()
+            self._sorted = self.points[self._order, 0]
+        else:
+            self._tree = build_tree(self.points)
+
+    def nearest(self, queries: Array, k: int) -> Array:
+        """Indices (queries, k), nearest first."""
+        found = np.empty((len(queries), k), np.int32)
+        if self.points.shape[1] == 1:
+            _walk(self._sorted, self._order, np.asarray(queries[:, 0], np.float64), found)
+            return found
+        for start in range(0, len(queries), 2048):
+            block = slice(start, start + 2048)
+            indices = self._tree.query(queries[block], k, p=1, workers=torch.get_num_threads())[1]
+            found[block] = np.reshape(indices, (-1, k))
         return found
-    for start in range(0, len(queries), 2048):
-        block = slice(start, start + 2048)
-        indices = tree.query(queries[block], k, p=1, workers=torch.get_num_threads())[1]
-        found[block] = np.reshape(indices, (-1, k))
-    return found
 
 
 @from_python
@@ -79,14 +89,15 @@ def fresh_batches(
         while True:
             queries, cells = whole.draw_queries(size, uniform, rng)
             yield queries, order[whole.nearest(queries, cells, k)]
-    tree = build_tree(untie(x, rng))
+    exact = Search(points := untie(x, rng))
+    box = points.min(0), points.max(0)
     while True:
         shape = (16 * size, x.shape[1])  # a larger search pays for starting its threads
         if uniform:
-            queries = rng.uniform(tree.mins, tree.maxes, shape)
+            queries = rng.uniform(*box, shape)
         else:
-            queries = tree.data[rng.integers(len(x), size=shape[0])]
-        indices = nearest(tree, queries, k)
+            queries = points[rng.integers(len(x), size=shape[0])]
+        indices = exact.nearest(queries, k)
         yield from zip(np.split(queries.astype(np.float32), 16), np.split(indices, 16), strict=True)
 
 

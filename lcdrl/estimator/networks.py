@@ -10,7 +10,8 @@ from lcdrl.estimator import fused
 from lcdrl.estimator.transport import fusable
 from lcdrl.estimator.warp import Warp
 
-ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": F.elu, "relu": F.relu}
+# In place, ELU's gradient comes from its result and needs no second exponential.
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": F.elu_, "relu": F.relu}
 
 
 class ConvexPotentialLayer(nn.Module):

@@ -9,11 +9,12 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
-from scipy.stats import norm
+from scipy.special import ndtri
 from torch import Tensor, nn
 
 KNOTS, REACH = 1024, 4.5  # the map is linear between even knots, from -REACH to REACH
 SPACING = 2 * REACH / (KNOTS - 1)
+SCORES = np.linspace(-REACH, REACH, KNOTS)
 BLUR, EMPHASES = 0.1, (0.2, 20.0)
 
 
@@ -28,16 +29,12 @@ class NormalScores(nn.Module):
 
     def fit(self, y: Tensor, rng: np.random.Generator) -> Tensor:
         """Take the map from y (rows, columns), and return its scores. Ties break at random."""
-        levels = (np.arange(len(y)) + 0.5) / len(y)
-        normal, scores = (
-            torch.special.ndtri(torch.from_numpy(levels)).numpy(),
-            np.empty(y.shape, np.float32),
-        )
-        shuffled, knots = rng.permutation(len(y)), np.linspace(-REACH, REACH, KNOTS)
+        normal = ndtri((np.arange(len(y)) + 0.5) / len(y))
+        shuffled, scores = rng.permutation(len(y)), np.empty(y.shape, np.float32)
         for index, column in enumerate(y.numpy().T):
             order = shuffled[column[shuffled].argsort()]
             scores[order, index] = normal
-            self.quantiles[:, index] = torch.from_numpy(np.interp(knots, normal, column[order]))
+            self.quantiles[:, index] = torch.from_numpy(np.interp(SCORES, normal, column[order]))
         return torch.from_numpy(scores)
 
     def forward(self, scores: Tensor) -> Tensor:
@@ -54,7 +51,7 @@ class NormalScores(nn.Module):
         """
         rises = self.quantiles.diff(dim=0, prepend=self.quantiles[:1]).cpu().numpy()
         slopes = gaussian_filter1d(rises, BLUR / SPACING, axis=0)
-        usual = np.average(slopes, 0, norm.pdf(np.linspace(-REACH, REACH, KNOTS))) + 1e-30
+        usual = np.average(slopes, 0, np.exp(-(SCORES**2) / 2)) + 1e-30
         table = torch.from_numpy((slopes / usual).clip(*EMPHASES)).to(self.quantiles)
         return lambda scores: table.gather(0, _places(scores).long().flatten(0, -2)).view_as(scores)
 

@@ -69,6 +69,11 @@ class NeighbourKernel(RawKernel):
     Args:
         k: Neighbours, at most all points; the theorem's rate if None.
         norm: 1 or `math.inf`.
+
+    Examples:
+        >>> kernel = NeighbourKernel(k=2).fit([0.0, 1.0, 5.0], [10.0, 20.0, 90.0])
+        >>> kernel.atoms([0.4]).tolist()
+        [[[10.0], [20.0]]]
     """
 
     def __init__(
@@ -104,6 +109,11 @@ class BoxKernel(RawKernel):
     Args:
         r: Radius as a share of each side of the domain, at most ½; the theorem's rate if None.
         domain: Lower and upper corners; the data's bounding box if None.
+
+    Examples:
+        >>> kernel = BoxKernel(r=0.25).fit([0.0, 1.0, 5.0], [10.0, 20.0, 90.0])
+        >>> kernel.mean([0.4]).item()
+        15.0
     """
 
     def __init__(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lcdrl.estimator.basis import Basis
-from lcdrl.estimator.evidence import Moments, Ridge, fit_ridge
+from lcdrl.estimator.evidence import Moments, fit_ridge
 
 BLOCK = 4096  # rows whose features are held at once
 FLAT = 1e-12  # a direction with this share of the largest variance is constant
@@ -57,17 +57,21 @@ class Regression(nn.Module):
 
 
 class Sample:
-    """Shuffled rows of x and of targets, with weights that are their inverse noise variances."""
+    """Shuffled rows of x and of targets, with weights that are their inverse noise variances.
+
+    Attributes:
+        white: The targets, turned so that they have unit covariance: y = centre + white @ back.
+    """
 
     def __init__(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
         self.x, self.y = x, y
         self.weights = torch.ones_like(x[:, 0]) if weights is None else weights / weights.mean()
-        self._centre = self.weights @ y / len(y)
-        centred = y - self._centre
+        self.centre = self.weights @ y / len(y)
+        centred = y - self.centre
         variances, axes = torch.linalg.eigh(centred.T * self.weights @ centred / len(y))
         varies = variances >= FLAT * variances.max()
         scale = variances[varies].clamp(min=FLAT**2).sqrt()
-        self._white, self._back = centred @ axes[:, varies] / scale, (axes[:, varies] * scale).T
+        self.white, self.back = centred @ axes[:, varies] / scale, (axes[:, varies] * scale).T
 
     def __len__(self) -> int:
         return len(self.x)
@@ -83,13 +87,13 @@ class Sample:
         """
         x = self.x - self.weights @ self.x / len(self)
         weighted = x.T * self.weights
-        found = fit_ridge(Moments(weighted @ x, weighted @ self._white, x.new_zeros(()), len(x)))
+        found = fit_ridge(Moments(weighted @ x, weighted @ self.white, x.new_zeros(()), len(x)))
         trend = found.weights[:, found.gains > CLEAR_TREND][:, :1]
         return trend / (x @ trend).square().mean(0).sqrt()
 
     def moments(self, basis: Basis) -> tuple[Moments, Tensor]:
         """Of the whitened features; and the mean of the basis itself."""
-        columns = (self.x, self._white, self.weights.sqrt()[:, None])
+        columns = (self.x, self.white, self.weights.sqrt()[:, None])
         sums = []
         for x, y, root in zip(*(t.split(BLOCK) for t in columns), strict=True):
             features = basis(x) * root
@@ -102,38 +106,53 @@ class Sample:
             gram - total.T @ total / len(self), whitening.T @ cross, missed, len(self)
         ), mean
 
-    @torch.no_grad()
-    def fit(self, basis: Basis) -> Ridge:
-        """Of the targets to this basis."""
-        return fit_ridge(self.moments(basis)[0])
+
+class Solution:
+    """The fit of a sample's targets on a basis.
+
+    Attributes:
+        gain: Its log evidence, over that of no dependence at all.
+    """
 
     @torch.no_grad()
-    def regress(
-        self, basis: Basis, clear: float, most: int | None = None
-    ) -> tuple[Regression, Tensor]:
-        """The regression, and the targets that it would predict had each row been left out.
+    def __init__(self, sample: Sample, basis: Basis) -> None:
+        moments, self._mean = sample.moments(basis)
+        self.sample, self.basis, self._fit = sample, basis, fit_ridge(moments)
+        self.gain = self._fit.gain
 
-        It keeps at most `most` directions, whose evidence has a gain above `clear`.
-        """
-        moments, mean = self.moments(basis)
-        fit, whitening = fit_ridge(moments), basis.whitening()
+    @torch.no_grad()
+    def regression(self, clear: float, most: int | None = None) -> Regression:
+        """With at most `most` directions, whose evidence has a gain above `clear`."""
+        fit, sample = self._fit, self.sample
         kept = (fit.gains > clear).nonzero()[:most, 0]
-        regression = Regression(basis, len(kept), self.y.shape[1])
-        regression.weights.copy_(whitening @ fit.weights[:, kept])
-        regression.offset.copy_(mean[0] @ regression.weights)
-        regression.back.copy_(fit.axes.T[kept] @ self._back)
-        regression.centre.copy_(self._centre)
+        regression = Regression(self.basis, len(kept), sample.y.shape[1])
+        regression.weights.copy_(self.basis.whitening() @ fit.weights[:, kept])
+        regression.offset.copy_(self._mean[0] @ regression.weights)
+        regression.back.copy_(fit.axes.T[kept] @ sample.back)
+        regression.centre.copy_(sample.centre)
+        return regression
+
+    @torch.no_grad()
+    def left_out(self, clear: float) -> Tensor:
+        """What `regression(clear)` would predict for each row had that been left out."""
+        fit, sample, regression = self._fit, self.sample, self.regression(clear)
+        kept, modes = fit.gains > clear, self.basis.whitening() @ fit.modes
 
         def judged(x: Tensor) -> Tensor:
-            features = basis(x) - mean
+            features = self.basis(x) - self._mean
             variances = (features @ modes).square() @ fit.inverses[:, kept]
             return torch.stack([features @ regression.weights, variances])
 
-        modes = whitening @ fit.modes
-        predicted, variances = torch.cat([judged(part) for part in self.x.split(BLOCK)], 1)
-        leverage = (variances * self.weights[:, None]).clamp(max=MOST_LEVERAGE)
-        seen = self._white @ fit.axes[:, kept]
-        return regression, regression.targets(seen - (seen - predicted) / (1 - leverage))
+        predicted, variances = torch.cat([judged(part) for part in sample.x.split(BLOCK)], 1)
+        leverage = (variances * sample.weights[:, None]).clamp(max=MOST_LEVERAGE)
+        seen = sample.white @ fit.axes[:, kept]
+        return regression.targets(seen - (seen - predicted) / (1 - leverage))
+
+    @torch.no_grad()
+    def residuals(self, clear: float) -> Tensor:
+        """What `regression(clear)` leaves of the white targets, shape (rows, directions)."""
+        fit, directions = self._fit, self.regression(clear)(self.sample.x)
+        return self.sample.white - directions @ fit.axes.T[fit.gains > clear]
 
 
 class _Gram(torch.autograd.Function):

@@ -1,6 +1,5 @@
 """Proper scores of atoms (batch, n, dim) against what was observed. Lower is better."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,12 +13,21 @@ def energy_score(atoms: Tensor, outcomes: Tensor) -> Tensor:
     return (atoms - outcomes[:, None]).norm(dim=-1).mean(1) - between.mean((1, 2)) / 2
 
 
-def ranked_score(atoms: Tensor, targets: Tensor) -> Tensor:
-    """The mean energy score of targets (batch, k, 1), which in one dimension needs only sorting."""
+def ranked_score_tensor(atoms: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """The energy score of targets (batch, k, 1), averaged with weights (batch, k) that sum to 1."""
+    misses = ((atoms - targets.mT).abs().mean(1) * weights).sum(1)
+    return misses - (atoms - atoms.mT).abs().mean((1, 2)) / 2
+
+
+def ranked_score(atoms: Tensor, targets: Tensor, weights: Tensor | None = None) -> Tensor:
+    """`ranked_score_tensor`, by sorting wherever that applies. No weights means equal ones."""
+    if weights is None:
+        weights = torch.full_like(targets[..., 0], 1 / targets.shape[1])
     if not fusable(atoms):
-        return soft_energy_score_tensor(atoms, targets, softening=1e-6)
-    own, ordered = as_array(atoms)[..., 0], np.sort(as_array(targets)[..., 0])
-    return KnownGradient.apply(atoms, *fused.ranked(own, own.argsort(), ordered))
+        return ranked_score_tensor(atoms, targets, weights)
+    own, seen = as_array(atoms)[..., 0], as_array(targets)[..., 0]
+    result = fused.ranked(own, own.argsort(), seen, seen.argsort(), as_array(weights))
+    return KnownGradient.apply(atoms, *result)
 
 
 def soft_energy_score_tensor(

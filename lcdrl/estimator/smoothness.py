@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lcdrl.estimator.basis import Basis, squashed
 from lcdrl.estimator.evidence import evidence_loss, fit_ridge
-from lcdrl.estimator.regression import Regression, Sample
+from lcdrl.estimator.regression import Sample, Solution
 
 GUESSING_ROWS, SEARCH_ROWS, PLACING_ROWS = 1000, 3000, 20_000
 SEARCH_LANDMARKS, MOST_LANDMARKS = 96, 768
@@ -27,11 +27,11 @@ ALIGNED = 0.9  # a trend with this share in one column needs no axis of its own
 FINER = 1.35
 
 
-def regress(sample: Sample, clear: float, most: int | None = None) -> Regression:
-    """`Sample.regress`, on the best basis that is found."""
+def solve(sample: Sample) -> Solution:
+    """On the best basis that is found."""
     basis = first_basis(sample)
     refine(basis, sample, bend=True)
-    return sample.regress(grow(basis, sample), clear, most)[0]
+    return grow(basis, sample)
 
 
 @torch.no_grad()
@@ -53,7 +53,7 @@ def first_basis(sample: Sample) -> Basis:
         basis = copy.deepcopy(plain)
         basis.log_gains.copy_(torch.stack([gains, even / 2]).log())
         cost, _ = _gain_cost(basis.log_gains.detach().flatten().numpy())
-        return few.fit(basis.place(few.x, SEARCH_LANDMARKS)).gain - cost, basis
+        return Solution(few, basis.place(few.x, SEARCH_LANDMARKS)).gain - cost, basis
 
     shared = max((guess(even * gain) for gain in EVEN_GAINS), key=itemgetter(0))
     lone = ((even / 8).maximum(axis * gain) for axis in torch.eye(columns) for gain in LONE_GAINS)
@@ -98,26 +98,26 @@ def refine(basis: Basis, sample: Sample, bend: bool) -> float:
 
     start = torch.cat([t.flatten() for t in (gains, bends.relu(), (-bends).relu())]).detach()
     bounds = [LOG_GAINS] * gains.numel() + [(0, LARGEST_BEND * bend)] * 2 * bends.numel()
-    options = {"maxfun": TRIALS, "maxls": 5, "ftol": SETTLED / max(1, sample.fit(basis).gain)}
+    options = {"maxfun": TRIALS, "maxls": 5, "ftol": SETTLED / max(1, Solution(sample, basis).gain)}
     result = minimize(loss, start.numpy(), jac=True, bounds=bounds, options=options)
     adopt(result.x)
     return -result.fun
 
 
 @torch.no_grad()
-def grow(basis: Basis, sample: Sample) -> Basis:
+def grow(basis: Basis, sample: Sample) -> Solution:
     """More landmarks and narrower bumps, for as long as all the rows show that they pay."""
     rows, room = sample.x[:PLACING_ROWS], SEARCH_LANDMARKS
-    fit = sample.fit(basis.place(rows, room))
+    best = Solution(sample, basis.place(rows, room))
     while True:
-        is_full = len(basis.landmarks) == room < MOST_LANDMARKS
+        is_full = len(best.basis.landmarks) == room < MOST_LANDMARKS
         for more, finer in [(2, 1), (1, FINER), (2, FINER)] if is_full else [(1, FINER)]:
-            trial = copy.deepcopy(basis)
+            trial = copy.deepcopy(best.basis)
             trial.log_gains[0] += math.log(finer)
-            found = sample.fit(trial.place(rows, more * room))
-            cost = (GROWING_COST if more > 1 else NARROWING_COST) * room * len(fit.gains)
-            if found.gain > fit.gain + cost:
-                basis, fit, room = trial, found, more * room
+            found = Solution(sample, trial.place(rows, more * room))
+            cost = (GROWING_COST if more > 1 else NARROWING_COST) * room * sample.white.shape[1]
+            if found.gain > best.gain + cost:
+                best, room = found, more * room
                 break
         else:
-            return basis
+            return best

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.config import KernelConfig
+from lcdrl.estimator.controls import control_weights
 from lcdrl.estimator.neighbours import Batches
 from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.estimator.scores import ranked_score, soft_energy_score
@@ -29,6 +29,7 @@ def transport_steps(
     batches: Batches,
     config: KernelConfig,
     emphasis: Callable[[Tensor], Tensor] | None = None,
+    controls: Tensor | None = None,
 ) -> Iterator[float]:
     """Train for `config.steps` steps on targets y (points, y_dim), yielding each step's loss.
 
@@ -39,6 +40,7 @@ def transport_steps(
 
     Args:
         emphasis: From atoms to a positive factor on each one's gradient in the finish.
+        controls: For one column of y, shape (points, m). They weigh the finish's targets.
     """
     assert config.epsilon is not None
     assert config.finish is not None
@@ -47,8 +49,8 @@ def transport_steps(
     final = Sinkhorn(config.epsilon, 10, config.gamma if config.sparse else None)
     horizon = config.steps if config.decay else None
     descent = Descent(network.parameters(), config.learning_rate, horizon, betas=(0.9, 0.999))
-    pairs = (_gather(y, *batch, network.head.bias.device) for batch in batches)
-    scalar = y.shape[1] == 1
+    device, scalar, y = network.head.bias.device, y.shape[1] == 1, y.contiguous()
+    drawn = ((torch.as_tensor(queries, device=device), rows) for queries, rows in batches)
     network.train()
     for step in range(config.steps):
         finished = step - finish_from
@@ -59,15 +61,16 @@ def transport_steps(
         settling = finished >= 0.7 * (config.steps - finish_from)
         # On a line, the score itself pulls an atom across a gap.
         if finished > 0 and finished % BALANCE_EVERY == 0 and not (settling or scalar):
-            _balance(network, islice(pairs, BALANCE_BATCHES))
-        queries, targets = next(pairs)
-        atoms = network(queries)
+            pairs = ((q, _gather(y, rows, device)) for q, rows in islice(drawn, BALANCE_BATCHES))
+            _balance(network, pairs)
+        queries, rows = next(drawn)
+        rows = rows[:, : max(16, rows.shape[1] // 3)] if finished >= 0 else rows
+        atoms, targets = network(queries), _gather(y, rows, device)
         if finished >= 0:
-            nearest = targets[:, : max(16, targets.shape[1] // 3)]
             if emphasis is not None:
                 atoms.register_hook(emphasis(atoms.detach()).mul)
-            score = ranked_score if scalar else partial(soft_energy_score, softening=SOFTENING)
-            loss = score(atoms, nearest).mean()
+            weights = None if controls is None else control_weights(_gather(controls, rows, device))
+            loss = _score(atoms, targets, weights).mean()
         elif config.transport == "sort":
             loss = sorted_cost(atoms, targets).mean()
         else:
@@ -80,12 +83,15 @@ def transport_steps(
     network.eval()
 
 
-def _gather(
-    y: Tensor, queries: np.ndarray, indices: np.ndarray, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The queries (batch, x_dim), and their neighbours' outcomes (batch, k, y_dim)."""
-    targets = y.numpy().take(indices, 0)  # several times quicker than PyTorch's own
-    return torch.as_tensor(queries, device=device), torch.as_tensor(targets, device=device)
+def _gather(values: Tensor, rows: np.ndarray, device: torch.device) -> Tensor:
+    """These rows (batch, k) of the values: (batch, k, columns). NumPy is several times quicker."""
+    return torch.as_tensor(values.numpy().take(rows, 0), device=device)
+
+
+def _score(atoms: Tensor, targets: Tensor, weights: Tensor | None) -> Tensor:
+    if targets.shape[2] == 1:
+        return ranked_score(atoms, targets, weights)
+    return soft_energy_score(atoms, targets, SOFTENING)
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.estimator.config import KernelConfig
-from lcdrl.estimator.neighbours import build_tree, choose_search, nearest, untie
+from lcdrl.estimator.neighbours import Search, choose_search, untie
 from lcdrl.estimator.transport import Sinkhorn
 
 Array = np.ndarray
@@ -109,11 +109,11 @@ def leave_one_out(
     x: Array, y: Array, least: int, most: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Values of k, and for each the raw estimator's `crps` on the first rows: (values, rows)."""
-    tree, top = build_tree(untie(x, rng)), min(most, len(x) - 1)
+    search, top = Search(untie(x, rng)), min(most, len(x) - 1)
     sizes = np.unique(np.geomspace(least, top, 12).round().astype(int))
     y, scores = y.astype(np.float32), []
     for block in np.array_split(np.arange(min(len(x), 2048 if x.shape[1] <= 4 else 1024)), 8):
-        misses = y[nearest(tree, tree.data[block], top + 1)[:, 1:]] - y[block, None]
+        misses = y[search.nearest(search.points[block], top + 1)[:, 1:]] - y[block, None]
         scores.append([crps(misses[:, :k]) for k in sizes])
     return sizes, np.concatenate(scores, 1)
 

@@ -8,9 +8,10 @@ from scipy import stats
 from lcdrl import ConditionalKernel, KernelConfig
 from lcdrl.estimator import NeighbourKernel
 from lcdrl.estimator.basis import Basis
+from lcdrl.estimator.controls import control_weights
 from lcdrl.estimator.evidence import RIDGES, Moments, evidence_loss, fit_ridge
 from lcdrl.estimator.ranks import NormalScores
-from lcdrl.estimator.regression import Sample
+from lcdrl.estimator.regression import Sample, Solution
 from lcdrl.experiments.paper.laws import SUITE, ScalarLaw
 from lcdrl.experiments.paper.peers import MixtureNetwork, QuantileForest, SplineFlow
 
@@ -67,10 +68,22 @@ def test_the_left_out_prediction_ignores_the_row_s_own_outcome():
     for nudge in (0, 0.05):
         y = x.sin() + 0.3 * noise
         y[row] += nudge
-        regression, expected = Sample(x, y).regress(basis, clear=0)
+        solution = Solution(Sample(x, y), basis)
+        regression, expected = solution.regression(clear=0), solution.left_out(clear=0)
         found.append([expected[row].item(), regression.targets(regression(x))[row].item()])
     left_out, fitted = np.abs(np.subtract(*found))
     assert left_out < 0.002 < 0.02 < fitted
+
+
+def test_controls_take_luck_out_of_a_sample_but_yield_to_a_clear_shift():
+    y = torch.randn(4000, 50, generator=torch.Generator().manual_seed(0))
+    weights = control_weights(torch.stack([y, (y**2 - 1) / 2**0.5], 2))
+    torch.testing.assert_close(weights.sum(1), torch.ones(len(y)))
+    shares = (weights * (y > 0)).sum(1)
+    assert shares.mean() == pytest.approx(0.5, abs=0.005)
+    assert shares.std() < 0.75 * (0.25 / 50) ** 0.5  # the deviation of a plain count
+    shifted = (control_weights(y[..., None] + 1) * (y + 1)).sum(1)
+    assert shifted.mean() == pytest.approx(1, abs=0.03)
 
 
 def test_a_basis_bounds_its_slopes_closely():

@@ -9,6 +9,7 @@ from lcdrl.estimator.compiled import exp2
 from lcdrl.estimator.scores import (
     energy_score,
     ranked_score,
+    ranked_score_tensor,
     soft_energy_score,
     soft_energy_score_tensor,
 )
@@ -120,6 +121,9 @@ def test_ranked_score_matches_autograd(k):
     atoms, targets = clouds(19, k, 1)
     whole = with_gradient(soft_energy_score_tensor, atoms, targets, 1e-7)
     torch.testing.assert_close(with_gradient(ranked_score, atoms, targets), whole)
+    weights = targets[..., 0].cos() - targets[..., 0].cos().mean(1, keepdim=True) + 1 / k
+    whole = with_gradient(ranked_score_tensor, atoms, targets, weights)
+    torch.testing.assert_close(with_gradient(ranked_score, atoms, targets, weights), whole)
 
 
 def test_replacements_even_out_the_modes_and_each_lowers_the_score():

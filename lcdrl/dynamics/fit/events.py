@@ -12,7 +12,7 @@ from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.jumps import Jumps, fixed_rewards, regimes_of
 from lcdrl.dynamics.network import Dynamics
-from lcdrl.estimator.neighbours import build_tree, nearest
+from lcdrl.estimator.neighbours import Search
 from lcdrl.nn import Standardiser
 
 JUMP_SHARE, ENDING_SHARE, BONUS_SHARE = 0.4, 0.3, 0.2  # of `DynamicsConfig.steps`
@@ -163,7 +163,7 @@ def fit_bonus(data: Dataset, network: Dynamics, run: Run) -> None:
     ended, rewards = data["ended"].nonzero()[:, 0], data["rewards"] - data["bonuses"]
     last, others = (evenly(rows, SURVEY_ROWS) for rows in (ended, (~data["ended"]).nonzero()[:, 0]))
     ends, goes_on = (network.inputs(data.inputs(network, r)).cpu().numpy() for r in (last, others))
-    similar = others[nearest(build_tree(goes_on), ends, min(SIMILAR_STEPS, len(others)))]
+    similar = others[Search(goes_on).nearest(ends, min(SIMILAR_STEPS, len(others)))]
     bonuses = rewards[last] - rewards[similar].mean(1)
     set_bonus_units(ending, bonuses, keep=not run.fresh)
     outcomes = read_outcomes(data, network, ending, last)
