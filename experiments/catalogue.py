@@ -39,6 +39,13 @@ def make_agent(name: str, env: gym.Env | None, **settings: Any) -> Agent:
     return OWN_AGENTS[name](env, **settings) if name in OWN_AGENTS else Dyna(name, env, **settings)
 
 
+def title(name: str) -> str:
+    """What tables and curves call the agent with a resolved name, or a rival."""
+    if name in OWN_AGENTS:
+        return OWN_AGENTS[name].__name__
+    return f"Dyna({algorithms.class_name(name)})" if name in algorithms.NAMES else name
+
+
 def parse_settings(pairs: Sequence[str]) -> dict[str, Any]:
     """Read words like g=8. A value is JSON if it can be, and otherwise text."""
     settings = {}

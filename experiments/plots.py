@@ -14,7 +14,7 @@ from lcdrl.dynamics.comparison import Comparison
 from lcdrl.dynamics.diagnostics import Diagnosis
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Steps
-from lcdrl.experiments.output import label, panels, wrapped_panels
+from lcdrl.experiments.output import cell, label, panels, wrapped_panels
 from lcdrl.risk import CVaR
 
 MOST_COLUMNS, MOST_STEPS, MOST_MARKED = 9, 1000, 30
@@ -130,8 +130,8 @@ def return_distribution(path: Path, returns: np.ndarray, alpha: float) -> None:
     figure, ((axis,),) = panels(1, 1, 5.5, 3.5)
     axis.hist(returns, bins=int(np.clip(len(returns) // 4, 10, 50)), color="0.75")
     mean, tail = returns.mean(), float(CVaR(alpha)(returns))
-    axis.axvline(mean, color="C0", label=f"mean {mean:.1f}")
-    axis.axvline(tail, color="C3", linestyle="--", label=f"CVaR({alpha:g}) {tail:.1f}")
+    axis.axvline(mean, color="C0", label=f"mean {cell(mean)}")
+    axis.axvline(tail, color="C3", linestyle="--", label=f"CVaR({alpha:g}) {cell(tail)}")
     axis.set(xlabel="real return", ylabel="episodes")
     axis.legend(frameon=False)
     figure.savefig(path)

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import bootstrap
 
+from lcdrl.experiments.catalogue import title
 from lcdrl.experiments.jobs import Job, Result
+from lcdrl.experiments.model_free import RIVALS
 from lcdrl.experiments.output import Row, label, wrapped_panels, write_csv, write_table
 
 SCORE = "eval/mean_reward"
@@ -28,7 +30,7 @@ def write(
     for name, result in sorted(results.items(), key=lambda item: item[1]["job"]["seed"]):
         job = result["job"]
         task = " ".join([job["env"], *(f"{k}={v}" for k, v in job["env_kwargs"].items())])
-        agent = job["agent"] + ("" if job["stop_at"] is None else " (until solved)")
+        agent = title(job["agent"]) + ("" if job["stop_at"] is None else " (until solved)")
         groups[task, agent, job["steps"]].append(result)
         if not (folder := out / "tensorboard" / name).exists():
             _tensorboard(folder, result)
@@ -68,6 +70,10 @@ def _summary(task: str, agent: str, steps: int, runs: list[Result]) -> Row:
         "real steps": steps,
         "last return, by seed": [row["return"] for row in rows],
         "steps to threshold": [row["steps_to_threshold"] or "–" for row in rows],
+        "seconds to threshold": [
+            "–" if (seconds := row["seconds_to_threshold"]) is None else round(seconds)
+            for row in rows
+        ],
         "median seconds": round(np.median([row["seconds"] for row in rows])),
         "peak MB": float(np.round(max(row["peak_megabytes"] for row in rows))),
     }
@@ -82,7 +88,7 @@ def _curves(path: Path, groups: dict[tuple[str, str, int], list[Result]]) -> Non
         curves = [np.array([(p["real_steps"], p[SCORE]) for p in run["curve"]]).T for run in runs]
         steps = np.unique(np.concatenate([curve[0] for curve in curves]))
         scores = np.stack([np.interp(steps, *curve) for curve in curves])
-        style = ".--" if agent.startswith("sb3") else ".-"
+        style = ".--" if runs[0]["job"]["agent"] in RIVALS else ".-"
         axis.plot(steps, scores.mean(0), style, color=colour, label=agent)
         if len(runs) > 1:
             interval = bootstrap(

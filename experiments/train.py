@@ -18,9 +18,9 @@ from lcdrl.checks import count
 from lcdrl.dynamics import collect, diagnose
 from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.view import ModelView
-from lcdrl.experiments import catalogue, plots
+from lcdrl.experiments import catalogue, plots, video
 from lcdrl.experiments.flags import AgentFlags
-from lcdrl.experiments.output import claim, slug, write_json
+from lcdrl.experiments.output import cell, claim, slug, write_json
 from lcdrl.risk import CVaR
 
 STEPS = 1000
@@ -30,6 +30,7 @@ RUN_FILES = (
     "agent.lcdrl",
     "model.lcdrl",
     "config.json",
+    "episode.gif",
     "tensorboard/*/events.out.tfevents.*",
     *(f"{name}.png" for name in PICTURES),
 )
@@ -151,7 +152,7 @@ def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
     steps = agent.data
     if judged is not None:
         returns = evaluate(agent, judged)
-        print(f"  Return            {returns.mean():.1f} ± {returns.std():.1f} (20 episodes)")
+        print(f"  Return            {_spread(returns)} (20 episodes)")
         steps = collect(judged, 100, policy=agent, seed=agent.seed + 1)
     diagnosis = diagnose(agent.model, steps)
     plots.trajectories(out / "trajectories.png", diagnosis)
@@ -182,12 +183,15 @@ class Evaluate:
     """The worst share, for the CVaR; the agent's own, or 0.2, by default."""
     env: str | None = None
     """Another environment than the run's."""
+    video: bool = False
+    """Also write the first episode to episode.gif, if the environment can render."""
 
     def run(self) -> None:
         """Print the figures, and draw returns.png."""
         config = _config(self.folder, self.env, "pass --env {}")
-        name, settings = config["env"], config["env_kwargs"]
-        env = make_env(self.env or name, **(settings if self.env in (None, name) else {}))
+        name = self.env or config["env"]
+        settings = config["env_kwargs"] if name == config["env"] else {}
+        env = make_env(name, **settings)
         agent = load_agent(self.folder / "agent.lcdrl")
         if not agent._histories:  # otherwise its observations are not the environment's
             agent.set_env(env)
@@ -197,10 +201,17 @@ class Evaluate:
         tail = CVaR(own if self.alpha is None else self.alpha)
         returns = evaluate(agent, env, self.episodes, seed=count("seed", self.seed, minimum=0))
         plots.return_distribution(self.folder / "returns.png", returns, tail.alpha)
-        quartiles = ", ".join(f"{q:.1f}" for q in np.quantile(returns, [0, 0.25, 0.5, 0.75, 1]))
+        quartiles = ", ".join(map(cell, np.quantile(returns, [0, 0.25, 0.5, 0.75, 1])))
         print(
-            f"Mean return {returns.mean():.1f} ± {returns.std():.1f} over {len(returns)} episodes\n"
-            f"CVaR({tail.alpha:g}) {float(tail(returns)):.1f}\n"
+            f"Mean return {_spread(returns)} over {len(returns)} episodes\n"
+            f"CVaR({tail.alpha:g}) {cell(float(tail(returns)))}\n"
             f"Lowest, quartiles and highest: {quartiles}\n"
             f"Histogram: {self.folder / 'returns.png'}"
         )
+        if self.video:
+            video.film(self.folder / "episode.gif", agent, name, settings, self.seed)
+            print(f"Video: {self.folder / 'episode.gif'}")
+
+
+def _spread(returns: np.ndarray) -> str:
+    return f"{cell(returns.mean())} ± {cell(returns.std())}"

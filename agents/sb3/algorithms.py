@@ -28,15 +28,19 @@ CLASS_MODULES = (
 )
 
 
+def class_name(name: str) -> str:
+    """Of the algorithm that one of `NAMES` stands for."""
+    return CONTRIBUTED.get(name.lower(), name.upper())
+
+
 def resolve(algorithm: str | type[BaseAlgorithm]) -> type[BaseAlgorithm]:
     """Return the class, if `Dyna` can train it."""
     if isinstance(algorithm, str):
         if algorithm.lower() not in NAMES:
             raise ValueError(f"Unknown algorithm {algorithm!r}. Choose from {', '.join(NAMES)}.")
-        contributed = CONTRIBUTED.get(algorithm.lower())
-        module = "sb3_contrib" if contributed else "stable_baselines3"
+        module = "sb3_contrib" if algorithm.lower() in CONTRIBUTED else "stable_baselines3"
         try:
-            return getattr(importlib.import_module(module), contributed or algorithm.upper())
+            return getattr(importlib.import_module(module), class_name(algorithm))
         except ImportError:
             raise ValueError(f"{algorithm} needs `pip install sb3-contrib`.") from None
     if not (

@@ -4,10 +4,12 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+from PIL import Image
 
 from lcdrl import TransitionKernel, collect
 from lcdrl.agents import load_agent
 from lcdrl.dynamics.data.collection import Collector
+from lcdrl.experiments import video
 from lcdrl.experiments.baselines import GaussianEnsemble, MixtureDensityNetwork
 from lcdrl.experiments.catalogue import choose_agent
 from lcdrl.experiments.cli import main
@@ -174,3 +176,23 @@ def test_a_run_of_the_user_s_class_is_resumed_to_its_budget_and_beyond(
         assert (agent.real_steps, len(agent.data), agent.config) == (total, total, first.config)
     assert agent.data.observations[:12].tolist() == first.data.observations.tolist()
     assert len(list(tmp_path.glob("run/tensorboard/*"))) == 1
+
+
+@pytest.mark.parametrize(("most", "frames", "milliseconds"), [(600, 21, 30), (8, 6, 130)])
+def test_a_video_shows_the_whole_episode_at_its_speed(
+    most, frames, milliseconds, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(video, "MOST_FRAMES", most)
+    train = "train Pendulum-v1 --pg.updates 1 --env-kwargs max_episode_steps=20 --out"
+    assert main([*train.split(), str(tmp_path), *QUICK]) == 0
+    assert main(["evaluate", str(tmp_path), "--episodes", "1", "--video"]) == 0
+    with Image.open(tmp_path / "episode.gif") as gif:
+        assert (gif.n_frames, gif.info["duration"], gif.size) == (frames, milliseconds, (400, 400))
+
+
+def test_an_environment_that_cannot_render_still_gives_its_figures(tmp_path, capsys):
+    assert main(["train", "Corridor-v0", "--pg.updates", "1", *QUICK, "--out", str(tmp_path)]) == 0
+    assert main(["evaluate", str(tmp_path), "--episodes", "1", "--video"]) == 2
+    printed = capsys.readouterr()
+    assert "Mean return" in printed.out
+    assert "render_mode='rgb_array'" in printed.err
