@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= runs/pendulum-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: run test test-ray lint install
+.PHONY: run test test-ray lint docs install
 
 run: .venv/.runtime
 	$(BIN)/lcdrl train Pendulum-v1 --steps 1000 --seed 0 --out $(OUT)
@@ -18,6 +18,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: install
+	$(BIN)/mkdocs build
+
 install: .venv/.development
 
 .venv/.runtime: pyproject.toml constraints.txt
@@ -27,5 +30,5 @@ install: .venv/.development
 	touch $@
 
 .venv/.development: .venv/.runtime
-	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,minari,mujoco,onnx,peers,ray,tables]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,docs,minari,mujoco,onnx,peers,ray,tables,video]"
 	touch $@

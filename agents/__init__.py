@@ -34,7 +34,15 @@ __all__ = [
 
 
 def load_agent(path: storage.PathLike, env: str | gym.Env | None = None, **settings: Any) -> Agent:
-    """Load whichever agent a file holds, as its class's `load` would."""
+    """Load whichever agent a file holds, as its class's `load` would.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("FrozenLake-v1", 2000, seed=0))
+        >>> RiskAverseDP().plan(model).save("lake.lcdrl")
+        >>> type(load_agent("lake.lcdrl")).__name__
+        'RiskAverseDP'
+    """
     kinds: tuple[type[Agent], ...] = (PolicyGradient, Dyna, RiskAverseDP, MPC)
     return storage.load(
         path, {k.__name__: partial(k.from_state, env=env, **settings) for k in kinds}

@@ -50,7 +50,7 @@ class Agent(Player):
     Args:
         env: A Gymnasium id or environment, or a `VecEnv` of SB3. Only `learn` needs one.
         model: The kernel to fit, for its settings or its `reward_fn`.
-        seed: Fixes the result. Global random state is neither used nor changed.
+        seed: Fixes the result. Global random state is left as it was found.
         tensorboard_log: A folder, in which this agent opens a new run.
         verbose: Above 0, `learn` prints a line after each round.
 
@@ -143,7 +143,8 @@ class Agent(Player):
             on_round: Called with the agent after each round. Returning False ends the learning.
             progress: Show a progress bar.
             checkpoint: A file to which the agent is saved about once a minute, and at the end.
-            total_timesteps, progress_bar: SB3's names for `steps` and `progress`.
+            total_timesteps: SB3's name for `steps`.
+            progress_bar: SB3's name for `progress`.
             log_interval: Rounds between the lines that `verbose` prints, or None for only the last.
             tb_log_name: Of the TensorBoard run; the agent's class by default.
             reset_num_timesteps: True opens a new run, and callbacks count from 0. False goes on in

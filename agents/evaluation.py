@@ -17,8 +17,13 @@ def evaluate(
 ) -> np.ndarray:
     """The return of each deterministic episode, reset with seeds `seed`, `seed + 1` and so on.
 
+    The result has shape (episodes,), and holds undiscounted sums of the environment's rewards.
     `agent` is an lcdrl agent, anything with SB3's `predict`, or a function of the observation.
     An environment with no time limit is cut off after 10,000 steps.
+
+    Examples:
+        >>> evaluate(lambda observation: 0, "MountainCar-v0", episodes=2)
+        array([-200., -200.])
     """
     returns, real = np.zeros(count("episodes", episodes)), RealEnv(make_env(env))
     limit = getattr(real.env.spec, "max_episode_steps", None) or MAX_EPISODE_STEPS

@@ -27,7 +27,10 @@ class Player(ABC):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
-        """The action for one observation or a batch, and a state to pass back, as in SB3."""
+        """The action for one observation or a batch, and a state to pass back, as in SB3.
+
+        Both are in the shapes and units of the environment's spaces. A batch adds a first axis.
+        """
         spaces = self._spaces
         return control(self._chooser(deterministic), *spaces)(observation, None), None
 

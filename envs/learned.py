@@ -34,6 +34,14 @@ class LearnedEnv(gym.Env):
         max_episode_steps: The time limit; the model's own, or else 1,000, if None.
         max_novelty: Truncate after a step whose novelty is above this; never if None.
         start_anywhere: Begin at any state of the data, not only where its episodes began.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("FrozenLake-v1", 2000, seed=0))
+        >>> env = LearnedEnv(model)
+        >>> observation, _ = env.reset(seed=0)
+        >>> int(env.step(1)[0]) in (0, 1, 4)  # the ice is slippery
+        True
     """
 
     def __init__(
@@ -62,7 +70,14 @@ class LearnedEnv(gym.Env):
 
 
 class LearnedVectorEnv(VectorEnv):
-    """`num_envs` copies of `LearnedEnv` that step in one call, with next-step autoreset."""
+    """`num_envs` copies of `LearnedEnv` that step in one call, with next-step autoreset.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("FrozenLake-v1", 2000, seed=0))
+        >>> LearnedVectorEnv(model, 4).reset(seed=0)[0]
+        array([0, 0, 0, 0])
+    """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 

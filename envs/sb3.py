@@ -79,6 +79,13 @@ class LearnedVecEnv(VecEnv):
     Args:
         novelty_terminates: Terminate, not truncate, on leaving the data. An agent then expects
             nothing from there, which keeps it inside if rewards are positive.
+
+    Examples:
+        >>> from stable_baselines3 import A2C
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("FrozenLake-v1", 2000, seed=0))
+        >>> A2C("MlpPolicy", LearnedVecEnv(model, n_envs=8)).learn(80).num_timesteps
+        80
     """
 
     def __init__(

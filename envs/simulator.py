@@ -35,6 +35,15 @@ class Simulator:
         model: Any `Model`, or the path of a saved `TransitionKernel`.
         smooth: Give termination as a differentiable probability, not as a draw.
         denoise: If the model is `deterministic`, take its central outcome, which is also quicker.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 200, seed=0))
+        >>> simulator, torque = Simulator(model, seed=0), torch.zeros(8, 1, requires_grad=True)
+        >>> rollout = simulator.rollout(lambda _: torque, simulator.reset(8), horizon=5)
+        >>> rollout.returns().mean().backward()
+        >>> rollout.rewards.shape, torque.grad.shape
+        (torch.Size([5, 8]), torch.Size([8, 1]))
     """
 
     def __init__(
@@ -72,7 +81,10 @@ class Simulator:
         return self._sampler.reset(count("n", n), anywhere=anywhere)
 
     def step(self, observations: Any, actions: Any) -> Steps:
-        """Draw one outcome of each step. Actions are clipped to their space."""
+        """Draw one outcome of each step, from observations (B, obs_dim) and actions (B, act_dim).
+
+        All values are in the environment's units. Actions are clipped to their space.
+        """
         observations = self.view.observations.flatten(observations)
         return self._sampler.step(observations, self._checked(actions, observations))
 
@@ -81,7 +93,10 @@ class Simulator:
         return self._sampler.novelty(steps)
 
     def rollout(self, policy: Callable[[Tensor], Any], observations: Any, horizon: int) -> Steps:
-        """Follow `policy` for `horizon` steps. A row that terminates stays where it was."""
+        """Follow `policy`, a map from (B, obs_dim) to (B, act_dim), for `horizon` steps.
+
+        The result's fields have shape (horizon, B, ...). A row that terminates stays where it was.
+        """
         starts, horizon = self.view.observations.flatten(observations), count("horizon", horizon)
         return self._sampler.rollout(
             lambda seen: self._checked(policy(seen), seen), starts, horizon

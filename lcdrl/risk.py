@@ -2,10 +2,7 @@
 
 A measure is called with outcomes (..., n_atoms), and optionally their probabilities, and returns
 shape (...). Gradients flow through the outcomes. Any function of that form serves as one.
-
-Example:
-    >>> CVaR(0.5)(torch.tensor([4.0, 1.0, 3.0, 2.0]))
-    tensor(1.5000)
+The result is in the units of the outcomes.
 """
 
 import inspect
@@ -87,7 +84,12 @@ class _Distortion(RiskMeasure):
 
 @dataclass(frozen=True)
 class Mean(RiskMeasure):
-    """The expectation: neutral to risk."""
+    """The expectation: neutral to risk.
+
+    Examples:
+        >>> Mean()([0.0, 1.0, 2.0, 5.0]).item()
+        2.0
+    """
 
     def measure(self, values: Tensor, weights: Tensor | None) -> Tensor:
         return _expect(values, weights)
@@ -95,7 +97,12 @@ class Mean(RiskMeasure):
 
 @dataclass(frozen=True)
 class VaR(_Distortion):
-    """The lowest outcome whose cumulative probability reaches α. It is not concave."""
+    """The lowest outcome whose cumulative probability reaches α. It is not concave.
+
+    Examples:
+        >>> VaR(0.5)([0.0, 1.0, 2.0, 5.0]).item()
+        1.0
+    """
 
     alpha: float
 
@@ -109,7 +116,12 @@ class VaR(_Distortion):
 
 @dataclass(frozen=True)
 class CVaR(_Distortion):
-    """The mean of the worst α of the outcomes: max over b of b - E(b - X)₊ / α."""
+    """The mean of the worst α of the outcomes: max over b of b - E(b - X)₊ / α.
+
+    Examples:
+        >>> CVaR(0.5)([0.0, 1.0, 2.0, 5.0]).item()
+        0.5
+    """
 
     alpha: float
 
@@ -123,7 +135,12 @@ class CVaR(_Distortion):
 
 @dataclass(frozen=True)
 class MeanCVaR(_Distortion):
-    """(1 - weight) · mean + weight · CVaR(α)."""
+    """(1 - weight) · mean + weight · CVaR(α).
+
+    Examples:
+        >>> MeanCVaR(0.5, weight=0.5)([0.0, 1.0, 2.0, 5.0]).item()
+        1.25
+    """
 
     alpha: float
     weight: float = 0.5
@@ -139,7 +156,12 @@ class MeanCVaR(_Distortion):
 
 @dataclass(frozen=True)
 class Wang(_Distortion):
-    """The distortion g(u) = Φ(Φ⁻¹(u) + shift). On N(μ, σ²) it gives μ - shift · σ."""
+    """The distortion g(u) = Φ(Φ⁻¹(u) + shift). On N(μ, σ²) it gives μ - shift · σ.
+
+    Examples:
+        >>> round(Wang(1.0)([0.0, 1.0]).item(), 3)  # 1 - Φ(1)
+        0.159
+    """
 
     shift: float
 
@@ -154,7 +176,12 @@ class Wang(_Distortion):
 
 @dataclass(frozen=True)
 class Spectral(_Distortion):
-    """Your own distortion g of a tensor of levels: increasing, concave, and from 0 to 1."""
+    """Your own distortion g of a tensor of levels: increasing, concave, and from 0 to 1.
+
+    Examples:
+        >>> Spectral(torch.sqrt)([0.0, 1.0, 1.0, 1.0]).item()
+        0.5
+    """
 
     distortion: Callable[[Tensor], Tensor]
 
@@ -184,7 +211,12 @@ def _log_moment(excess: Tensor, weights: Tensor | None) -> Tensor:
 
 @dataclass(frozen=True)
 class Entropic(RiskMeasure):
-    """-ln E exp(-βX) / β, and the mean at β = 0. β is in inverse units of reward."""
+    """-ln E exp(-βX) / β, and the mean at β = 0. β is in inverse units of reward.
+
+    Examples:
+        >>> round(Entropic(1.0)([0.0, 100.0]).item(), 3)  # ln 2
+        0.693
+    """
 
     beta: float
 
@@ -201,7 +233,12 @@ class Entropic(RiskMeasure):
 
 @dataclass(frozen=True)
 class EVaR(RiskMeasure):
-    """Entropic value at risk: the supremum over β > 0 of Entropic(β) + ln(α) / β."""
+    """Entropic value at risk: the supremum over β > 0 of Entropic(β) + ln(α) / β.
+
+    Examples:
+        >>> round(EVaR(0.25)([1.0, 2.0]).item(), 3)  # the worst outcome is likelier than α
+        1.0
+    """
 
     alpha: float
 
@@ -235,7 +272,12 @@ class EVaR(RiskMeasure):
 
 @dataclass(frozen=True)
 class MeanSemideviation(RiskMeasure):
-    """m - κ (E(m - X)₊ᵖ)^(1/p), where m is the mean. It is monotone since κ ≤ 1."""
+    """m - κ (E(m - X)₊ᵖ)^(1/p), where m is the mean. It is monotone since κ ≤ 1.
+
+    Examples:
+        >>> MeanSemideviation(1.0, 1)([0.0, 1.0, 2.0, 5.0]).item()
+        1.25
+    """
 
     kappa: float = 1.0
     p: float = 1.0

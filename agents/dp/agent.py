@@ -53,6 +53,14 @@ class RiskAverseDP(Agent):
         horizon: Steps that count, from the start of an episode; all if None.
         static: Maximise the CVaR of the whole return. The policy then depends on the rewards so
             far, so it acts through `controller`, not `predict`.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("FrozenLake-v1", 2000, seed=0))
+        >>> neutral = RiskAverseDP(gamma=0.9).plan(model)
+        >>> averse = RiskAverseDP(risk="cvar:0.8", gamma=0.9).plan(model)
+        >>> bool(averse.value([0]) < neutral.value([0]))
+        True
     """
 
     _plan: Plan | None

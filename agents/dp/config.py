@@ -23,6 +23,11 @@ class DPConfig(Settings):
             mean size: 1e-7 on finite states, 0.001 on other grids, and 0.1 for the network.
         caution: Weight of the penalty on steps that are far from the data; 0 for none.
         max_memory: In GiB. A larger problem is refused.
+
+    Examples:
+        >>> from lcdrl.agents import RiskAverseDP
+        >>> RiskAverseDP(config=DPConfig(grid_points=101)).config.grid_points
+        101
     """
 
     solver: Literal["auto", "grid", "fitted"] = "auto"

@@ -47,6 +47,12 @@ class PolicyGradient(Agent):
             `horizon` is another thing: the length of a rollout.
         static: Maximise the CVaR of the whole return. The policy then depends on the rewards so
             far, so it acts through `controller`, not `predict`.
+
+    Examples:
+        >>> agent = PolicyGradient("Pendulum-v1", seed=0).learn(200)
+        >>> action, _ = agent.predict([1.0, 0.0, 0.5], deterministic=True)
+        >>> action.shape
+        (1,)
     """
 
     _interval = INTERVAL

@@ -24,6 +24,11 @@ class PolicyGradientConfig(Settings):
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
         finish_episodes: Let every real episode run to its end. Otherwise one is truncated once it
             has been stuck for 200 steps where it earns clearly less than a new one should.
+
+    Examples:
+        >>> from lcdrl.agents import PolicyGradient
+        >>> PolicyGradient(config=PolicyGradientConfig(horizon=12, updates=400)).config.horizon
+        12
     """
 
     gamma: float | None = None

@@ -46,6 +46,13 @@ class MPC(Agent):
             None. It is applied to a plan's whole return.
         gamma: The discount. If None it is chosen as by `PolicyGradient`. A plan ends, so it may
             be 1. The critics that value what follows then take the usual one.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 200, seed=0))
+        >>> act = MPC(seed=0).plan(model).controller()
+        >>> act([1.0, 0.0, 0.5], None).shape
+        (1,)
     """
 
     _interval = INTERVAL

@@ -22,6 +22,11 @@ class MPCConfig(Settings):
         updates: Of the value, for every 200 real steps; as for `PolicyGradient` if None. With 0,
             no value is fitted.
         finish_episodes: As for `PolicyGradient`.
+
+    Examples:
+        >>> from lcdrl.agents import MPC
+        >>> MPC(config=MPCConfig(horizon=15)).config.horizon
+        15
     """
 
     horizon: int | None = None

@@ -54,6 +54,10 @@ class DynaConfig(Settings):
             continuous actions and 100 for discrete ones; on-policy, 200.
         n_envs: Rollouts that step together.
         real_share: Share of each off-policy batch that is real.
+
+    Examples:
+        >>> Dyna("sac", config=DynaConfig(model_steps=5000)).config.model_steps
+        5000
     """
 
     model_steps: int | None = None
@@ -80,6 +84,12 @@ class Dyna(Agent):
         policy: As in SB3; "MlpPolicy" or "MultiInputPolicy", by the spaces, if None.
         callback: SB3 callbacks. One that returns False ends `learn`.
         hyperparameters: Passed to the algorithm, over the defaults in `algorithms.defaults`.
+
+    Examples:
+        >>> from stable_baselines3 import SAC
+        >>> agent = Dyna(SAC, "Pendulum-v1", seed=0).learn(200)
+        >>> agent.real_steps, type(agent.sb3).__name__
+        (200, 'SAC')
     """
 
     def __init__(

@@ -34,6 +34,14 @@ class MixedReplayBuffer(ReplayBuffer):
     Args:
         extra_share: The share of each batch that comes from `extra`, once it has any steps.
         extra_size: Its capacity. The oldest steps make room.
+
+    Examples:
+        >>> from lcdrl import collect
+        >>> data = collect("Pendulum-v1", 50, seed=0)
+        >>> buffer = MixedReplayBuffer(1000, data.observation_space, data.action_space)
+        >>> buffer.extend(data)
+        >>> buffer.extra.size()
+        50
     """
 
     _store: type[ReplayBuffer] = ReplayBuffer
@@ -102,7 +110,14 @@ class MixedReplayBuffer(ReplayBuffer):
 
 
 class MixedDictReplayBuffer(MixedReplayBuffer, DictReplayBuffer):  # type: ignore[misc]
-    """`MixedReplayBuffer` for Dict observations."""
+    """`MixedReplayBuffer` for Dict observations.
+
+    Examples:
+        >>> from gymnasium.spaces import Box, Dict
+        >>> buffer = MixedDictReplayBuffer(1000, Dict(level=Box(0, 1)), Box(-1, 1))
+        >>> list(buffer.extra.observations)
+        ['level']
+    """
 
     _store = DictReplayBuffer
 
@@ -122,6 +137,12 @@ class ModelRollouts(BaseCallback):
         rollout_every: Real steps between batches of rollouts.
         rollouts: Rollouts in each batch. They begin at real states and follow the agent's policy.
         horizon: Their length, unless they terminate or leave the data first.
+
+    Examples:
+        >>> from stable_baselines3 import SAC
+        >>> sac = SAC("MlpPolicy", "Pendulum-v1", replay_buffer_class=MixedReplayBuffer, seed=0)
+        >>> sac.learn(210, ModelRollouts(seed=0)).replay_buffer.extra.size() > 0
+        True
     """
 
     def __init__(

@@ -26,6 +26,11 @@ class DynamicsConfig(Settings):
             StdNet, independent Gaussians, or nothing, which puts all atoms on the mean.
         transport: Train the atoms on neighbours by sparse Sinkhorn, and not only on the energy
             score of single outcomes.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel
+        >>> TransitionKernel(DynamicsConfig(n_atoms=128)).config.n_atoms
+        128
     """
 
     n_atoms: int = 64

@@ -110,6 +110,13 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
 
     The linear model is fitted to a kernel's own data. For any other model it is fitted to `data`,
     which favours it.
+
+    Examples:
+        >>> from lcdrl import TransitionKernel, collect
+        >>> model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 200, seed=0))
+        >>> diagnosis = diagnose(model, collect("Pendulum-v1", 50, seed=1))
+        >>> bool(diagnosis.energy_score < diagnosis.blind_energy_score)
+        True
     """
     view, rng = ModelView(model), np.random.default_rng(seed)
     data = data._in_order_of(view.observations.space, view.actions.space)

@@ -63,6 +63,16 @@ class TransitionKernel:
             deviations of a step). Those two are of steps that had not been learned yet: the
             held-out ones of a fit, or about the last 500 that `update` was given. Counts
             score each step by all the others, and a wrong next state is at a distance of 1.
+
+    Examples:
+        >>> from lcdrl import collect
+        >>> data = collect("Pendulum-v1", 200, seed=0)
+        >>> model = TransitionKernel(seed=0).fit(data)
+        >>> outcomes = model.atoms(data.observations[:5], data.actions[:5])
+        >>> outcomes.next_observations.shape, outcomes.rewards.shape
+        (torch.Size([5, 64, 3]), torch.Size([5, 64]))
+        >>> model.simulate(data[:20], samples=8).shape
+        torch.Size([8, 20, 3])
     """
 
     def __init__(
@@ -183,6 +193,9 @@ class TransitionKernel:
 
     def atoms(self, observations: Any, actions: Any, *, weighted: bool = False) -> Outcomes:
         """All outcomes of a batch of steps, differentiable in continuous observations and actions.
+
+        From observations (B, obs_dim) and actions (B, action_dim), in the environment's units,
+        come next observations (B, n_atoms, obs_dim), and rewards and endings (B, n_atoms).
 
         They are `n_atoms` equally likely ones. With `weighted`, a kernel that counts gives each
         outcome its exact probability in `weights`, however rare it is.

@@ -24,6 +24,11 @@ class Outcomes:
         log_weights: Optional, shape (B, N). The log-probability of any discrete choice behind
             the outcome. Only its gradient is used, which the outcome's own gradient lacks.
         weights: Optional, shape (B, N). The outcomes' probabilities.
+
+    Examples:
+        >>> coin = Outcomes(torch.zeros(1, 2, 1), torch.tensor([[0.0, 1.0]]), torch.zeros(1, 2))
+        >>> coin.at(torch.tensor([[0.9]])).rewards
+        tensor([[1.]])
     """
 
     next_observations: Tensor
@@ -67,6 +72,18 @@ class Model(Protocol):
     - `novelty(observations, actions)`: shape (B,); above 1 where the model is ignorant.
     - `deterministic`: True if the atoms' spread is only the model's own error.
     - `outcome(observations, actions, levels, smooth)`: a quicker way to one atom of each row.
+
+    Examples:
+        >>> from gymnasium.spaces import Box
+        >>> from lcdrl.envs import Simulator
+        >>> class Slide:
+        ...     observation_space, action_space = Box(-5, 5), Box(-1, 1)
+        ...
+        ...     def atoms(self, observations, actions):
+        ...         moved = (observations + actions)[:, None]
+        ...         return Outcomes(moved, -moved[..., 0].abs(), torch.zeros(len(moved), 1))
+        >>> Simulator(Slide()).step([[2.0]], [[-0.5]]).rewards
+        tensor([-1.5000])
     """
 
     @property

@@ -145,6 +145,11 @@ def collect(
         policy: A function from an observation to an action, or an agent with `predict`.
             If None, actions are uniformly random among those that any mask allows.
         seed: Fixes the resets and the random actions.
+
+    Examples:
+        >>> data = collect("Pendulum-v1", 50, seed=0)
+        >>> data.observations.shape, data.actions.shape, data.rewards.shape
+        ((50, 3), (50, 1), (50,))
     """
     steps, rng = count("steps", steps), np.random.default_rng(resolve_seed(seed))
     if not (policy is None or callable(policy) or hasattr(policy, "predict")):

@@ -40,6 +40,16 @@ class Transitions:
         terminated: Whether the step ended the episode, by the task's own rules.
         truncated: Whether the episode was cut off after the step, from outside.
         max_episode_steps: The task's time limit.
+
+    Examples:
+        >>> data = Transitions(
+        ...     observations=[[0.0], [0.5]],
+        ...     actions=[[0.5], [0.25]],
+        ...     rewards=[0.0, 1.0],
+        ...     next_observations=[[0.5], [0.75]],
+        ... )
+        >>> len(data + data[:1])
+        3
     """
 
     def __init__(
@@ -249,6 +259,12 @@ class Transitions:
             encoding: Likewise, the text encoding.
             action_space: If None, a column of a few whole numbers is a choice among them, and any
                 other is bounded by the values seen.
+
+        Examples:
+            >>> table = {"level": [1.0, 1.5, 1.75], "valve": [0.5, 0.25, 0.1]}
+            >>> log = Transitions.from_table(table, observations=["level"], actions=["valve"])
+            >>> log.next_observations.tolist()
+            [[1.5], [1.75]]
         """
         columns = {
             "observations": observations,
