@@ -10,12 +10,17 @@ from PIL import Image
 from lcdrl.agents import evaluate
 from lcdrl.dynamics.data.environment import make_env
 
-MOST_FRAMES, MOST_PIXELS = 600, 400  # along the longer side
+MOST_FRAMES = 600
+MOST_PIXELS = 400  # along the longer side
 USUAL_FPS, MOST_FPS = 30, 50  # browsers slow down a GIF that is quicker
-ADVICE = (
-    "It must take render_mode='rgb_array', and return an image from render(). Classic control "
-    "needs the extra `video`. With no display, MuJoCo needs MUJOCO_GL=osmesa or MUJOCO_GL=egl."
-)
+
+
+def _cannot_film(cause: Exception) -> ValueError:
+    return ValueError(
+        f"Cannot film this environment ({cause}). It must take render_mode='rgb_array', and return "
+        "an image from render(). Classic control needs the extra `video`. With no display, MuJoCo "
+        "needs MUJOCO_GL=osmesa or MUJOCO_GL=egl."
+    )
 
 
 class Camera(gym.Wrapper):
@@ -44,7 +49,7 @@ class Camera(gym.Wrapper):
         try:
             image = Image.fromarray(np.asarray(self.env.render(), np.uint8))
         except Exception as error:  # each renderer fails in its own way
-            raise ValueError(f"Cannot film this environment ({error}). {ADVICE}") from error
+            raise _cannot_film(error) from error
         image.thumbnail((MOST_PIXELS, MOST_PIXELS))
         return image
 
@@ -60,7 +65,7 @@ def film(path: Path, agent: Any, env: str, settings: dict[str, Any], seed: int) 
     try:
         camera = Camera(make_env(env, **settings | {"render_mode": "rgb_array"}))
     except ValueError as error:
-        raise ValueError(f"Cannot film this environment ({error}). {ADVICE}") from None
+        raise _cannot_film(error) from None
     with camera:
         evaluate(agent, camera, episodes=1, seed=seed)
         camera.save(path)
