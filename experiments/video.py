@@ -9,6 +9,7 @@ from PIL import Image
 
 from lcdrl.agents import evaluate
 from lcdrl.dynamics.data.environment import make_env
+from lcdrl.storage import atomic
 
 MOST_FRAMES = 600
 MOST_PIXELS = 400  # along the longer side
@@ -57,7 +58,10 @@ class Camera(gym.Wrapper):
         """Write the last episode, at the environment's own speed."""
         first, *rest = self._frames
         milliseconds = 10 * round(100 * self._stride / self._fps)  # a GIF counts in hundredths
-        first.save(path, save_all=True, append_images=rest, duration=milliseconds, loop=0)
+        with atomic(path) as scratch:
+            first.save(
+                scratch, "GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0
+            )
 
 
 def film(path: Path, agent: Any, env: str, settings: dict[str, Any], seed: int) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lcdrl import ConditionalKernel, DynamicsConfig, KernelConfig, TransitionKernel
+from lcdrl import ConditionalKernel, DynamicsConfig, KernelConfig, TransitionKernel, collect
 from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig, load_agent
 from lcdrl.agents.base import Agent
 from lcdrl.dynamics.view import ModelView
@@ -142,3 +142,11 @@ def test_commands_parse_and_links_lead_somewhere(page):
         assert callable(parse(arguments).run)
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_tutorial_and_the_example_have_the_same_boiler():
+    tutorial = {}
+    exec(blocks(ROOT / "docs/tutorial.md")[0][1], tutorial)
+    example = runpy.run_path(str(ROOT / "examples/custom_environment.py"))
+    first, second = (collect(names["Boiler"](), 200, seed=0) for names in (tutorial, example))
+    np.testing.assert_equal(first.to_state(), second.to_state())
