@@ -1,7 +1,7 @@
 """The models that a user might pick instead, behind the same protocol.
 
-Both predict the standardised change of state and the reward, and share the kernel's optimiser,
-weight averaging and early stopping on held-out stretches. Neither learns termination.
+The two networks predict the standardised change of state and the reward, and share the kernel's
+optimiser, weight averaging and early stopping on held-out stretches. No model learns termination.
 """
 
 import math
@@ -18,12 +18,41 @@ from torch import Tensor, nn
 from lcdrl import Outcomes, TransitionKernel, Transitions
 from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.fit.descent import Rows, minimise
+from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.jumps import share_atoms
 from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
 N_ATOMS, COMPONENTS = 64, 5
+
+
+def normal_atoms(columns: int) -> Tensor:
+    """Sobol points that stand for a standard normal, shape (N_ATOMS, columns)."""
+    points = qmc.Sobol(columns, scramble=False).random(N_ATOMS) + 0.5 / N_ATOMS
+    return torch.special.ndtri(torch.from_numpy(points)).float()
+
+
+class LinearGaussian:
+    """The least-squares line through these steps, with Gaussian noise. It predicts no reward."""
+
+    def __init__(self, data: Transitions) -> None:
+        self.observation_space, self.action_space = data.observation_space, data.action_space
+        observations, actions, successors = (part.double() for part in data.flat())
+        self._line = least_squares(torch.cat([observations, actions], 1), successors - observations)
+        misses = successors - self._mean(observations, actions)
+        variances, axes = torch.linalg.eigh(misses.T @ misses / len(misses))
+        self._noise = normal_atoms(len(axes)) * variances.relu().sqrt() @ axes.T
+
+    def _mean(self, observations: Tensor, actions: Tensor) -> Tensor:
+        design = F.pad(torch.cat([observations, actions], 1), (0, 1), value=1)
+        return observations + design @ self._line.to(design)
+
+    def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
+        """The same noise around the line at every step."""
+        successors = self._mean(observations, actions)[:, None] + self._noise
+        nothing = torch.zeros(successors.shape[:2])
+        return Outcomes(successors, nothing, nothing)
 
 
 class GaussianMixtureModel(ABC):
@@ -77,8 +106,7 @@ class GaussianMixtureModel(ABC):
         )
         minimise(self._network.parameters(), loss, rows, self.steps, self.rate, patience=15)
         self._network.requires_grad_(False)
-        points = qmc.Sobol(y.shape[1], scramble=False).random(N_ATOMS) + 0.5 / N_ATOMS
-        self._normals = torch.special.ndtri(torch.from_numpy(points)).float()
+        self._normals = normal_atoms(y.shape[1])
         return self
 
     def _components(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,15 @@ from tyro.conf import Positional
 
 from lcdrl import TransitionKernel
 from lcdrl.checks import count
-from lcdrl.experiments import ablation, many_columns, mpc_study, risk_report, risk_study, speed
+from lcdrl.experiments import (
+    ablation,
+    many_columns,
+    mpc_study,
+    plants,
+    risk_report,
+    risk_study,
+    speed,
+)
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.newsvendor import newsvendor
@@ -19,7 +27,7 @@ from lcdrl.experiments.selling import selling
 
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
-    "search", "cost", "mpc", "decision", "selling", "reading",
+    "search", "cost", "mpc", "decision", "selling", "reading", "plants", "swing-up",
 ]  # fmt: skip
 
 
@@ -30,8 +38,9 @@ class Measure:
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
     plans earn. ablation, ablation-return: what each part of the kernel buys. mpc: what each search
-    earns. vec-env, scaling, search, cost, decision, reading: the speed of learned environments, of
-    large fits, of finding neighbours, of a real step, of a decision by MPC, and of reading CSV."""
+    earns. plants, swing-up: errors on public records of real plants. vec-env, scaling, search,
+    cost, decision, reading: the speed of learned environments, of large fits, of finding
+    neighbours, of a real step, of a decision by MPC, and of reading CSV."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
@@ -42,6 +51,8 @@ class Measure:
     """The folder for the results."""
     task: tuple[str, ...] = ()
     """For risk and mpc: only these tasks, such as Ledge or CartPole-v1."""
+    data: Path = Path()
+    """For plants and swing-up: the folder that holds the records."""
 
     def run(self) -> None:
         """Write `<what>.md` and `<what>.csv`."""
@@ -57,6 +68,8 @@ class Measure:
             "columns": lambda: columns(seeds),
             "ablation": lambda: ablation.kernel_errors(seeds),
             "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
+            "plants": lambda: plants.free_runs(seeds, self.data),
+            "swing-up": lambda: plants.swing_up(seeds, self.data),
             "search": speed.search,
             "reading": speed.reading,
             "cost": lambda: speed.cost_of_a_step(self.env, steps),

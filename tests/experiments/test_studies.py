@@ -1,15 +1,16 @@
+import csv
 import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import signal, stats
 
-from lcdrl import DynamicsConfig, collect
+from lcdrl import DynamicsConfig, Transitions, collect
 from lcdrl.agents import MPCConfig
-from lcdrl.experiments import ablation, mpc_study, risk_report, risk_study, selling
-from lcdrl.experiments.baselines import MixtureDensityNetwork
+from lcdrl.experiments import ablation, mpc_study, plants, risk_report, risk_study, selling
+from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
 from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.risk import CVaR, Mean
@@ -106,3 +107,53 @@ def test_the_plain_mppi_is_a_working_planner():
         torch.manual_seed(0)
         plan = mpc_study.plain_mppi(pays_for_half, torch.zeros(1), torch.zeros(2, 1), MPCConfig())
     np.testing.assert_allclose(plan, 0.5, atol=0.15)
+
+
+def test_the_linear_baseline_recovers_a_line_and_the_covariance_of_its_noise():
+    rng, covariance = np.random.default_rng(0), np.array([[0.04, 0.03], [0.03, 0.09]])
+    states, actions = rng.normal(size=(20_000, 2)), rng.normal(size=(20_000, 1))
+    reached = states[:, ::-1] + actions + 3 + rng.multivariate_normal([0, 0], covariance, 20_000)
+    model = LinearGaussian(
+        Transitions(observations=states, actions=actions, next_observations=reached)
+    )
+    (atoms,) = model.atoms(torch.tensor([[1.0, 2.0]]), torch.tensor([[0.5]])).next_observations
+    np.testing.assert_allclose(atoms.mean(0), [5.5, 4.5], atol=0.02)
+    np.testing.assert_allclose(atoms.T.cov(), covariance, atol=0.005)
+
+
+def measured(study, folder, monkeypatch):
+    monkeypatch.setitem(DynamicsConfig.__init__.__kwdefaults__, "steps", 20)
+    assert (
+        main(["measure", study, "--seeds", "1", "--data", str(folder), "--out", str(folder)]) == 0
+    )
+    with (folder / f"{study}.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_linear_plant_is_run_freely_through_its_second_half(tmp_path, monkeypatch):
+    given = np.random.default_rng(0).choice([-1, 1], 120)
+    output = signal.lfilter([0, 0.5], [1, -0.8, 0.1], given)
+    np.savetxt(tmp_path / "plant.dat", np.c_[given, output])
+    monkeypatch.setattr(plants, "RECORDS", {"Line": ("plant.dat", 0, 1)})
+    monkeypatch.setattr(plants, "HISTORIES", (1,))
+    (row,) = measured("plants", tmp_path, monkeypatch)
+    assert float(row["a constant"]) == pytest.approx(output[61:].std())
+    assert max(float(row["ARX"]), *json.loads(row["error, by seed"])) < 0.01
+
+
+def test_the_swing_up_scores_a_line_by_the_closed_form_of_its_noise(tmp_path, monkeypatch):
+    """For a standard normal in two columns the energy score is E‖Z - Z′‖ / 2 = √π / 2."""
+    rng = np.random.default_rng(0)
+    table = np.c_[rng.normal(size=(1200, 2)).cumsum(0), rng.normal(size=1200)]
+    header = "position,velocity,torque"
+    np.savetxt(tmp_path / plants.SWING_UP, table, delimiter=",", header=header, comments="")
+    monkeypatch.setattr(plants, "MODELS", {"lcdrl": plants.MODELS["lcdrl"]})
+    held = plants.splits(1199)["A fifth, in stretches of 50"]
+    monkeypatch.setattr(plants, "splits", lambda _: {"A fifth": held})
+    (row,) = measured("swing-up", tmp_path, monkeypatch)
+    assert json.loads(row["Linear"]) == [pytest.approx(np.pi**0.5 / 2, rel=0.05)]
+
+
+def test_a_missing_record_is_named(tmp_path, capsys):
+    assert main(["measure", "plants", "--data", str(tmp_path), "--out", str(tmp_path)]) == 2
+    assert "actuator.mat" in capsys.readouterr().err

@@ -1,0 +1,89 @@
+"""Kernels on public records of real plants. The files are not part of lcdrl."""
+
+from collections import defaultdict
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+
+from lcdrl import TransitionKernel, Transitions
+from lcdrl.agents.trust import EDGE
+from lcdrl.dynamics import diagnose
+from lcdrl.dynamics.data.sheet import Key
+from lcdrl.dynamics.fit.dataset import held_out_rows
+from lcdrl.dynamics.scores import Yardstick
+from lcdrl.dynamics.spaces import Codec
+from lcdrl.experiments.baselines import MODELS, LinearGaussian
+from lcdrl.experiments.output import Row
+
+# Each record's file, and the columns of its input and its output.
+RECORDS: dict[str, tuple[str, Key, Key]] = {
+    "Hydraulic arm": ("actuator.mat", "u", "p"),
+    "Ball on a beam": ("ballbeam.dat", 0, 1),
+    "Drives": ("drive.mat", "u1", "z1"),
+    "Dryer": ("dryer.dat", 0, 1),
+    "Furnace": ("gas_furnace.csv", 0, 1),
+}
+HISTORIES = (3, 10)
+SWING_UP = "energy_shaping.csv"
+ANY_INPUT = Box(-np.inf, np.inf, (1,), np.float64)  # a quantity, even if a record has two levels
+
+
+def free_runs(seeds: range, folder: Path) -> list[Row]:
+    """Fit the first half of each record, and run freely through the second."""
+    logs = {
+        name: Transitions.from_table(
+            folder / file, observations=[output], actions=[given], action_space=ANY_INPUT
+        )
+        for name, (file, given, output) in RECORDS.items()
+    }
+    rows = []
+    for (name, log), history in product(logs.items(), HISTORIES):
+        half = len(log) // 2
+        first, second = (part.with_history(history) for part in (log[:half], log[half + 1 :]))
+        errors, held = [], []
+        for seed in seeds:
+            run = diagnose(TransitionKernel(seed=seed).fit(first), second, seed=seed).free_run
+            assert run is not None
+            own, linear, _ = run.errors()[:, 0].tolist()
+            errors.append(own)
+            held.append(round(100 * run.held()[0]))
+        figures = {"error, by seed": errors, "ARX": linear, "a constant": float(run.real.std())}
+        rows.append({"plant": name, "history": history, **figures, "% within the band": held})
+    return rows
+
+
+def splits(steps: int) -> dict[str, np.ndarray]:
+    """Masks of the steps that are held out."""
+    share = np.arange(steps) / steps
+    return {
+        "A fifth, in stretches of 50": held_out_rows(steps, 0.2, 50),
+        "The last fifth": share >= 0.8,
+        "The last half": share >= 0.5,
+        "The first 30%": share < 0.3,
+    }
+
+
+def swing_up(seeds: range, folder: Path) -> list[Row]:
+    """Each model's energy score on held-out steps, and on those beyond the kernel's `EDGE`."""
+    log = Transitions.from_table(
+        folder / SWING_UP, observations=["position", "velocity"], actions=["torque"]
+    )
+    rows = []
+    for split, held in splits(len(log)).items():
+        known, (before, actions, after) = log[~held], log[held].flat()
+        yardstick = Yardstick(Codec(log.observation_space), before, actions, after)
+        scores = defaultdict(list)
+        for seed in seeds:
+            models = {name: make(seed=seed).fit(known) for name, make in MODELS.items()}
+            far = models["lcdrl"].novelty(before, actions) > EDGE
+            for name, model in (models | {"Linear": LinearGaussian(known)}).items():
+                with torch.no_grad():
+                    atoms = model.atoms(before, actions).next_observations
+                scores[name].append(yardstick.scores(atoms, after)[1])
+                if name in ("lcdrl", "Linear") and far.any():
+                    scores[f"far rows: {name}"].append(yardstick.scores(atoms[far], after[far])[1])
+        rows.append({"held out": split, **dict(sorted(scores.items()))})
+    return rows
