@@ -3,7 +3,7 @@ strict: true
 use_directory_urls: false # so that the pages also open from the disk
 
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - choosing.md
   - Guides: [data.md, logs.md, sb3.md, mpc.md, risk.md, runs.md]
