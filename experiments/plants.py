@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 from lcdrl import TransitionKernel, Transitions
 from lcdrl.agents.trust import EDGE
 from lcdrl.dynamics import diagnose
+from lcdrl.dynamics.comparison import Comparison
 from lcdrl.dynamics.data.sheet import Key
 from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.scores import Yardstick
@@ -43,16 +44,24 @@ def free_runs(seeds: range, folder: Path) -> list[Row]:
     for (name, log), history in product(logs.items(), HISTORIES):
         half = len(log) // 2
         first, second = (part.with_history(history) for part in (log[:half], log[half + 1 :]))
-        errors, held = [], []
-        for seed in seeds:
-            run = diagnose(TransitionKernel(seed=seed).fit(first), second, seed=seed).free_run
-            assert run is not None
-            own, linear, _ = run.errors()[:, 0].tolist()
-            errors.append(own)
-            held.append(round(100 * run.held()[0]))
-        figures = {"error, by seed": errors, "ARX": linear, "a constant": float(run.real.std())}
-        rows.append({"plant": name, "history": history, **figures, "% within the band": held})
+        runs = [_free_run(first, second, seed) for seed in seeds]
+        rows.append(
+            {
+                "plant": name,
+                "history": history,
+                "error, by seed": [float(run.errors()[0, 0]) for run in runs],
+                "ARX": float(runs[0].errors()[1, 0]),
+                "a constant": float(runs[0].real.std()),
+                "% within the band": [round(100 * run.held()[0]) for run in runs],
+            }
+        )
     return rows
+
+
+def _free_run(known: Transitions, held_out: Transitions, seed: int) -> Comparison:
+    run = diagnose(TransitionKernel(seed=seed).fit(known), held_out, seed=seed).free_run
+    assert run is not None
+    return run
 
 
 def splits(steps: int) -> dict[str, np.ndarray]:
