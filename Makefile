@@ -30,5 +30,5 @@ install: .venv/.development
 	touch $@
 
 .venv/.development: .venv/.runtime
-	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,docs,minari,mujoco,onnx,peers,ray,tables,video]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[test,lint,docs,control,minari,mujoco,onnx,peers,ray,tables,video]"
 	touch $@

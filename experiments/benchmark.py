@@ -6,18 +6,19 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from lcdrl.checks import count
 from lcdrl.dynamics.data.environment import make_env
-from lcdrl.experiments import catalogue, model_free, report, workers
+from lcdrl.experiments import catalogue, model_free, report, suite, workers
 from lcdrl.experiments.jobs import Job, Result, run_job
 from lcdrl.experiments.output import write_json
 from lcdrl.experiments.tasks import BODIES, CLASSIC_CONTROL, task
 from lcdrl.storage import FORMAT_VERSION
 
-BODY_RIVAL = "sb3-sac-ln"
+BODY_RIVAL, SEEDS = "sb3-sac-ln", 5
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,17 @@ class Benchmark:
     """Run tasks × agents × seeds. The same command again resumes, and others add to the folder."""
 
     env: tuple[str, ...] = tuple(CLASSIC_CONTROL)
-    """Gymnasium ids. 'bodies' stands for four MuJoCo tasks."""
+    """Gymnasium ids. 'suite' stands for six bodies that are scored beside published returns,
+    'quick' for three of those, and 'bodies' for four MuJoCo tasks."""
     agent: tuple[str, ...] = ()
     """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates a step),
     sb3-sac-ln (5, with layer-norm critics). By default 'auto', and sb3-sac-ln too for 'bodies'."""
-    seeds: int = 5
-    """How many seeds."""
+    seeds: int | None = None
+    """How many seeds: 5 by default, but 3 for 'suite' and 2 for 'quick'."""
     first_seed: int = 0
     """The first of them."""
     steps: int | None = None
-    """Real steps in each run; by default from 1,000 to 16,000, by the task."""
+    """Real steps in each run; by default from 1,000 to 20,000, by the task."""
     episodes: int = 20
     """Evaluation episodes at each point of a curve."""
     threshold: float | None = None
@@ -89,35 +91,33 @@ class Benchmark:
         spec = make_env(env, **catalogue.parse_settings(self.env_kwargs)).spec
         return spec.reward_threshold if spec else None
 
-    def _pairings(self) -> Iterator[tuple[str, tuple[str, ...]]]:
-        """Each environment, and the agents to run in it."""
-        for name in self.env:
-            if name == "bodies":
-                yield from ((body, self.agent or ("auto", BODY_RIVAL)) for body in BODIES)
-            else:
-                yield name, self.agent or ("auto",)
-
     def _jobs(self) -> list[Job]:
-        settings, first = (
-            catalogue.parse_settings(self.env_kwargs),
-            count("first-seed", self.first_seed, 0),
-        )
-        seeds, episodes = (
-            range(first, first + count("seeds", self.seeds)),
-            count("episodes", self.episodes),
-        )
         jobs = []
-        for env, agents in self._pairings():
-            real = make_env(env, **settings)
-            steps = count("steps", task(env).steps if self.steps is None else self.steps, minimum=2)
-            stop_at = self._threshold(env) if self.stop_when_solved else None
-            for name in map(str.lower, agents):
-                agent = name if name in model_free.RIVALS else catalogue.choose_agent(name, real)
-                jobs += [
-                    Job(env, settings, agent, seed, steps, episodes, self.threads, stop_at)
-                    for seed in seeds
-                ]
+        for name in self.env:
+            if name in suite.SUBSETS:
+                envs, seeds = suite.SUBSETS[name]
+                for env, entry in ((env, suite.SUITE[env]) for env in envs):
+                    jobs += self._runs(env, ("auto",), entry.steps, seeds, entry.env_kwargs)
+            else:
+                agents = ("auto", BODY_RIVAL) if name == "bodies" else ("auto",)
+                for env in BODIES if name == "bodies" else [name]:
+                    jobs += self._runs(env, agents, task(env).steps, SEEDS, {})
         return jobs
+
+    def _runs(
+        self, env: str, agents: tuple[str, ...], steps: int, seeds: int, settings: dict[str, Any]
+    ) -> Iterator[Job]:
+        """The jobs of one environment. The arguments are defaults, which the flags replace."""
+        settings = settings | catalogue.parse_settings(self.env_kwargs)
+        steps = count("steps", steps if self.steps is None else self.steps, minimum=2)
+        seeds = count("seeds", seeds if self.seeds is None else self.seeds)
+        first, episodes = count("first-seed", self.first_seed, 0), count("episodes", self.episodes)
+        real = make_env(env, **settings)
+        stop_at = self._threshold(env) if self.stop_when_solved else None
+        for name in map(str.lower, self.agent or agents):
+            agent = name if name in model_free.RIVALS else catalogue.choose_agent(name, real)
+            for seed in range(first, first + seeds):
+                yield Job(env, settings, agent, seed, steps, episodes, self.threads, stop_at)
 
     def _finished(self) -> dict[str, Result]:
         results = {}

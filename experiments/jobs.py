@@ -18,6 +18,7 @@ from lcdrl.experiments.tasks import task
 from lcdrl.storage import FORMAT_VERSION
 
 Result = dict[str, Any]
+SCORE = "eval/mean_reward"
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def run_job(job: Job) -> Result:
                 "real_steps": real_steps,
                 "seconds": seconds,
                 "cpu_seconds": cpu_seconds,
-                "eval/mean_reward": score,
+                SCORE: score,
             }
         )
         clock, cpu_clock = time.perf_counter() - seconds, time.process_time() - cpu_seconds

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import bootstrap
 
+from lcdrl.experiments import suite
 from lcdrl.experiments.catalogue import title
-from lcdrl.experiments.jobs import Job, Result
+from lcdrl.experiments.jobs import SCORE, Job, Result
 from lcdrl.experiments.model_free import RIVALS
 from lcdrl.experiments.output import Row, label, wrapped_panels, write_csv, write_table
-
-SCORE = "eval/mean_reward"
 
 
 def write(
@@ -38,6 +37,8 @@ def write(
         groups = dict(sorted(groups.items()))
         write_table(out / "summary", [_summary(*key, runs) for key, runs in groups.items()])
         _curves(out / "learning_curves.png", groups)
+    if scores := suite.table(results.values()):
+        write_table(out / "suite", scores)
 
 
 def _row(result: Result) -> Row:

@@ -37,9 +37,14 @@ FINITE = {
     "CliffWalkingSlippery-v1": Task(5000, -72.0, spacing=2500),
     "Taxi-v4": Task(10_000, 7.5, spacing=2000),
 }
-LANDER = {"LunarLander-v3": Task(20_000, 200.0, spacing=2000)}
+OTHERS = {
+    "LunarLander-v3": Task(20_000, 200.0, spacing=2000),
+    "Walker2d-v5": Task(20_000, spacing=4000),
+}
+CONTROL_SUITE = Task(10_000, spacing=2500)
 
 
 def task(env: str) -> Task:
     """The task with this Gymnasium id, or the defaults for any other."""
-    return (CLASSIC_CONTROL | BODIES | FINITE | LANDER).get(env, Task())
+    other = CONTROL_SUITE if env.startswith("dm_control/") else Task()
+    return (CLASSIC_CONTROL | BODIES | FINITE | OTHERS).get(env, other)

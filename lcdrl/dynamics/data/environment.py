@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from importlib.util import find_spec
 from pkgutil import resolve_name
 from typing import Any
 
@@ -26,11 +27,14 @@ def make_env(env: Any, **settings: Any) -> gym.Env:
 
 def _named(name: str, settings: dict[str, Any]) -> Any:
     try:
+        if name.startswith("dm_control/"):
+            return _control_suite(name, **settings)
         return _own_class(name, settings) or gym.make(name, **settings)
     except gym.error.DependencyNotInstalled as error:
         raise ValueError(
-            f"Cannot make the environment {name!r}: {error}. The extras `mujoco` and `box2d` "
-            'install those simulators: in the folder of lcdrl, run `pip install ".[mujoco]"`.'
+            f"Cannot make the environment {name!r}: {error}. The extras `mujoco`, `box2d` and "
+            "`control` install the simulators: in the folder of lcdrl, run for example "
+            '`pip install ".[mujoco]"`.'
         ) from None
     except (gym.error.Error, ModuleNotFoundError) as error:
         raise ValueError(
@@ -41,6 +45,16 @@ def _named(name: str, settings: dict[str, Any]) -> Any:
         if not settings:
             raise
         raise ValueError(f"Check the settings {settings} for {name}: {error}") from None
+
+
+def _control_suite(name: str, action_repeat: int = 1, **settings: Any) -> gym.Env:
+    """A task of the DeepMind Control Suite, which holds each action for `action_repeat` steps."""
+    if not (find_spec("shimmy") and find_spec("dm_control")):
+        raise gym.error.DependencyNotInstalled("it needs dm_control and shimmy")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="glfw")  # it looks for a screen as it is imported
+        env = gym.make(f"shimmy:{name}", **settings)
+    return env if action_repeat == 1 else gym.wrappers.RepeatAction(env, action_repeat)
 
 
 def _own_class(name: str, settings: dict[str, Any]) -> Any:
