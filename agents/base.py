@@ -22,11 +22,11 @@ from lcdrl.agents.player import Player
 from lcdrl.agents.sb3.callbacks import Watch
 from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, lost_to_mistakes, online_edge
 from lcdrl.checks import count, whole
+from lcdrl.data.collection import Behaviour, Collector
+from lcdrl.data.environment import make_env
+from lcdrl.data.spaces import in_order_of, keys_of
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
-from lcdrl.dynamics.data.collection import Behaviour, Collector
-from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
-from lcdrl.dynamics.spaces import in_order_of, keys_of
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import as_the_user, in_float32
 from lcdrl.seeding import resolve_seed

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import as_tensor
-from lcdrl.dynamics.data.collection import Behaviour
-from lcdrl.dynamics.data.history import Past, own_width
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.collection import Behaviour
+from lcdrl.data.history import Past, own_width
+from lcdrl.data.spaces import Codec
 
 # From flat observations (batch, obs_dim), the last rewards or None as episodes begin, and what
 # `Codec.barred` makes of a mask, to flat actions (batch, action_dim).

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from lcdrl.checks import count
-from lcdrl.dynamics.data.collection import as_behaviour
-from lcdrl.dynamics.data.environment import RealEnv, make_env
+from lcdrl.data.collection import as_behaviour
+from lcdrl.data.environment import RealEnv, make_env
 
 MAX_EPISODE_STEPS = 10_000
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from lcdrl.data.collection import Behaviour, Collector
+from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import TransitionKernel, Transitions
-from lcdrl.dynamics.data.collection import Behaviour, Collector
-from lcdrl.dynamics.data.transitions import concatenate
 from lcdrl.dynamics.time_limit import hidden_limit
 
 

@@ -10,9 +10,9 @@ import gymnasium as gym
 
 from lcdrl import storage
 from lcdrl.agents.experience import Experience
+from lcdrl.data.spaces import space_from_state, space_to_state
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.kernel import FUNCTIONS
-from lcdrl.dynamics.spaces import space_from_state, space_to_state
 
 if TYPE_CHECKING:
     from lcdrl.agents.base import Agent

@@ -7,9 +7,9 @@ import gymnasium as gym
 import torch
 
 from lcdrl.agents.control import Chooser, control
+from lcdrl.data.collection import Behaviour
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Behaviour
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.precision import in_float32
 
 
@@ -47,7 +47,7 @@ class Player(ABC):
     @property
     def _histories(self) -> tuple[int, ...]:
         fitted = self.model._state if isinstance(self.model, TransitionKernel) else None
-        return fitted.legend.histories if fitted else ()
+        return fitted.schema.histories if fitted else ()
 
     @property
     def policy(self) -> torch.nn.Module:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 
 
 class Policy(nn.Module):

@@ -11,8 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from torch import Tensor
 
 from lcdrl.checks import count
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.envs.episodes import MAX_NOVELTY, Episodes
 from lcdrl.storage import PathLike
 

@@ -115,7 +115,7 @@ def usable_actions(view: ModelView, actions: Tensor, rows: int) -> Tensor:
     if len(actions) != rows:
         raise ValueError(f"Give {rows} actions, one a row; got {len(actions)}.")
     clipped = view.actions.clip(actions)
-    if view.legend.logged_bounds and not clipped.allclose(actions):
+    if view.schema.logged_bounds and not clipped.allclose(actions):
         warnings.warn(
             f"An action is beyond the range of the log, {view.actions.space}, and was clipped to "
             "it. To go further, give the log an action_space and fit again.",

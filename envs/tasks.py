@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.special import ndtri
 
 from lcdrl.checks import count
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.model import Outcomes
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.registry import TIME_LIMITS
 
 

@@ -16,11 +16,11 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from lcdrl import Outcomes, TransitionKernel, Transitions
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.jumps import share_atoms
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 

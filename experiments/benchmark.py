@@ -11,7 +11,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from lcdrl.checks import count
-from lcdrl.dynamics.data.environment import make_env
+from lcdrl.data.environment import make_env
 from lcdrl.experiments import catalogue, model_free, report, suite, workers
 from lcdrl.experiments.jobs import Job, Result, run_job
 from lcdrl.experiments.output import write_json

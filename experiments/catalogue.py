@@ -12,8 +12,8 @@ from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.sizes import uses_grid
 from lcdrl.agents.sb3 import algorithms
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model
-from lcdrl.dynamics.spaces import Codec
 
 OWN_AGENTS: dict[str, Any] = {"pg": PolicyGradient, "dp": RiskAverseDP, "mpc": MPC}
 AGENTS = ("auto", *OWN_AGENTS, *algorithms.NAMES)

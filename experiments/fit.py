@@ -9,12 +9,12 @@ from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
 from lcdrl.checks import count
+from lcdrl.data.inference import infer_space
+from lcdrl.data.spaces import Codec
+from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import LONGEST_RUN
-from lcdrl.dynamics.data.inference import infer_space
-from lcdrl.dynamics.data.transitions import concatenate
 from lcdrl.dynamics.fit.dataset import held_out_rows
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.experiments import plots
 from lcdrl.experiments.output import claim
 

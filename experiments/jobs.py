@@ -10,7 +10,7 @@ import torch
 
 from lcdrl.agents import Dyna, evaluate
 from lcdrl.agents.sb3 import algorithms
-from lcdrl.dynamics.data.environment import make_env
+from lcdrl.data.environment import make_env
 from lcdrl.experiments import catalogue, model_free
 from lcdrl.experiments.output import slug
 from lcdrl.experiments.resources import peak_megabytes

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lcdrl import Model, Outcomes, Transitions, collect
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.diagnostics import randomised_ranks
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.envs.tasks import GustyPendulum, StochasticTask, TrueKernel
 
 

@@ -13,7 +13,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from torch import nn
 
 from lcdrl.agents.sb3 import algorithms
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 
 _SAC = {
     "learning_rate": 2e-3,

@@ -13,7 +13,7 @@ from lcdrl import TransitionKernel, storage
 from lcdrl.agents.base import Agent
 from lcdrl.agents.trust import offline_edge
 from lcdrl.checks import count
-from lcdrl.dynamics.columns import find_angles
+from lcdrl.data.columns import find_angles
 from lcdrl.dynamics.model import StepFunction
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.view import ModelView

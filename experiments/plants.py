@@ -10,12 +10,12 @@ from gymnasium.spaces import Box
 
 from lcdrl import TransitionKernel, Transitions
 from lcdrl.agents.trust import EDGE
+from lcdrl.data.sheet import Key
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import Comparison
-from lcdrl.dynamics.data.sheet import Key
 from lcdrl.dynamics.fit.dataset import held_out_rows
-from lcdrl.dynamics.scores import Yardstick
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.scores import StepUnits
 from lcdrl.experiments.baselines import MODELS, LinearGaussian
 from lcdrl.experiments.output import Row
 
@@ -83,7 +83,7 @@ def swing_up(seeds: range, folder: Path) -> list[Row]:
     rows = []
     for split, held in splits(len(log)).items():
         known, (before, actions, after) = log[~held], log[held].flat()
-        yardstick = Yardstick(Codec(log.observation_space), before, actions, after)
+        units = StepUnits(Codec(log.observation_space), before, actions, after)
         scores = defaultdict(list)
         for seed in seeds:
             models = {name: make(seed=seed).fit(known) for name, make in MODELS.items()}
@@ -91,8 +91,8 @@ def swing_up(seeds: range, folder: Path) -> list[Row]:
             for name, model in (models | {"Linear": LinearGaussian(known)}).items():
                 with torch.no_grad():
                     atoms = model.atoms(before, actions).next_observations
-                scores[name].append(yardstick.scores(atoms, after)[1])
+                scores[name].append(units.scores(atoms, after)[1])
                 if name in ("lcdrl", "Linear") and far.any():
-                    scores[f"far rows: {name}"].append(yardstick.scores(atoms[far], after[far])[1])
+                    scores[f"far rows: {name}"].append(units.scores(atoms[far], after[far])[1])
         rows.append({"held out": split, **dict(sorted(scores.items()))})
     return rows

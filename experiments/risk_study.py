@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lcdrl.agents import MPC, MPCConfig
 from lcdrl.agents.base import Agent
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.envs.tasks import TrueKernel
 from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel
 from lcdrl.experiments.catalogue import OWN_AGENTS

@@ -15,8 +15,8 @@ from lcdrl import DynamicsConfig, TransitionKernel, storage
 from lcdrl.agents import MPC, RiskAverseDP, evaluate, load_agent
 from lcdrl.agents.base import Agent
 from lcdrl.checks import count
+from lcdrl.data.environment import make_env
 from lcdrl.dynamics import collect, diagnose
-from lcdrl.dynamics.data.environment import make_env
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots, video
 from lcdrl.experiments.flags import AgentFlags

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from lcdrl.agents import evaluate
-from lcdrl.dynamics.data.environment import make_env
+from lcdrl.data.environment import make_env
 from lcdrl.storage import atomic
 
 MOST_FRAMES = 600

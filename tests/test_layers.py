@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["lcdrl/estimator", "lcdrl/dynamics", "envs", "agents", "experiments"]
+LAYERS = ["lcdrl/data", "lcdrl/estimator", "lcdrl/dynamics", "envs", "agents", "experiments"]
 
 
 def imported(source, package):

@@ -29,8 +29,8 @@ from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import BOLD_EDGE, EDGE, EXPLORING_SHARE, RewardScale, offline_edge
 from lcdrl.checks import given_or_default
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, Mean, RiskFunction

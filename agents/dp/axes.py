@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.grid import Grid
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock, find_clock
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 

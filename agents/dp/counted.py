@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.trust import Trust
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import UNTRIED
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.compiled import from_python
 

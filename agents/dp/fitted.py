@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lcdrl.agents.dp.table import Table
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.nn import Descent, Standardiser, mlp
 from lcdrl.seeding import SeededWeights
 

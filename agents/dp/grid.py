@@ -14,7 +14,7 @@ from torch import Tensor
 from lcdrl.agents.dp.backups import nested
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.risk import Mean
 
 RISKY_FOLLOWS, NEUTRAL_FOLLOWS = 25, 100  # backups of one action, between those of all

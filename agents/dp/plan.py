@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lcdrl.agents.dp.fitted import NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridFunction
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 
 Function = GridFunction | NetworkFunction
 FUNCTION_LISTS = ("policies", "baselines")

@@ -11,8 +11,8 @@ from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.table import Table, outcomes
 from lcdrl.agents.objective import Objective
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import MAX_PAIRS
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 
 MAX_ACTIONS = 4096

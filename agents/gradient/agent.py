@@ -20,9 +20,9 @@ from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.trust import ConfinedView
 from lcdrl.checks import as_tensor, given_or_default
+from lcdrl.data.collection import Collector
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Collector
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, RiskFunction, describe

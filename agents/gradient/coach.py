@@ -18,9 +18,9 @@ from lcdrl.agents.returns import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.stalling import PATIENCE, stalled
 from lcdrl.agents.trust import RewardScale, Trust, offline_edge
+from lcdrl.data.collection import Collector
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model
-from lcdrl.dynamics.data.collection import Collector
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.seeding import SeededWeights, draw_seed

@@ -13,8 +13,8 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from lcdrl.agents.objective import Objective
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Outcomes
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.risk import CVaR
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.nn import Standardiser, mlp
 
 DEPTH = 2

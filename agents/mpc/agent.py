@@ -22,10 +22,10 @@ from lcdrl.agents.objective import Objective, as_risk, saved_risk
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge
 from lcdrl.checks import as_tensor, given_or_default
+from lcdrl.data.collection import Collector
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.data.collection import Collector
 from lcdrl.dynamics.kernel import FUNCTIONS
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import RiskFunction, describe

@@ -18,8 +18,8 @@ from stable_baselines3.common.callbacks import (
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
-from lcdrl.dynamics.data.collection import Collector
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.collection import Collector
+from lcdrl.data.spaces import Codec
 from lcdrl.envs.sb3 import SB3Codec
 from lcdrl.precision import as_the_user
 from lcdrl.storage import PathLike

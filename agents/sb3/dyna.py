@@ -29,8 +29,8 @@ from lcdrl.agents.sb3.schedule import one_round
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, CuriousModel, RewardScale
 from lcdrl.checks import Settings, given_or_default
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model, TransitionKernel
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
 from lcdrl.precision import in_float32

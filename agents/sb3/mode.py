@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.envs.sb3 import SB3Codec
 
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from lcdrl.agents.trust import EDGE
 from lcdrl.checks import count
+from lcdrl.data.readers import check_replay_buffer, oldest_first
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel, Transitions
-from lcdrl.dynamics.data.readers import check_replay_buffer, oldest_first
 from lcdrl.dynamics.kernel import FUNCTIONS
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.envs.sb3 import SB3Codec

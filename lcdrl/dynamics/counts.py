@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.spaces import Codec
 
 MAX_PAIRS = 2**17  # beyond this, few pairs would ever be tried twice
 UNTRIED = 12.0  # the novelty at which even the boldest agent wholly doubts a step

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.columns import find_copies
+from lcdrl.data.columns import find_copies
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.comparison import Comparison, compare
-from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.fit.dataset import KEPT_ROWS
 from lcdrl.dynamics.model import Model
-from lcdrl.dynamics.scores import Yardstick
+from lcdrl.dynamics.scores import StepUnits
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.scores import energy_score
 from lcdrl.precision import in_float32
@@ -128,10 +128,10 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
         outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
     some = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
-    yardstick = Yardstick(view.observations, *some)
-    changes = yardstick.changes(observations, successors)
+    units = StepUnits(view.observations, *some)
+    changes = units.changes(observations, successors)
     blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), ATOMS)))]
-    error, energy = yardstick.scores(out.next_observations, successors)
+    error, energy = units.scores(out.next_observations, successors)
     real_path, model_paths = _rollouts(view, data, rng)
     return Diagnosis(
         error=error,
@@ -148,9 +148,9 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
 
 
 def _names(data: Transitions, columns: int) -> tuple[str, ...]:
-    known = data._legend.observations
+    known = data._schema.observations
     names = (*known, *(f"observation{index}" for index in range(len(known), columns)))
-    return names if data.rewards is None else (*names, data._legend.reward or "reward")
+    return names if data.rewards is None else (*names, data._schema.reward or "reward")
 
 
 def randomised_ranks(atoms: Tensor, outcomes: Tensor, rng: np.random.Generator) -> np.ndarray:

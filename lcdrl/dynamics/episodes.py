@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.fit.dataset import KEPT_ROWS, evenly
 
 

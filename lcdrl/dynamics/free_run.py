@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.data.history import ages
-from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.data.history import ages
+from lcdrl.data.transitions import Transitions
 
 FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
 Step = Callable[[Tensor, Tensor], Tensor]  # from flat observations and actions to the next ones

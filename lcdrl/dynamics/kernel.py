@@ -13,10 +13,11 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
+from lcdrl.data.schema import Schema
+from lcdrl.data.spaces import Codec, space_from_state, space_to_state
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
-from lcdrl.dynamics.data.legend import Legend
-from lcdrl.dynamics.data.transitions import Transitions
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.learner import Learner
@@ -24,7 +25,6 @@ from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.functions import apply_to_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Kind
-from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.time_limit import hidden_limit
 from lcdrl.estimator.distribution import not_fitted
@@ -43,7 +43,7 @@ class _Fitted:
     learner: Learner | Counts
     episodes: EpisodeRecord
     has_rewards: bool
-    legend: Legend
+    schema: Schema
 
 
 @in_float32
@@ -117,10 +117,10 @@ class TransitionKernel:
         else:
             last = self._state.learner if warm and self._state else None
             previous = last.warm_start if isinstance(last, Learner) else None
-            settings = self.config, self.seed, previous, self.device, _kind(data._legend)
+            settings = self.config, self.seed, previous, self.device, _kind(data._schema)
             learner = Learner.fit(steps, codecs, *settings)
         episodes = replace(record.after(data), starts=record.after(measured).starts)
-        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._legend))
+        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._schema))
         return self
 
     def update(self, new: Transitions) -> Self:
@@ -325,7 +325,7 @@ class TransitionKernel:
             "action_space": space_to_state(self.action_space),
             "episodes": vars(fitted.episodes),
             "has_rewards": fitted.has_rewards,
-            "legend": vars(fitted.legend),
+            "legend": vars(fitted.schema),
         }
 
     @classmethod
@@ -346,8 +346,8 @@ class TransitionKernel:
             if "tally" in state
             else Learner.from_state(state, codecs, kernel.device)
         )
-        episodes, legend = EpisodeRecord(**state["episodes"]), Legend(**state.get("legend", {}))
-        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], legend))
+        episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
+        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema))
         return kernel
 
     def save(self, path: storage.PathLike) -> None:
@@ -375,10 +375,10 @@ def _require_transitions(method: str, data: Any) -> None:
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
 
 
-def _kind(legend: Legend) -> Kind:
-    if legend.histories:
+def _kind(schema: Schema) -> Kind:
+    if schema.histories:
         return "plant"
-    return "log" if legend.logged_bounds or legend.observations else "task"
+    return "log" if schema.logged_bounds or schema.observations else "task"
 
 
 def _without_padding(data: Transitions) -> Transitions:

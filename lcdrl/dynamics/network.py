@@ -15,15 +15,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from lcdrl.data.columns import Angle, unwrapped, wrapped
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock
-from lcdrl.dynamics.columns import Angle, unwrapped, wrapped
 from lcdrl.dynamics.committee import Committee
 from lcdrl.dynamics.ending import Ending
 from lcdrl.dynamics.fallback import Fallback
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.progress import Progress
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.columns import find_angles, find_copies, short_way
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.columns import find_angles, find_copies, short_way
+from lcdrl.data.spaces import Codec
 from lcdrl.estimator.scores import energy_score
 
 
-class Yardstick:
+class StepUnits:
     """The units of some flat steps. Features that never change, or only copy, do not count.
 
     Attributes:

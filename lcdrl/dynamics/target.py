@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.columns import Angle, short_way
+from lcdrl.data.columns import Angle, short_way
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.data.history import ages
-from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.data.history import ages
+from lcdrl.data.spaces import Codec
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.fit.dataset import evenly
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import Standardiser
 
 FEWEST_EPISODES, COINCIDENCE = 3, 1e-3

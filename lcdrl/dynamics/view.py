@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.history import own_width
+from lcdrl.data.schema import Schema
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import Counts
-from lcdrl.dynamics.data.history import own_width
-from lcdrl.dynamics.data.legend import Legend
 from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.model import Model, Outcomes
-from lcdrl.dynamics.spaces import Codec
 
 DEFAULT_TIME_LIMIT = 1000
 DRAWN_STATES = 4096  # stand in for the visited states of a model that names none
@@ -41,7 +41,7 @@ class ModelView:
         self.deterministic: bool = getattr(model, "deterministic", False)
         inside = model._learner if isinstance(model, TransitionKernel) else None
         self.clock = inside.network.layout.clock if isinstance(inside, Learner) else None
-        self.legend = model._fitted.legend if isinstance(model, TransitionKernel) else Legend()
+        self.schema = model._fitted.schema if isinstance(model, TransitionKernel) else Schema()
         self.counts = inside if isinstance(inside, Counts) else None
 
     def starts(self) -> Tensor:
@@ -54,10 +54,10 @@ class ModelView:
 
     def column_names(self) -> dict[int, str]:
         """By position among an observation's columns and then an action's, without any history."""
-        legend, acted = self.legend, self.actions.dim
-        own = own_width(self.observations.dim, acted, *legend.histories)
-        states = legend.observations or [f"observation{index}" for index in range(own)]
-        actions = legend.actions or [f"action{index}" for index in range(acted)]
+        schema, acted = self.schema, self.actions.dim
+        own = own_width(self.observations.dim, acted, *schema.histories)
+        states = schema.observations or [f"observation{index}" for index in range(own)]
+        actions = schema.actions or [f"action{index}" for index in range(acted)]
         return dict(enumerate(states)) | dict(enumerate(actions, self.observations.dim))
 
     def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:

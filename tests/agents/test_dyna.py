@@ -17,7 +17,7 @@ from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, eva
 from lcdrl.agents.sb3.algorithms import decode
 from lcdrl.agents.sb3.replay import explore
 from lcdrl.agents.trust import CuriousModel
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs import Simulator
 

@@ -5,7 +5,7 @@ import torch
 
 from lcdrl.agents import PolicyGradient, PolicyGradientConfig
 from lcdrl.agents.stalling import settled, stalled
-from lcdrl.dynamics.data.collection import Collector
+from lcdrl.data.collection import Collector
 
 STEPS = torch.arange(200.0)[:, None]
 JIGGLE = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))

@@ -13,7 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from lcdrl import TransitionKernel, Transitions, collect
-from lcdrl.dynamics.data.collection import Collector
+from lcdrl.data.collection import Collector
 from lcdrl.dynamics.time_limit import hidden_limit
 
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from lcdrl import TransitionKernel, Transitions
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.potential import pays_for_progress
-from lcdrl.dynamics.spaces import Codec
 
 
 def steps(law, rows=1500, **fields):

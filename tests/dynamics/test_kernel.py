@@ -8,7 +8,7 @@ from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.fit.dataset import held_out_rows
 from lcdrl.dynamics.fit.trend import linear_trend, ridge_regression
-from lcdrl.dynamics.novelty import Support
+from lcdrl.dynamics.uncertainty import Support
 from lcdrl.experiments import many_columns
 from lcdrl.experiments.kernel_error import PROBLEMS
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lcdrl import Transitions
-from lcdrl.dynamics.data import sheet
+from lcdrl.data import sheet
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from gymnasium.spaces import Box
 from scipy import signal
 
 from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl.data.columns import find_angles
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import diagnose
-from lcdrl.dynamics.columns import find_angles
 from lcdrl.dynamics.fit.trend import least_squares, steadied
 from lcdrl.dynamics.jumps import find_anchors
-from lcdrl.dynamics.spaces import Codec
 
 
 def log(u, y, history=0):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, PolicyGradient, PolicyGradientConfig
-from lcdrl.dynamics.spaces import Codec, space_from_state, space_to_state
+from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.envs import LearnedEnv
 
 LEAVES = [

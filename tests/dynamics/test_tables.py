@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, storage
-from lcdrl.dynamics.data import delimited, sheet
+from lcdrl.data import delimited, sheet
 from lcdrl.envs import Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

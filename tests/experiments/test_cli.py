@@ -8,7 +8,7 @@ from PIL import Image
 
 from lcdrl import TransitionKernel, collect
 from lcdrl.agents import load_agent
-from lcdrl.dynamics.data.collection import Collector
+from lcdrl.data.collection import Collector
 from lcdrl.experiments import video
 from lcdrl.experiments.baselines import GaussianEnsemble, MixtureDensityNetwork
 from lcdrl.experiments.catalogue import choose_agent

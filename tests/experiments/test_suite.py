@@ -4,7 +4,7 @@ from scipy.stats import bootstrap
 
 from lcdrl import collect
 from lcdrl.agents import evaluate
-from lcdrl.dynamics.data.environment import make_env
+from lcdrl.data.environment import make_env
 from lcdrl.experiments import suite
 from lcdrl.experiments.cli import main, parse
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.columns import short_way
-from lcdrl.dynamics.data.transitions import Transitions
+from lcdrl.data.columns import short_way
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.network import Dynamics
 
 KEPT_ROWS = 50_000  # in a file, and as states to begin rollouts at

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit import recipe, stream
 from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
@@ -17,9 +18,8 @@ from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.units import categorical_inputs
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Dynamics, Kind, Layout
-from lcdrl.dynamics.novelty import Support
-from lcdrl.dynamics.scores import Yardstick
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.dynamics.scores import StepUnits
+from lcdrl.dynamics.uncertainty import Support
 from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 from lcdrl.storage import State
 
@@ -231,16 +231,16 @@ class Learner:
         return stream.Stream(self.data, self.network, self.config, rng)
 
     @cached_property
-    def _yardstick(self) -> Yardstick:
+    def _step_units(self) -> StepUnits:
         names = ("observations", "actions", "successors")
-        return Yardstick(self.network.states, *(evenly(self.data[n], KEPT_ROWS) for n in names))
+        return StepUnits(self.network.states, *(evenly(self.data[n], KEPT_ROWS) for n in names))
 
     @torch.no_grad()
     def _scores(self, data: Dataset, rows: Tensor) -> dict[str, float]:
         network, rows = self.network, evenly(rows, SCORED_ROWS)
         steps = (data[name][rows].to(network.device) for name in ("observations", "actions"))
         atoms = network(*steps, network.all_slots(len(rows))).next_observations.cpu()
-        error, energy = self._yardstick.scores(atoms, data["successors"][rows])
+        error, energy = self._step_units.scores(atoms, data["successors"][rows])
         return {"held_out_error": error, "held_out_energy": energy}
 
 

@@ -11,7 +11,7 @@ from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit.dataset import Batch
 from lcdrl.dynamics.fit.units import categorical_inputs
 from lcdrl.dynamics.network import Dynamics, StepNetwork
-from lcdrl.dynamics.novelty import APART, neighbour_gain
+from lcdrl.dynamics.uncertainty import APART, neighbour_gain
 from lcdrl.estimator.neighbours import fresh_batches
 
 QUERIES = 32  # in each batch

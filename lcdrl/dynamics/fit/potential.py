@@ -4,12 +4,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.fit.dataset import SURVEY_ROWS, Dataset, evenly
 from lcdrl.dynamics.fit.descent import Rows, minimise
 from lcdrl.dynamics.fit.run import Run
 from lcdrl.dynamics.fit.trend import ridge_regression
 from lcdrl.dynamics.network import Dynamics
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.nn import Standardiser
 
 KNOTS, MOST_HINGES, ROWS_PER_HINGE = 8, 512, 2

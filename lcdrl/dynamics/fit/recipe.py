@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import torch
 
+from lcdrl.data.columns import find_angles, find_copies
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import find_clock
-from lcdrl.dynamics.columns import find_angles, find_copies
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.fit import atoms, events, location, potential, units, unroll
 from lcdrl.dynamics.fit.dataset import Dataset
 from lcdrl.dynamics.fit.run import Effort, Run, Stage
 from lcdrl.dynamics.jumps import find_anchors
 from lcdrl.dynamics.network import Dynamics, Kind, Layout
-from lcdrl.dynamics.spaces import Codec
 from lcdrl.seeding import SeededWeights
 
 _EVENTS_AND_UNITS: tuple[Stage, ...] = (

@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import storage
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.spaces import Codec
 
 FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
 OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}

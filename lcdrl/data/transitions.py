@@ -13,15 +13,15 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_matrix, as_tensor, count
-from lcdrl.dynamics.data import inference, readers
-from lcdrl.dynamics.data.containers import Source
-from lcdrl.dynamics.data.history import ages, choose_history, padded_rows, stack_history
-from lcdrl.dynamics.data.legend import Legend
-from lcdrl.dynamics.data.logs import read_logs
-from lcdrl.dynamics.data.pairing import pair_rows
-from lcdrl.dynamics.data.readers import FIELDS
-from lcdrl.dynamics.data.sheet import MAX_ROWS, Key
-from lcdrl.dynamics.spaces import ARRAY_SPACES, Codec, in_order_of, space_from_state, space_to_state
+from lcdrl.data import inference, readers
+from lcdrl.data.containers import Source
+from lcdrl.data.history import ages, choose_history, padded_rows, stack_history
+from lcdrl.data.logs import read_logs
+from lcdrl.data.pairing import pair_rows
+from lcdrl.data.readers import FIELDS
+from lcdrl.data.schema import Schema
+from lcdrl.data.sheet import MAX_ROWS, Key
+from lcdrl.data.spaces import ARRAY_SPACES, Codec, in_order_of, space_from_state, space_to_state
 
 T = TypeVar("T", bound="Transitions")
 
@@ -67,7 +67,7 @@ class Transitions:
     ) -> None:
         if getattr(actions, "ndim", 1) and length_hint(actions) > MAX_ROWS:
             raise ValueError(f"The limit is {MAX_ROWS:,} transitions. Use a part of the data.")
-        self._legend = Legend(logged_bounds=action_space is None)
+        self._schema = Schema(logged_bounds=action_space is None)
         if action_space is None:
             action_space = inference.infer_space("actions", actions, is_action=True)
         if observation_space is None:
@@ -113,10 +113,10 @@ class Transitions:
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name in FIELDS if (values := getattr(self, name)) is not None}
 
-    def _with(self, fields: dict[str, Any], legend: Legend | None = None) -> Self:
+    def _with(self, fields: dict[str, Any], schema: Schema | None = None) -> Self:
         names = ("observation_space", "action_space", "max_episode_steps")
         data = type(self)(**{name: getattr(self, name) for name in names} | fields)
-        data._legend = legend or self._legend
+        data._schema = schema or self._schema
         return data
 
     def _in_order_of(self, observation_space: Space, action_space: Space) -> Self:
@@ -165,19 +165,19 @@ class Transitions:
         Codec(space)  # refuses a history past the column limit before it is built
         now, then = stack_history(*flat, age, n)
         stacked = {"observations": now, "next_observations": then, "observation_space": space}
-        legend = replace(self._legend, histories=(*self._legend.histories, n))
-        return self._with(self._arrays() | stacked, legend)
+        schema = replace(self._schema, histories=(*self._schema.histories, n))
+        return self._with(self._arrays() | stacked, schema)
 
     @property
     def history(self) -> int:
         """The past steps that each observation carries."""
-        return sum(self._legend.histories)
+        return sum(self._schema.histories)
 
     def _padded(self) -> np.ndarray:
         """Which rows have a history that reaches back before their episode. Shape (steps,)."""
         if not self.history:
             return np.zeros(len(self), bool)
-        age, last = ages(self.episode_starts()), self._legend.histories[-1]
+        age, last = ages(self.episode_starts()), self._schema.histories[-1]
         return padded_rows(self.observations, Codec(self.action_space).dim, age, last)
 
     def to_state(self) -> storage.State:
@@ -189,7 +189,7 @@ class Transitions:
             "observation_space": space_to_state(self.observation_space),
             "action_space": space_to_state(self.action_space),
             "max_episode_steps": self.max_episode_steps,
-            "legend": vars(self._legend),
+            "legend": vars(self._schema),
         }
 
     @classmethod
@@ -200,7 +200,7 @@ class Transitions:
         }
         data = cls(**{k: v for k, v in state.items() if k != "legend"} | described)
         if "legend" in state:
-            data._legend = Legend(**state["legend"])
+            data._schema = Schema(**state["legend"])
         return data
 
     def to_npz(self, path: storage.PathLike) -> None:
@@ -281,7 +281,7 @@ class Transitions:
         space = inference.logged_actions(fields["actions"]) if logged else action_space
         data = cls(**fields, observation_space=observation_space, action_space=space)  # type: ignore[arg-type]
         named = tuple(names["observations"]), tuple(names["actions"])
-        data._legend = Legend(*named, next(iter(names.get("rewards", ())), None), (), logged)
+        data._schema = Schema(*named, next(iter(names.get("rewards", ())), None), (), logged)
         return data.with_history(history)
 
     @classmethod
@@ -302,7 +302,7 @@ class Transitions:
 
 def concatenate(parts: Sequence[T]) -> T:
     """The transitions of all the parts, in order, in spaces that hold the values of each."""
-    first, legend = parts[0], parts[0]._legend
+    first, schema = parts[0], parts[0]._schema
     covering: Any = {name: getattr(first, name) for name in ("observation_space", "action_space")}
     parts = [part._in_order_of(**covering) for part in parts]
     for part in parts[1:]:
@@ -312,13 +312,13 @@ def concatenate(parts: Sequence[T]) -> T:
                 f"Cannot join {first} and {part}. Give both the same columns, and rewards in both "
                 "or neither."
             )
-        legend = legend.joined(part._legend)
+        schema = schema.joined(part._schema)
     arrays = [part._arrays() for part in parts]
     joined = {
         name: np.concatenate([own[name].reshape(len(own[name]), -1) for own in arrays])
         for name in arrays[0]
     }
-    return first._with(joined | covering, legend)
+    return first._with(joined | covering, schema)
 
 
 def _column(name: str, values: Any, space: Space) -> np.ndarray:

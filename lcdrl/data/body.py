@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from lcdrl.dynamics.data import cells
-from lcdrl.dynamics.data.header import Header, Row, is_comment, is_empty, uncommented
-from lcdrl.dynamics.data.sheet import Column, Sheet, Wanted, check_size, place
+from lcdrl.data import cells
+from lcdrl.data.header import Header, Row, is_comment, is_empty, uncommented
+from lcdrl.data.sheet import Column, Sheet, Wanted, check_size, place
 
 SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|summe?|sum|gesamt|mean|mittelwert|average|avg|median|std\w*|count"

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import count, takes
-from lcdrl.dynamics.data.environment import RealEnv, make_env
-from lcdrl.dynamics.data.transitions import Transitions
-from lcdrl.dynamics.data.tripwire import Tripwire
-from lcdrl.dynamics.spaces import Codec, in_order_of
+from lcdrl.data.environment import RealEnv, make_env
+from lcdrl.data.spaces import Codec, in_order_of
+from lcdrl.data.transitions import Transitions
+from lcdrl.data.tripwire import Tripwire
 from lcdrl.precision import as_the_user
 from lcdrl.seeding import draw_seed, resolve_seed
 

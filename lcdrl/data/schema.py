@@ -7,7 +7,7 @@ from lcdrl.checks import Settings
 
 
 @dataclass(frozen=True)
-class Legend(Settings):
+class Schema(Settings):
     """It goes with the data into a kernel, and into their files.
 
     Attributes:
@@ -24,7 +24,7 @@ class Legend(Settings):
     logged_bounds: bool = False
 
     def joined(self, other: Self) -> Self:
-        """The legend of both sets of steps together."""
+        """The schema of both sets of steps together."""
         for mine, theirs in (
             (self.observations, other.observations),
             (self.actions, other.actions),

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from lcdrl.checks import plain
-from lcdrl.dynamics.data import dates
-from lcdrl.dynamics.data.containers import Source, read_sheet
-from lcdrl.dynamics.data.pairing import Fields, pair_rows
-from lcdrl.dynamics.data.sheet import Column, Key, Sheet, Wanted, check_size
-from lcdrl.dynamics.data.timing import STEADY, arrange
-from lcdrl.dynamics.spaces import MAX_FEATURES
+from lcdrl.data import dates
+from lcdrl.data.containers import Source, read_sheet
+from lcdrl.data.pairing import Fields, pair_rows
+from lcdrl.data.sheet import Column, Key, Sheet, Wanted, check_size
+from lcdrl.data.spaces import MAX_FEATURES
+from lcdrl.data.timing import STEADY, arrange
 
 KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
 SINGLE = ("rewards", "terminated", "truncated", "episode", "time")

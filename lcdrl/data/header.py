@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from lcdrl.dynamics.data.cells import is_blank, is_number, is_value
-from lcdrl.dynamics.data.sheet import Key, Wanted
+from lcdrl.data.cells import is_blank, is_number, is_value
+from lcdrl.data.sheet import Key, Wanted
 
 SEARCHED_ROWS = 100
 UNIT_ROWS = 3  # of units, types or rules under a header

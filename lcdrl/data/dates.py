@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from lcdrl.dynamics.data.cells import Place
+from lcdrl.data.cells import Place
 
 DAY = 86_400.0
 DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y",

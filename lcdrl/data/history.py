@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lcdrl.dynamics.columns import find_angles, short_way
+from lcdrl.data.columns import find_angles, short_way
 from lcdrl.nn import Standardiser
 
 CANDIDATES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)

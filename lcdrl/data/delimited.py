@@ -20,10 +20,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from lcdrl.dynamics.data import cells
-from lcdrl.dynamics.data.blocks import parse_block
-from lcdrl.dynamics.data.body import Body, Numbered
-from lcdrl.dynamics.data.header import (
+from lcdrl.data import cells
+from lcdrl.data.blocks import parse_block
+from lcdrl.data.body import Body, Numbered
+from lcdrl.data.header import (
     COMMENT,
     SEARCHED_ROWS,
     UNIT,
@@ -33,7 +33,7 @@ from lcdrl.dynamics.data.header import (
     not_found,
     uncommented,
 )
-from lcdrl.dynamics.data.sheet import Sheet, Wanted, check_size, place
+from lcdrl.data.sheet import Sheet, Wanted, check_size, place
 
 DELIMITERS = ",;\t| "
 CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac_roman"]

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.io import matlab
 
 from lcdrl import storage
-from lcdrl.dynamics.data import cells, delimited
-from lcdrl.dynamics.data.body import Body
-from lcdrl.dynamics.data.header import SEARCHED_ROWS, find_header, missing, not_found, position
-from lcdrl.dynamics.data.sheet import Column, Sheet, Wanted, check_size, place
+from lcdrl.data import cells, delimited
+from lcdrl.data.body import Body
+from lcdrl.data.header import SEARCHED_ROWS, find_header, missing, not_found, position
+from lcdrl.data.sheet import Column, Sheet, Wanted, check_size, place
 
 BLOCK_ROWS = 20_000
 Source = storage.PathLike | Mapping[Any, Any] | Any  # or a DataFrame

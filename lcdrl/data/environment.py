@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from lcdrl.checks import takes
-from lcdrl.dynamics.data.adapters import as_gymnasium
-from lcdrl.dynamics.spaces import Codec
+from lcdrl.data.adapters import as_gymnasium
+from lcdrl.data.spaces import Codec
 from lcdrl.precision import as_the_user
 
 

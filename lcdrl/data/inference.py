@@ -9,7 +9,7 @@ import torch
 from gymnasium import Space, spaces
 
 from lcdrl.checks import as_tensor, require_finite
-from lcdrl.dynamics.spaces import EXACT_IN_FLOAT32, MAX_FEATURES, Codec
+from lcdrl.data.spaces import EXACT_IN_FLOAT32, MAX_FEATURES, Codec
 
 FEW_LEVELS, MANY_LEVELS = 16, 64
 NEAR_ZERO = 0.25  # identifiers begin within this share of their range from 0
