@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent
 from lcdrl.agents.dp import DPConfig, RiskAverseDP
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.gradient.agent import PolicyGradient
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.agent import MPC
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.sb3.dyna import Dyna, DynaConfig

@@ -1,67 +1,33 @@
-"""The collect-update-improve loop that every agent shares."""
+"""What every agent holds and offers: a model, its real steps, and a policy."""
 
-import itertools
-from abc import abstractmethod
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from lcdrl import storage
-from lcdrl.agents import persistence
 from lcdrl.agents.control import Chooser, control
-from lcdrl.agents.drift import Drift
-from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import Experience
-from lcdrl.agents.journal import Journal, report
-from lcdrl.agents.player import Player
-from lcdrl.agents.sb3.callbacks import Watch
-from lcdrl.agents.trust import COVERABLE_FEATURES, EXPLORING_SHARE, lost_to_mistakes, online_edge
-from lcdrl.checks import count, whole
+from lcdrl.agents.logger import Logger
 from lcdrl.data.collection import Behaviour, Collector
 from lcdrl.data.environment import make_env
-from lcdrl.data.spaces import in_order_of, keys_of
+from lcdrl.data.spaces import Codec, in_order_of, keys_of
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
-from lcdrl.dynamics.kernel import MIN_TRANSITIONS
-from lcdrl.dynamics.view import ModelView
-from lcdrl.precision import as_the_user, in_float32
+from lcdrl.dynamics.view import schema_of
+from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
-ROUND_STEPS = 200
-ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more steps change little
-ROUNDED_TO = 100
-LAST_ROUND = 1.5  # a round may be this much longer, so that no short one is left over
-PLAN_ROUNDS = 5  # `plan` works as long as this many rounds
-LOGGED_EPISODES, LATEST_EPISODES = 100, 20
 Metrics = dict[str, float]
 
 
 @in_float32
-class Agent(Player):
-    """Alternates real steps, an update of the model, and improving a policy inside it.
+class BaseAgent(ABC):
+    """Has a policy for the first spaces that it meets. `Agent` describes it, and adds the loop."""
 
-    A *round* is 200 real steps, and later about a third of the data. It ends with a policy to
-    keep, and with logged scalars.
-
-    Args:
-        env: A Gymnasium id or environment, or a `VecEnv` of SB3. Only `learn` needs one.
-        model: The kernel to fit, for its settings or its `reward_fn`.
-        seed: Fixes the result. Global random state is left as it was found.
-        tensorboard_log: A folder, in which this agent opens a new run.
-        verbose: Above 0, `learn` prints a line after each round.
-
-    Attributes:
-        model: The model that was last planned on, or the one that is yet to be fitted.
-        real_steps: How many real steps `learn` has taken.
-        planned: Whether the agent has planned at least once.
-        history: One dict of logged scalars for each round.
-    """
-
-    _interval: int | None = None  # real steps between updates of the model; a round if None
+    _codecs: tuple[Codec, Codec] | None = None
 
     def __init__(
         self,
@@ -81,7 +47,7 @@ class Agent(Player):
         self.real_steps = self._count_from = 0
         self.history: list[Metrics] = []
         self.tensorboard_log = None if tensorboard_log is None else Path(tensorboard_log)
-        self._journal = Journal(type(self).__name__)
+        self._logger = Logger(type(self).__name__)
         self.planned = False
         self._spent = 0.0  # the share of the current call to `learn`
         self._collector: Collector | None = None
@@ -102,8 +68,6 @@ class Agent(Player):
         """Take later real steps in this environment, which must have the agent's spaces."""
         env = make_env(env)
         self._bind(env.observation_space, env.action_space)
-        if self._collector is not None:
-            self._collector.let_go()
         self.env, self._collector = env, Collector(env, self.rng, self._spaces)
 
     def _follow(self, model: Model) -> None:
@@ -118,217 +82,78 @@ class Agent(Player):
             if self.env is not None:
                 self.set_env(self.env)
 
-    def learn(
-        self,
-        steps: int | None = None,
-        callback: Any = None,
-        *,
-        eval_env: str | gym.Env | None = None,
-        eval_episodes: int = 5,
-        on_round: Callable[[Self], bool | None] | None = None,
-        progress: bool = False,
-        checkpoint: storage.PathLike | None = None,
-        total_timesteps: int | None = None,
-        progress_bar: bool = False,
-        log_interval: int | None = 1,
-        tb_log_name: str | None = None,
-        reset_num_timesteps: bool | None = None,
-    ) -> Self:
-        """Take at most `steps` more real steps, and learn from all so far.
-
-        Args:
-            callback: SB3 callbacks, called after each real step. One that returns False ends this.
-            eval_env: Where to measure the policy after each round. Nothing is learned from these
-                episodes, and they do not count as steps.
-            on_round: Called with the agent after each round. Returning False ends the learning.
-            progress: Show a progress bar.
-            checkpoint: A file to which the agent is saved about once a minute, and at the end.
-            total_timesteps: SB3's name for `steps`.
-            progress_bar: SB3's name for `progress`.
-            log_interval: Rounds between the lines that `verbose` prints, or None for only the last.
-            tb_log_name: Of the TensorBoard run; the agent's class by default.
-            reset_num_timesteps: True opens a new run, and callbacks count from 0. False goes on in
-                the latest run of that name, after `load` too. No step or policy is ever forgotten.
-        """
-        if (steps is None) == (total_timesteps is None):
-            raise TypeError("Give learn either steps or total_timesteps.")
-        budget = count("steps", whole(total_timesteps if steps is None else steps))
-        eval_episodes = count("eval_episodes", eval_episodes)
-        collector = self._ready_collector(eval_env)
-        self._open_run(tb_log_name, reset_num_timesteps)
-        goal, self._spent, drift = self.real_steps + budget, 0.0, Drift()
-        watch, hidden = Watch(self, collector, callback, budget), not (progress or progress_bar)
-        with (
-            tqdm(total=budget, desc="Real steps", unit="step", disable=hidden) as bar,
-            persistence.checkpoints(self, checkpoint) as save_if_due,
-            watch.training(),
-        ):
-
-            def goes_on() -> bool:
-                self._spent = 1 - (goal - self.real_steps) / budget
-                bar.update()
-                save_if_due()
-                return watch.step()
-
-            for number in itertools.count(1):
-                size = _round_size(len(self._experience), goal - self.real_steps)
-                earlier, on_policy = len(collector.episodes), self.planned and not self._curious
-                with watch.rollout():
-                    metrics = self._round(collector, size, goes_on)
-                if eval_env is not None and self.planned:
-                    returns = evaluate(self, eval_env, eval_episodes)
-                    metrics["eval/mean_reward"] = float(returns.mean())
-                    bar.set_postfix(eval_return=f"{returns.mean():.1f}", refresh=False)
-                every = collector.projected(len(collector.episodes))
-                played = every[earlier:] if on_policy else []
-                self._log(metrics | drift.measure(metrics, played, every))
-                ends = on_round is not None and as_the_user(on_round, self) is False
-                ends = ends or watch.stopped or self._stopped() or self.real_steps >= goal
-                if self.verbose and (ends or (log_interval and number % log_interval == 0)):
-                    report(self.real_steps, metrics)
-                if ends:
-                    break
-        drift.conclude()
-        return self
-
-    def _open_run(self, name: str | None, reset: bool | None) -> None:
-        if reset:
-            self._count_from = self.real_steps
-        if reset or self._journal.run is None or name not in (None, self._journal.name):
-            self._journal = Journal(name or self._journal.name, continued=reset is False)
-
-    def _ready_collector(self, eval_env: str | gym.Env | None) -> Collector:
-        """The collector, once nothing stands in the way of learning."""
-        if self._collector is None:
-            raise ValueError("learn needs an environment. Pass env, or call plan(model).")
-        env, log = self._collector.env, self.data
-        if log is not None and (
-            log.rewards is None
-            or (log.observation_space, log.action_space)
-            != (env.observation_space, env.action_space)
-        ):
-            raise ValueError(f"Give agent.data rewards and the environment's spaces; it is {log}.")
-        spaces = [codec.space for codec in self._spaces]
-        if log is not None and (ordered := log._in_order_of(*spaces)) is not log:
-            self.data = ordered
-        if eval_env is not None:
-            judged = make_env(eval_env)
-            if judged.unwrapped is env.unwrapped:
-                raise ValueError("Give eval_env an environment of its own, or an id.")
-            self._bind(judged.observation_space, judged.action_space)
-        return self._collector
-
-    def plan(self, model: Model) -> Self:
-        """Learn a policy from `model` alone, with no real step."""
-        view = ModelView(model)
-        if not getattr(model, "has_rewards", True):
-            raise ValueError("This model's data had no rewards. Give it a reward_fn to plan on it.")
-        self._follow(model)
-        with torch.enable_grad():
-            metrics = self._improve(view, online=False)
-        self.model, self.planned = model, True
-        self._log(metrics)
-        return self
-
-    def _round(self, collector: Collector, steps: int, goes_on: Callable[[], bool]) -> Metrics:
-        """Take the steps, with the model keeping up, and then improve the policy."""
-        behaviour: Behaviour = collector.random_action
-        if self.planned:
-            behaviour = control(self._exploring(), *self._spaces)
-        interval = self.planned and hasattr(self._kernel, "update") and self._interval
-        for taken in range(1, steps + 1):
-            due = taken == steps or bool(interval and taken % interval == 0)
-            before = len(self._experience)
-            try:
-                self._experience.take_step(collector, behaviour, due and self._gives_up(collector))
-            finally:
-                self.real_steps += len(self._experience) - before
-            stop = not goes_on()
-            if stop and self.planned:  # keep the policy that the callback has judged
-                return {}
-            if (due or stop) and len(self._experience) >= MIN_TRANSITIONS:
-                learned, self.model = self._experience.teach(self._kernel), self._kernel
-                with torch.enable_grad():
-                    self._keep_up(ModelView(self.model), learned)
-            if stop:
-                break
-
-        metrics: Metrics = {}
-        if collector.episodes:
-            returns, lengths = np.mean(collector.episodes[-LOGGED_EPISODES:], axis=0).tolist()
-            metrics = {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths}
-        if len(self._experience) >= MIN_TRANSITIONS:
-            metrics |= {f"kernel/{k}": v for k, v in getattr(self.model, "metrics", {}).items()}
-            with torch.enable_grad():
-                metrics |= self._improve(ModelView(self.model), online=True)
-            self.planned = True
-        return metrics
-
-    def _log(self, metrics: Metrics) -> None:
-        self.history.append({"real_steps": self.real_steps, **metrics})
-        self._write(metrics)
-
     def _write(self, metrics: Metrics) -> None:
         if self.tensorboard_log is not None and metrics:
-            self._journal.write(self.tensorboard_log, self.real_steps, metrics)
+            self._logger.write(self.tensorboard_log, self.real_steps, metrics)
 
-    def save(self, path: storage.PathLike) -> None:
-        """Write the policy, the kernel and the real steps, atomically. Nothing is pickled."""
-        storage.save(path, type(self).__name__, persistence.to_state(self))
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """The action for one observation or a batch, and a state to pass back, as in SB3.
 
-    @classmethod
-    def load(
-        cls, path: storage.PathLike, env: str | gym.Env | None = None, **settings: Any
-    ) -> Self:
-        """Read what `save` wrote. Pass `env` to go on learning.
-
-        `settings` replace saved ones, and may give the kernel's `reward_fn` and `termination_fn`.
+        Both are in the shapes and units of the environment's spaces. A batch adds a first axis.
         """
-        return storage.load(path, {cls.__name__: lambda s: cls.from_state(s, env, **settings)})
+        spaces = self._spaces
+        return control(self._chooser(deterministic), *spaces)(observation, None), None
 
-    @classmethod
-    def from_state(cls, state: storage.State, env: str | gym.Env | None, **settings: Any) -> Self:
-        """Build an agent from the contents of its file."""
-        return persistence.from_state(cls, state, env, settings)
+    def controller(self, deterministic: bool = True) -> Behaviour:
+        """A function `act(observation, reward, mask=None)` that carries what the policy remembers.
 
-    @property
-    def _curious(self) -> bool:
-        """Whether real steps should now seek what the model does not know."""
-        features = sum(codec.n_features for codec in self._spaces)
-        return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
-
-    @property
-    def _latest_episodes(self) -> list[tuple[float, int]]:
-        """Their returns and lengths."""
-        return self._collector.projected(LATEST_EPISODES) if self._collector else []
+        Pass None as the reward when an episode begins, and after that each step's reward. A batch
+        serves episodes that begin together. A mask has a flag for each category of each discrete
+        action, which is true if it is allowed. If the model has a history, this stacks it.
+        """
+        spaces = self._spaces
+        return in_float32(control(self._chooser(deterministic), *spaces, self._histories))
 
     @property
-    def _fearless(self) -> bool:
-        """Whether training should now leave out what endings cost. See `ConfinedView`."""
-        return self._curious and lost_to_mistakes(self._latest_episodes)
+    def _histories(self) -> tuple[int, ...]:
+        return schema_of(self.model).histories
 
-    def _online_edge(self, view: ModelView) -> float:
-        """How far from the data real steps may now go."""
-        return online_edge(self._latest_episodes, view.time_limit)
+    @property
+    def policy(self) -> torch.nn.Module:
+        """A copy of the deterministic policy, which `torch.export` and ONNX take.
 
-    def _exploring(self) -> Chooser:
-        """How to take the next round's real steps."""
-        return self._chooser(deterministic=False)
+        It maps flat observations (batch, obs_dim) to flat actions (batch, action_dim), both in the
+        environment's own units.
+        """
+        return in_float32(self._module)()
 
-    def _keep_up(self, view: ModelView, steps: int) -> None:
-        """Learn within a round, from a model that has just learned `steps` more real steps."""
+    @property
+    def _spaces(self) -> tuple[Codec, Codec]:
+        if self._codecs is None:
+            raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
+        return self._codecs
 
-    def _gives_up(self, collector: Collector) -> bool:
-        """Whether to end the real episode that is under way."""
-        return False
-
-    def _stopped(self) -> bool:
-        """Whether something inside the agent has asked `learn` to end."""
-        return False
+    def _bind(self, observation_space: gym.Space, action_space: gym.Space) -> None:
+        codecs = Codec(observation_space), Codec(action_space, "actions")
+        if self._codecs is None:
+            if not codecs[1].bounded:
+                raise ValueError(f"Agents need finite bounds on actions, got {action_space}.")
+            self._build(*codecs)
+            self._codecs = codecs
+        for mine, other in zip(self._codecs, codecs, strict=True):
+            if not mine.stands_for(other.space):
+                raise ValueError(
+                    f"This agent's {mine.name} are {mine.space}, got {other.space}. Give the data "
+                    "the environment's spaces, or make a new agent."
+                )
 
     @abstractmethod
-    def _improve(self, view: ModelView, online: bool) -> Metrics:
-        """End a round if `online`, and otherwise plan to the end and cautiously."""
+    def _build(self, states: Codec, actions: Codec) -> None:
+        """Prepare for these spaces, or refuse them."""
+
+    @abstractmethod
+    def _chooser(self, deterministic: bool) -> Chooser:
+        """The policy on flat tensors, with a memory of its own."""
+
+    @abstractmethod
+    def _module(self) -> torch.nn.Module:
+        """What `policy` gives, or a ValueError that says why there is none."""
 
     @abstractmethod
     def settings(self) -> storage.State:
@@ -346,8 +171,3 @@ class Agent(Player):
     @abstractmethod
     def _restore_policy(self, state: storage.State) -> None:
         """The inverse of `_policy_state`."""
-
-
-def _round_size(collected: int, left: int) -> int:
-    size = max(ROUND_STEPS, ROUNDED_TO * int(ROUND_GROWTH * collected / ROUNDED_TO))
-    return left if left < LAST_ROUND * size else size

@@ -12,7 +12,7 @@ from lcdrl.data.history import Past, own_width
 from lcdrl.data.spaces import Codec
 
 # From flat observations (batch, obs_dim), the last rewards or None as episodes begin, and what
-# `Codec.barred` makes of a mask, to flat actions (batch, action_dim).
+# `Codec.logit_mask` makes of a mask, to flat actions (batch, action_dim).
 Chooser = Callable[[Tensor, Any, Tensor | None], Tensor]
 
 
@@ -42,7 +42,7 @@ def control(
     def act(observation: Any, reward: Any, mask: Any = None) -> Any:
         nonlocal last
         flat, single = read(observation, reward is None)
-        last = actions.clip(choose(flat, reward, actions.barred(mask)).to(actions.dtype))
+        last = actions.clip(choose(flat, reward, actions.logit_mask(mask)).to(actions.dtype))
         return actions.unflatten(last, single)
 
     return act

@@ -8,6 +8,11 @@ from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.time_limit import hidden_limit
 
 
+def learns_online(kernel: Any) -> bool:
+    """Whether a kernel has `update`. One of the user's own may only have `fit`."""
+    return hasattr(kernel, "update")
+
+
 class Experience:
     """Holds the steps in parts, which are joined only when all of them are asked for.
 
@@ -31,20 +36,20 @@ class Experience:
             self._parts = [concatenate(self._parts)]
         return self._parts[0] if self._parts else None
 
-    def take_step(self, collector: Collector, behaviour: Behaviour, abandon: bool = False) -> None:
+    def take_step(self, collector: Collector, behaviour: Behaviour) -> None:
         """Take one real step as `Collector.step` does, and keep it."""
         if collector is not self._collector:
             self._gather()
             collector.take()  # steps from before the data was replaced
             self._collector = collector
-        collector.step(behaviour, abandon)
+        collector.step(behaviour)
 
     def teach(self, kernel: Any) -> int:
         """Bring the kernel up to date, and return how many steps were new to it."""
         self._gather()
         learned, new = self.learned, len(self) - self.learned
         self.learned = 0  # if this is interrupted, the next call fits to all the steps
-        if not (learned and hasattr(kernel, "update")) or self._shows_a_limit(kernel):
+        if not (learned and learns_online(kernel)) or self._shows_a_limit(kernel):
             kernel.fit(self.data)
         elif len(self._parts[-1]) == new:
             kernel.update(self._parts[-1])

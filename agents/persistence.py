@@ -4,24 +4,22 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import gymnasium as gym
 
 from lcdrl import storage
+from lcdrl.agents.base import BaseAgent
 from lcdrl.agents.experience import Experience
 from lcdrl.data.spaces import space_from_state, space_to_state
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.kernel import FUNCTIONS
 
-if TYPE_CHECKING:
-    from lcdrl.agents.base import Agent
-
 CHECKPOINT_SECONDS = 60.0
-A = TypeVar("A", bound="Agent")
+A = TypeVar("A", bound=BaseAgent)
 
 
-def to_state(agent: "Agent") -> storage.State:
+def to_state(agent: BaseAgent) -> storage.State:
     """The policy, the kernel and the real steps, in terms that `storage.save` takes."""
     kernel = agent.model if isinstance(agent.model, TransitionKernel) else agent._kernel
     stored = isinstance(kernel, TransitionKernel)
@@ -74,14 +72,16 @@ def from_state(
 
 
 @contextmanager
-def checkpoints(agent: "Agent", path: storage.PathLike | None) -> Iterator[Callable[[], None]]:
+def checkpoints(
+    write: Callable[[storage.PathLike], None], path: storage.PathLike | None
+) -> Iterator[Callable[[], None]]:
     """Save at once and however the block ends, and yield a function that saves if it is due."""
     last = -CHECKPOINT_SECONDS
 
     def save(wait: float) -> None:
         nonlocal last
         if path is not None and time.monotonic() - last >= wait:
-            agent.save(path)
+            write(path)
             last = time.monotonic()
 
     save(0)  # so that a path that cannot be written costs no real step

@@ -4,7 +4,7 @@ from typing import Any
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
 from lcdrl.agents import PolicyGradient, evaluate
-from lcdrl.agents.base import ROUND_STEPS
+from lcdrl.agents.loop import ROUND_STEPS
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.output import Row
 

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 
 from lcdrl import Outcomes, TransitionKernel, Transitions
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.fit.dataset import held_out_rows
-from lcdrl.dynamics.fit.descent import Rows, minimise
-from lcdrl.dynamics.fit.trend import least_squares
+from lcdrl.dynamics.dataset import Split, held_out_rows
 from lcdrl.dynamics.jumps import share_atoms
+from lcdrl.dynamics.trend import least_squares
+from lcdrl.experiments.early_stopping import minimise
 from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
@@ -93,24 +93,22 @@ class GaussianMixtureModel(ABC):
         self._targets = Standardiser(targets.shape[1]).fit(targets)
         x, y, varies = self._inputs(inputs), self._targets(targets), self._targets.scale > 0
         with borrowed_global_state(self.seed):
-            self._network = self._build(x.shape[1], 1 + 2 * y.shape[1])
+            network = self._build(x.shape[1], 1 + 2 * y.shape[1])
 
-        def loss(rows: Tensor) -> Tensor:
-            log_weights, means, log_spreads = self._components(x[rows])
+        def loss(network: nn.Module, rows: Tensor) -> Tensor:
+            log_weights, means, log_spreads = self._components(network(x[rows]))
             errors = (y[rows, None] - means) * (-log_spreads).exp()
             return self._loss(log_weights, -((errors.square() / 2 + log_spreads) * varies).sum(2))
 
         held = torch.from_numpy(held_out_rows(len(data), 0.1))
-        rows = Rows(
+        split = Split(
             (~held).nonzero()[:, 0], held.nonzero()[:, 0], torch.Generator().manual_seed(self.seed)
         )
-        minimise(self._network.parameters(), loss, rows, self.steps, self.rate, patience=15)
-        self._network.requires_grad_(False)
+        self._network = minimise(network, loss, split, self.steps, self.rate)
         self._normals = normal_atoms(y.shape[1])
         return self
 
-    def _components(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        out = self._network(x)
+    def _components(self, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         means, raw = out[..., 1:].chunk(2, -1)
         log_spreads = -6 + F.softplus(6 + 1 - F.softplus(1 - raw))  # softly within [-6, 1]
         return self._log_weights(out[..., 0]), means, log_spreads
@@ -130,7 +128,7 @@ class GaussianMixtureModel(ABC):
         observations = self._states.flatten(observations)
         features = self._actions.features(self._actions.flatten(actions))
         log_weights, means, log_spreads = self._components(
-            self._inputs(torch.cat([observations, features], 1))
+            self._network(self._inputs(torch.cat([observations, features], 1)))
         )
         slots = slots.expand(len(means), -1)
         chosen = share_atoms(log_weights.exp(), slots, N_ATOMS)[0][..., None]

@@ -92,7 +92,7 @@ class Benchmark:
         return spec.reward_threshold if spec else None
 
     def _jobs(self) -> list[Job]:
-        jobs = []
+        jobs: list[Job] = []
         for name in self.env:
             if name in suite.SUBSETS:
                 envs, seeds = suite.SUBSETS[name]

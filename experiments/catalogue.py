@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 
 from lcdrl.agents import MPC, Dyna, PolicyGradient, RiskAverseDP
-from lcdrl.agents.base import Agent
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.sizes import uses_grid
+from lcdrl.agents.loop import Agent
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model

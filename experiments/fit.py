@@ -14,7 +14,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import LONGEST_RUN
-from lcdrl.dynamics.fit.dataset import held_out_rows
+from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.experiments import plots
 from lcdrl.experiments.output import claim
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lcdrl.agents import MPC, MPCConfig
 from lcdrl.agents.mpc.search import SEARCHES
 from lcdrl.agents.persistence import to_state
-from lcdrl.dynamics.fit.recipe import LEAST_WIDTH
+from lcdrl.dynamics.layout import LEAST_WIDTH
 from lcdrl.experiments.output import Row
 from lcdrl.experiments.resources import median_seconds
 from lcdrl.nn import mlp

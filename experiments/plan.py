@@ -10,8 +10,8 @@ import torch
 from tyro.conf import Positional
 
 from lcdrl import TransitionKernel, storage
-from lcdrl.agents.base import Agent
-from lcdrl.agents.trust import offline_edge
+from lcdrl.agents.loop import Agent
+from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.checks import count
 from lcdrl.data.columns import find_angles
 from lcdrl.dynamics.model import StepFunction
@@ -58,7 +58,7 @@ class Plan(AgentFlags):
         sampler = Sampler(view, self.seed)
         runs = _imagine(agent, sampler, min(self.horizon or LONGEST_RUN, view.time_limit))
         running = runs.terminated.cumsum(0) - runs.terminated == 0
-        outside = running & (sampler.novelty(runs) > offline_edge(view))
+        outside = running & (sampler.novelty(runs) > offline_threshold(view))
         plots.imagined_runs(self.out / "imagined.png", view, runs, running, outside)
         returns = runs.returns()
         print(

@@ -9,12 +9,12 @@ import torch
 from gymnasium.spaces import Box
 
 from lcdrl import TransitionKernel, Transitions
-from lcdrl.agents.trust import EDGE
+from lcdrl.agents.uncertainty import THRESHOLD
 from lcdrl.data.sheet import Key
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import Comparison
-from lcdrl.dynamics.fit.dataset import held_out_rows
+from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.dynamics.scores import StepUnits
 from lcdrl.experiments.baselines import MODELS, LinearGaussian
 from lcdrl.experiments.output import Row
@@ -76,7 +76,7 @@ def splits(steps: int) -> dict[str, np.ndarray]:
 
 
 def swing_up(seeds: range, folder: Path) -> list[Row]:
-    """Each model's energy score on held-out steps, and on those beyond the kernel's `EDGE`."""
+    """Each model's energy score on held-out steps, and on those beyond the kernel's `THRESHOLD`."""
     log = Transitions.from_table(
         folder / SWING_UP, observations=["position", "velocity"], actions=["torque"]
     )
@@ -87,7 +87,7 @@ def swing_up(seeds: range, folder: Path) -> list[Row]:
         scores = defaultdict(list)
         for seed in seeds:
             models = {name: make(seed=seed).fit(known) for name, make in MODELS.items()}
-            far = models["lcdrl"].novelty(before, actions) > EDGE
+            far = models["lcdrl"].novelty(before, actions) > THRESHOLD
             for name, model in (models | {"Linear": LinearGaussian(known)}).items():
                 with torch.no_grad():
                     atoms = model.atoms(before, actions).next_observations

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lcdrl.agents import RiskAverseDP
-from lcdrl.agents.base import Metrics
+from lcdrl.agents.loop import Metrics
 from lcdrl.dynamics.comparison import Comparison
 from lcdrl.dynamics.diagnostics import Diagnosis
 from lcdrl.dynamics.view import ModelView

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents import MPC, MPCConfig
-from lcdrl.agents.base import Agent
+from lcdrl.agents.loop import Agent
 from lcdrl.data.spaces import Codec
 from lcdrl.envs.tasks import TrueKernel
 from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel

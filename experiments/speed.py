@@ -9,14 +9,14 @@ from tempfile import TemporaryDirectory
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.agents import PolicyGradient, evaluate
-from lcdrl.dynamics.fit.neighbours import QUERIES, SEARCHED_ROWS, choose_search
-from lcdrl.dynamics.fit.stream import BATCHES_PER_SEARCH
+from lcdrl.dynamics.neighbours import BATCHES_PER_SEARCH, QUERIES, SEARCHED_ROWS, choose_search
 from lcdrl.envs import LearnedVecEnv
 from lcdrl.estimator.neighbours import fresh_batches
 from lcdrl.experiments.output import Row
@@ -67,9 +67,7 @@ def fit_large(rows: int) -> Row:
 
 
 def reading(rows: int = 10**6) -> list[Row]:
-    """Seconds to read a CSV file of five columns, beside pandas, which must be installed."""
-    import pandas as pd
-
+    """Seconds to read a CSV file of five columns, beside pandas alone."""
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 5)), columns=list("abcde"))
     with TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "log.csv", index=False, float_format="%.6f")

@@ -13,7 +13,7 @@ from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, storage
 from lcdrl.agents import MPC, RiskAverseDP, evaluate, load_agent
-from lcdrl.agents.base import Agent
+from lcdrl.agents.loop import Agent
 from lcdrl.checks import count
 from lcdrl.data.environment import make_env
 from lcdrl.dynamics import collect, diagnose

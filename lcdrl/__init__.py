@@ -1,6 +1,6 @@
 """Model-based reinforcement learning on learned transition distributions."""
 
-from lcdrl import registry
+from lcdrl import compat, registry
 from lcdrl.dynamics import DynamicsConfig, Model, Outcomes, TransitionKernel, Transitions, collect
 from lcdrl.estimator import ConditionalKernel, KernelConfig
 
@@ -17,3 +17,4 @@ __all__ = [
 ]
 
 registry.register()
+compat.register()

@@ -7,6 +7,8 @@ from itertools import pairwise
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 
 def mlp(n_in: int, n_out: int, width: int, depth: int, norm: bool = False) -> nn.Sequential:
@@ -38,7 +40,7 @@ class ParallelNetworks(nn.Module):
 @torch.no_grad()
 def soft_update(slow: Iterable[Tensor], fast: Iterable[Tensor], rate: float) -> None:
     """slow ← (1 - rate) · slow + rate · fast, tensor by tensor and in place."""
-    torch._foreach_lerp_(list(slow), list(fast), rate)
+    get_ema_multi_avg_fn(1 - rate)(list(slow), list(fast), 0)
 
 
 class Standardiser(nn.Module):
@@ -104,38 +106,11 @@ class Standardiser(nn.Module):
         return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
 
 
-class Whitening(nn.Module):
-    """Turns standardised columns into uncorrelated ones.
-
-    Where columns move together, as lags do, what they add lies in small differences, and this shows
-    those. `least_variance` keeps it from blowing up the noise in the smallest.
-    """
-
-    centre: Tensor
-    axes: Tensor
-
-    def __init__(self, columns: int, least_variance: float = 0.05) -> None:
-        super().__init__()
-        self.least_variance = least_variance
-        self.register_buffer("centre", torch.zeros(columns))
-        self.register_buffer("axes", torch.eye(columns))
-
-    def fit(self, x: Tensor) -> "Whitening":
-        """To these rows, shape (rows, columns)."""
-        variances, axes = torch.linalg.eigh(x.T.cov(correction=0))
-        self.centre.copy_(x.mean(0))
-        self.axes.copy_(axes * (variances + self.least_variance).rsqrt())
-        return self
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (x - self.centre) @ self.axes
-
-
 class Descent:
     """AdamW. Given `steps`, its rate warms up briefly and then follows a cosine to 0.
 
-    It calls PyTorch's fused update itself, because on small networks the bookkeeping of
-    `torch.optim` takes longer than the update.
+    It uses PyTorch's functional form, because on small networks the bookkeeping of an `Optimizer`
+    takes longer than the update.
     """
 
     def __init__(
@@ -185,11 +160,9 @@ class Descent:
         if self.steps is not None:
             progress = (self.taken + 0.5) / self.steps
             rate *= min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
-        if self.max_norm is not None:
-            norm = torch.stack(torch._foreach_norm(gradients)).norm()
-            torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
-        torch._foreach_add_(counts, 1)
-        torch._fused_adamw_(
+        # The fused update divides the gradients by this.
+        excess = None if self.max_norm is None else _norm(gradients) / self.max_norm
+        adamw(
             parameters,
             gradients,
             means,
@@ -203,4 +176,10 @@ class Descent:
             eps=1e-8,
             amsgrad=False,
             maximize=False,
+            fused=True,
+            grad_scale=None if excess is None else excess.clamp(min=1),
         )
+
+
+def _norm(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([tensor.view(-1) for tensor in tensors]).norm()

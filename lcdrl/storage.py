@@ -15,14 +15,14 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from lcdrl.migrations import migrate
-
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_FILE_BYTES = 4 * 2**30
 
 PathLike = str | os.PathLike[str]
 State = dict[str, Any]
 T = TypeVar("T")
+# By format version: what changes a state of some kind, in place, into one of the next version.
+MIGRATIONS: dict[int, Callable[[State, str], None]] = {}
 
 
 @contextmanager
@@ -102,7 +102,8 @@ def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
         if "checksum" in metadata and metadata["checksum"] != _checksum(metadata["state"], tensors):
             raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
         kind, state = metadata["kind"], json.loads(metadata["state"], object_hook=attach)
-        migrate(state, kind, int(metadata["version"]))
+        for version in range(int(metadata["version"]), FORMAT_VERSION):
+            MIGRATIONS[version](state, kind)
         return builders[kind](state)
     except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from error

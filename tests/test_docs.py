@@ -13,7 +13,7 @@ import pytest
 
 from lcdrl import ConditionalKernel, DynamicsConfig, KernelConfig, TransitionKernel, collect
 from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig, load_agent
-from lcdrl.agents.base import Agent
+from lcdrl.agents.loop import Agent
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.cli import main, parse
 

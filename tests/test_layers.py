@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -28,7 +30,7 @@ def imported(source, package):
         "import os, lcdrl.agents as a",
         "from lcdrl import agents",
         "from .. import agents",
-        "def f(): from ..agents.base import Agent",
+        "def f(): from ..agents.loop import Agent",
         "importlib.import_module('lcdrl.agents')",
     ],
 )
@@ -49,3 +51,34 @@ def test_no_layer_imports_a_later_one(position):
 def test_the_core_imports_no_sb3():
     code = "import sys, lcdrl, lcdrl.risk; sys.exit('stable_baselines3' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def module_imports():
+    """Each of lcdrl's modules, with those that it imports, even only for their types."""
+    paths = [p for top in ("lcdrl", *LAYERS[3:]) for p in (ROOT / top).rglob("*.py")]
+    sources = {}
+    for path in paths:
+        parts = list(dict.fromkeys(["lcdrl", *path.relative_to(ROOT).with_suffix("").parts]))
+        name = ".".join(part for part in parts if part != "__init__")
+        sources[name] = list(imported(path.read_text(encoding="utf-8"), ".".join(parts[:-1])))
+    return {
+        module: {name if name in sources else name.rpartition(".")[0] for name in names}
+        for module, names in sources.items()
+    }
+
+
+def test_no_modules_import_each_other():
+    graph = module_imports()
+    assert "lcdrl.agents.base" in graph["lcdrl.agents.loop"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises at a cycle, and names it
+
+
+def test_only_the_package_itself_imports_what_older_files_need():
+    users = {m for m, names in module_imports().items() if any(".compat" in n for n in names)}
+    assert users == {"lcdrl", "lcdrl.compat"}
+
+
+def test_no_private_name_of_pytorch_is_used():
+    for top in ("lcdrl", *LAYERS[3:]):
+        for path in (ROOT / top).rglob("*.py"):
+            assert not re.search(r"\btorch(\.\w+)*\._[a-z]", path.read_text(encoding="utf-8")), path

@@ -78,11 +78,13 @@ def test_files_of_each_version_give_what_they_gave(version):
 
 
 @pytest.mark.parametrize(
-    "name", ["1/model", "2/model", "2/ending", "3/model", "3/clock", "3/log", "3/plant"]
+    "name",
+    "1/model 2/model 2/ending 3/model 3/clock 3/log 3/plant 3/potential 3/angle 4/model".split(),  # noqa: SIM905
 )
-def test_stored_kernels_give_whole_outcomes(name):
+def test_stored_kernels_give_whole_outcomes_even_once_saved_again(name, tmp_path):
     path = VERSION_1.parent / name
-    model, gave = TransitionKernel.load(f"{path}.lcdrl"), np.load(f"{path}.npz")
+    TransitionKernel.load(f"{path}.lcdrl").save(tmp_path / "again")
+    model, gave = TransitionKernel.load(tmp_path / "again"), np.load(f"{path}.npz")
     observations, actions = gave["observations"], gave["actions"]
     found = vars(model.atoms(observations, actions)) | {
         "central": model.outcome(observations, actions, None).next_observations,
@@ -130,10 +132,10 @@ def test_stored_counts_are_those_of_the_stored_steps():
 
 def test_an_agent_of_version_2_goes_on_learning():
     agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
-    before = next(agent._coach.trainer.actor.parameters()).clone()
+    before = next(agent._actor_critic.trainer.actor.parameters()).clone()
     agent.learn(260)
     assert (agent.real_steps, len(agent.model.visited_observations)) == (660, 660)
-    assert not next(agent._coach.trainer.actor.parameters()).equal(before)
+    assert not next(agent._actor_critic.trainer.actor.parameters()).equal(before)
     # Random actions get about 20. Whether a good policy drifts off late depends on rounding.
     assert evaluate(agent, "CartPole-v1", 5).mean() > 300
 
@@ -144,6 +146,17 @@ def test_a_kernel_of_version_2_says_how_to_go_on():
     with pytest.raises(ValueError, match="Call fit with all the data once"):
         model.update(data)
     assert len(model.fit(data[:55]).update(data[55:]).visited_observations) == 60
+
+
+def test_a_kernel_of_version_3_is_fitted_anew_to_its_steps_and_the_new_ones():
+    model = TransitionKernel.load(VERSION_1.with_name("3") / "angle.lcdrl")
+    spaces = {"observation_space": model.observation_space, "action_space": model.action_space}
+    step = {"observations": [[1.0]], "actions": [[0.5]]}
+    model.update(Transitions(**step, next_observations=[[1.4]], **spaces))
+    assert len(model.visited_observations) == 300
+    assert model.atoms(**step).next_observations.mean() == pytest.approx(
+        1.3, abs=0.03
+    )  # the log turns by 0.3
 
 
 def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):

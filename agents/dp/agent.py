@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
 from lcdrl.agents.dp import counted
 from lcdrl.agents.dp.config import DPConfig
@@ -23,11 +23,18 @@ from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
 from lcdrl.agents.dp.sizes import FEWEST_POINTS, candidate_actions, check_memory, uses_grid
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents.rollout import imagined_returns
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import BOLD_EDGE, EDGE, EXPLORING_SHARE, RewardScale, offline_edge
+from lcdrl.agents.uncertainty import (
+    EXPLORING_SHARE,
+    ONLINE_THRESHOLD,
+    THRESHOLD,
+    RewardScale,
+    offline_threshold,
+)
 from lcdrl.checks import given_or_default
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
@@ -138,14 +145,14 @@ class RiskAverseDP(Agent):
         step = 0
         budget: Any = plan.first_budget
 
-        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
+        def choose(flat: Tensor, reward: Any, logit_mask: Tensor | None) -> Tensor:
             nonlocal step, budget
             step = 0 if reward is None else step + 1
             if plan.budgets is not None:
                 budget = plan.first_budget if reward is None else (budget - reward) / gamma
             if random_share and self.rng.random() < random_share:
-                return actions.allowed(actions.draw(len(flat), self.rng), barred, self.rng)
-            return plan.act(flat, step, budget, _bars(actions, plan.actions, barred))
+                return actions.allowed(actions.draw(len(flat), self.rng), logit_mask, self.rng)
+            return plan.act(flat, step, budget, _bars(actions, plan.actions, logit_mask))
 
         return choose
 
@@ -178,11 +185,11 @@ class RiskAverseDP(Agent):
         every = actions.from_index(np.arange(math.prod(actions.sizes)))
         optimist = counted.Optimist(view, self._steady_gamma, self._curious, self._masks)
 
-        def choose(flat: Tensor, _: Any, barred: Tensor | None) -> Tensor:
+        def choose(flat: Tensor, _: Any, logit_mask: Tensor | None) -> Tensor:
             if optimist.outdated:
                 self._experience.teach(self._kernel)
                 optimist.replan(ModelView(self._kernel))
-            return optimist.act(flat, _bars(actions, every, barred), self.rng)
+            return optimist.act(flat, _bars(actions, every, logit_mask), self.rng)
 
         return choose
 
@@ -232,10 +239,10 @@ class RiskAverseDP(Agent):
         states, weight = view.observations, self.config.caution
         if view.counts is None or not uses_grid(states, self.config):
             detour = 1 if online else max(1, DETOUR_SHARE * self.objective.span)
-            edge = EDGE if online else offline_edge(view)
-            return partial(Table.cautious, edge=edge, weight=weight * detour)
-        edge = BOLD_EDGE if online else EDGE
-        return lambda table: counted.cautious(table, states, self._steady_gamma, edge, weight)
+            threshold = THRESHOLD if online else offline_threshold(view)
+            return partial(Table.cautious, threshold=threshold, weight=weight * detour)
+        threshold = ONLINE_THRESHOLD if online else THRESHOLD
+        return lambda table: counted.cautious(table, states, self._steady_gamma, threshold, weight)
 
     def _fitted_passes(self, planner: Planner, online: bool) -> Plan:
         """Solve repeatedly, each time at states that the last policy reaches.
@@ -275,8 +282,8 @@ class RiskAverseDP(Agent):
         self._plan = state["plan"] and Plan.from_state(state["plan"], self._spaces[0])
 
 
-def _bars(actions: Codec, candidates: Tensor, barred: Tensor | None) -> Tensor | None:
+def _bars(actions: Codec, candidates: Tensor, logit_mask: Tensor | None) -> Tensor | None:
     """From what is added to each category's score, the same for flat candidates (A, action_dim)."""
-    if barred is None:
+    if logit_mask is None:
         return None
-    return barred @ actions.features(candidates)[:, actions.n_continuous :].float().T
+    return logit_mask @ actions.features(candidates)[:, actions.n_continuous :].float().T

@@ -46,11 +46,11 @@ class Extent:
         """The data and a margin, or the space. A model with no data shows its levels in play."""
         codec, clock = view.observations, view.clock
         low, high, columns = codec.low, codec.high, (~codec.discrete).nonzero()[:, 0].tolist()
-        if has_data := hasattr(view.model, "visited_observations"):
+        if view.has_data:
             seen = view.visited().double()
             margin = MARGIN * (seen.amax(0) - seen.amin(0))
             low, high = low.maximum(seen.amin(0) - margin), high.minimum(seen.amax(0) + margin)
-        elif columns and hasattr(view.model, "start_observations"):
+        elif columns and view.has_starts:
             seen, clock = _random_play(view)
         else:
             return cls(low, high, {}, None)
@@ -65,7 +65,7 @@ class Extent:
                 first -= gap * np.floor((first - float(low[column])) / gap + OFF_LEVEL)
                 last += gap * np.floor((float(high[column]) - last) / gap + OFF_LEVEL)
             # A few random episodes may keep to a lattice that the model itself does not.
-            meant = has_data or ticks or (gap == 1 and first % 1 == 0)
+            meant = view.has_data or ticks or (gap == 1 and first % 1 == 0)
             if meant and (last - first) / gap < MOST_LEVELS:
                 count = round((last - first) / gap) + 1
                 levels[column] = torch.linspace(first, last, count, dtype=torch.float64)

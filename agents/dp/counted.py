@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
-from lcdrl.agents.trust import Trust
+from lcdrl.agents.uncertainty import Shaping
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import UNTRIED
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.compiled import from_python
 
 SWEEPS, SETTLED = 100, 1e-6  # in one call, and as a share of the largest value
-MOST_DOUBT = 0.95  # what was seen still decides among actions that are all doubted
+MOST_UNCERTAINTY = 0.95  # what was seen still decides among actions that are all uncertain
 FAINT_HOPE = 1e-3  # in rewards: enough to go on searching while none has been found
 QUICK_PAIRS = 4096  # a larger model waits for more news before it plans again
 
@@ -106,8 +106,8 @@ class Optimist:
         return self._doubled > self._scores.size // QUICK_PAIRS
 
 
-def cautious(table: Table, states: Codec, gamma: float, edge: float, weight: float) -> Table:
-    """The table of all the states, with each pair's doubt as the chance of one more outcome.
+def cautious(table: Table, states: Codec, gamma: float, threshold: float, weight: float) -> Table:
+    """The table of all the states, with each pair's uncertainty as the chance of one more outcome.
 
     That is the worst one seen at its state, or anywhere if none was, less `weight` typical rewards.
     """
@@ -125,12 +125,12 @@ def cautious(table: Table, states: Codec, gamma: float, edge: float, weight: flo
         worst = field.flatten(1, 2)[source, within[source], None, None] - cost
         return torch.cat([field, worst.expand_as(field[:, :, :1])], 2)
 
-    doubt = MOST_DOUBT * Trust(edge).doubt(table.novelty)[..., None]
+    uncertainty = MOST_UNCERTAINTY * Shaping(threshold).uncertainty(table.novelty)[..., None]
     widened = Table(
         with_worst(table.successors),
         with_worst(table.rewards, weight * table.reward_size()),
         with_worst(table.terminated),
-        torch.cat([(1 - doubt) * chances, doubt], 2),
+        torch.cat([(1 - uncertainty) * chances, uncertainty], 2),
         table.novelty,
     )
     return widened.without_impossible()

@@ -30,7 +30,8 @@ from lcdrl.agents.dp.sizes import (
 )
 from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
-from lcdrl.agents.trust import BOLD_EDGE
+from lcdrl.agents.rollout import running
+from lcdrl.agents.uncertainty import ONLINE_THRESHOLD
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.risk import CVaR, Mean
@@ -70,9 +71,12 @@ def sample_states(
             ]
         )
         steps = sampler.rollout(policy, starts, min(view.time_limit, ROLLOUT_STEPS))
-    reached = steps.observations[steps.terminated.cumsum(0) == steps.terminated]
+    reached = steps.observations[running(steps.terminated)]
     reached = reached[rng.integers(len(reached), size=n // 2)]
-    trusted = view.novelty(reached, view.actions.draw(len(reached), rng), BOLD_EDGE) <= BOLD_EDGE
+    trusted = (
+        view.novelty(reached, view.actions.draw(len(reached), rng), ONLINE_THRESHOLD)
+        <= ONLINE_THRESHOLD
+    )
     reached = reached.where(trusted[:, None], states[: n // 2])
     return torch.cat([reached, shaken[n // 2 : 3 * n // 4], states[3 * n // 4 :]])
 
@@ -110,7 +114,7 @@ class Planner:
         """
         if not self.on_grid:
             return self._with_network(previous)
-        crowds = [self.view.visited()] if hasattr(self.view.model, "visited_observations") else []
+        crowds = [self.view.visited()] if self.view.has_data else []
         grid, free = self._grid(crowds), self._extent.free_columns(self.view.observations)
         coarse = any(2 < len(grid.axes[column]) < FINE_POINTS for column in free)
         if draft and coarse and self.config.grid_points is None:

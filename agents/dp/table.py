@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lcdrl.agents.trust import KNOWN, RewardScale, Trust
+from lcdrl.agents.uncertainty import KNOWN, RewardScale, Shaping
 from lcdrl.dynamics import Outcomes
-from lcdrl.dynamics.ending import GOLDEN_RATIO
+from lcdrl.dynamics.termination import GOLDEN_RATIO
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import BELOW_ONE
 
@@ -63,17 +63,19 @@ class Table:
             self.rewards[self.novelty <= max(KNOWN, float(self.novelty.min()))]
         ).size
 
-    def _under(self, trust: Trust) -> "Table":
-        rewards, terminated = trust.apply(self.rewards, self.terminated, self.novelty[..., None])
+    def _under(self, shaping: Shaping) -> "Table":
+        rewards, terminated = shaping.apply(self.rewards, self.terminated, self.novelty[..., None])
         return replace(self, rewards=rewards, terminated=terminated)
 
     def optimistic(self) -> "Table":
         """With a bonus that grows with the distance from the data."""
-        return self._under(Trust(edge=math.inf, curiosity=OPTIMISM * self.reward_size()))
+        return self._under(Shaping(threshold=math.inf, bonus=OPTIMISM * self.reward_size()))
 
-    def cautious(self, edge: float, weight: float) -> "Table":
-        """With steps beyond the edge costing `weight` typical rewards, or as it is for 0."""
-        return self._under(Trust(edge, penalty=weight * self.reward_size())) if weight else self
+    def cautious(self, threshold: float, weight: float) -> "Table":
+        """With steps beyond the threshold costing `weight` typical rewards, or as it is for 0."""
+        return (
+            self._under(Shaping(threshold, penalty=weight * self.reward_size())) if weight else self
+        )
 
 
 def outcomes(view: ModelView, states: Tensor, actions: Tensor) -> Outcomes:

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
-from lcdrl.agents.gradient.coach import INTERVAL, Coach
+from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.trust import ConfinedView
+from lcdrl.agents.uncertainty import ClampedView
 from lcdrl.checks import as_tensor, given_or_default
-from lcdrl.data.collection import Collector
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView
@@ -28,7 +28,7 @@ from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, RiskFunction, describe
 from lcdrl.seeding import torch_generator
 
-WHIM = 50  # real steps for which the noise of discrete choices stays the same
+NOISE_STEPS = 50  # real steps for which the noise of discrete choices stays the same
 
 
 @in_float32
@@ -79,7 +79,9 @@ class PolicyGradient(Agent):
         super().__init__(env, model, seed, tensorboard_log, verbose)
 
     def _build(self, states: Codec, actions: Codec) -> None:
-        self._coach = Coach(states, actions, self.config, self._objective, self.rng, self.seed)
+        self._actor_critic = ActorCritic(
+            states, actions, self.config, self._objective, self.rng, self.seed
+        )
         self._noise = torch_generator(self.rng)
 
     @property
@@ -93,10 +95,11 @@ class PolicyGradient(Agent):
 
         It is rougher than `RiskAverseDP.value`, and includes a bonus for the policy's entropy.
         """
-        flat, coach, risk = self._spaces[0].flatten(observations), self._coach, self._objective.risk
-        budgets = coach.memory.budgets if self._objective.static else torch.zeros(1)
-        every = self._remembered(flat[:, None].expand(-1, len(budgets), -1), 0, budgets)
-        values = coach.trainer.reward_size * coach.trainer.value(every)
+        flat = self._spaces[0].flatten(observations)
+        trainer, risk = self._actor_critic.trainer, self.risk
+        budgets = trainer.augmentation.budgets if self._objective.static else torch.zeros(1)
+        every = self._augmented(flat[:, None].expand(-1, len(budgets), -1), 0, budgets)
+        values = trainer.reward_size * trainer.value(every)
         if self._objective.static and isinstance(risk, CVaR):
             values = budgets - (budgets.relu() / risk.alpha - values).relu()
         return values.amax(1)
@@ -115,7 +118,7 @@ class PolicyGradient(Agent):
         states, actions = self._spaces
         flat = states.flatten(observation)
         steps = steps_taken(len(flat), state, episode_start)
-        chosen = self._act(self._remembered(flat, steps, 0.0), None, deterministic)
+        chosen = self._act(self._augmented(flat, steps, 0.0), None, deterministic)
         return actions.unflatten(chosen, states.is_single(observation)), steps + 1
 
     def _chooser(self, deterministic: bool) -> Chooser:
@@ -124,57 +127,56 @@ class PolicyGradient(Agent):
     def _exploring(self) -> Chooser:
         """The actor as it trains, so that real steps correct the model where training goes.
 
-        Its whims last a while. So where it is indifferent it keeps to one choice, and finds what
-        only persistence brings about, such as coming to rest.
+        The noise of its discrete choices lasts a while. So where it is indifferent it keeps to one
+        choice, and finds what only persistence brings about, such as coming to rest.
         """
-        actor, noise = self._coach.trainer.actor, self._noise
-        whims = chain.from_iterable(repeat(actor.whims(1, noise), WHIM) for _ in count())
-        return self._following(lambda flat, barred: actor(flat, noise, next(whims), barred).actions)
+        actor, noise = self._actor_critic.trainer.actor, self._noise
+        gumbel = chain.from_iterable(repeat(actor.gumbel(1, noise), NOISE_STEPS) for _ in count())
+        return self._following(
+            lambda flat, logit_mask: actor(flat, noise, next(gumbel), logit_mask).actions
+        )
 
     def _following(self, policy: Callable[[Tensor, Tensor | None], Tensor]) -> Chooser:
-        memory = self._coach.memory
-        step, budget = 0, memory.best.clone()
+        augmentation = self._actor_critic.augmentation
+        step, budget = 0, augmentation.best.clone()
 
-        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
+        def choose(flat: Tensor, reward: Any, logit_mask: Tensor | None) -> Tensor:
             nonlocal step, budget
             if reward is None:
-                step, budget = 0, memory.best.clone()
-            elif memory.columns:
-                step, budget = step + 1, memory.spend(budget, as_tensor("reward", reward))
-            return policy(self._remembered(flat, step, budget), barred)
+                step, budget = 0, augmentation.best.clone()
+            elif augmentation.columns:
+                step, budget = step + 1, augmentation.spend(budget, as_tensor("reward", reward))
+            return policy(self._augmented(flat, step, budget), logit_mask)
 
         return choose
 
     def _module(self) -> Policy:
         self._objective.check_exportable()
-        states, actor = self._spaces[0], copy.deepcopy(self._coach.kept)
+        states, actor = self._spaces[0], copy.deepcopy(self._actor_critic.kept)
         return Policy(states, actor.mode, actor)
 
-    def _remembered(self, flat: Tensor, steps: Any, budgets: Any) -> Tensor:
+    def _augmented(self, flat: Tensor, steps: Any, budgets: Any) -> Tensor:
         """Flat observations (..., obs_dim) as the networks take them."""
-        if not (memory := self._coach.memory).columns:
+        if not (augmentation := self._actor_critic.augmentation).columns:
             return flat
-        columns = memory.of(torch.as_tensor(steps), torch.as_tensor(budgets))
+        columns = augmentation.of(torch.as_tensor(steps), torch.as_tensor(budgets))
         return torch.cat([flat, columns.expand(*flat.shape[:-1], -1)], -1)
 
-    def _act(self, observations: Tensor, barred: Tensor | None, deterministic: bool) -> Tensor:
+    def _act(self, observations: Tensor, logit_mask: Tensor | None, deterministic: bool) -> Tensor:
         if deterministic:
-            return self._coach.kept.mode(observations, barred)
-        return self._coach.kept(observations, self._noise, barred=barred).actions
-
-    def _gives_up(self, collector: Collector) -> bool:
-        return not self.config.finish_episodes and self._coach.sees_stall(collector, self.model)
+            return self._actor_critic.kept.mode(observations, logit_mask)
+        return self._actor_critic.kept(observations, self._noise, logit_mask=logit_mask).actions
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        rows, edge = len(self._experience), self._online_edge(view)
-        confined = ConfinedView(self.model, self.risk, self._fearless)
-        self._coach.keep_up(confined, steps, rows, edge, self._curious)
+        rows, threshold = len(self._experience), self._online_threshold(view)
+        clamped = ClampedView(self.model)
+        self._actor_critic.keep_up(clamped, steps, rows, threshold, self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
-            self._coach.plan(view)
-        self._coach.select(ConfinedView(self.model, self.risk) if online else view)
-        return dict(self._coach.metrics)
+            self._actor_critic.plan(view)
+        self._actor_critic.select(ClampedView(self.model) if online else view)
+        return dict(self._actor_critic.metrics)
 
     def settings(self) -> storage.State:
         objective = self._objective
@@ -191,8 +193,8 @@ class PolicyGradient(Agent):
         return objective | named
 
     def _policy_state(self) -> storage.State:
-        return self._coach.to_state() | {"noise": self._noise.get_state()}
+        return self._actor_critic.to_state() | {"noise": self._noise.get_state()}
 
     def _restore_policy(self, state: storage.State) -> None:
-        self._coach.restore(state)
+        self._actor_critic.restore(state)
         self._noise.set_state(state["noise"])

@@ -22,8 +22,7 @@ class PolicyGradientConfig(Settings):
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
             to keep the policy exploring, and 0 at the end of a neutral `plan`.
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
-        finish_episodes: Let every real episode run to its end. Otherwise one is truncated once it
-            has been stuck for 200 steps where it earns clearly less than a new one should.
+        finish_episodes: Has no effect: every real episode runs to its end.
 
     Examples:
         >>> from lcdrl.agents import PolicyGradient
@@ -39,7 +38,7 @@ class PolicyGradientConfig(Settings):
     learning_rate: float | None = None
     entropy: float | None = None
     width: int | None = None
-    finish_episodes: bool = False
+    finish_episodes: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -69,16 +69,16 @@ class Actor(nn.Module):
         n = self.actions.n_continuous
         return self.body(x).split([n, n, self.actions.n_features - n], -1)
 
-    def _flat(self, latent: Tensor, scores: Tensor, barred: Tensor | None) -> Tensor:
+    def _flat(self, latent: Tensor, scores: Tensor, logit_mask: Tensor | None) -> Tensor:
         """The action with these latent columns, and the best-scoring category of each other one."""
-        squashed, scores = latent.tanh(), scores if barred is None else scores + barred
+        squashed, scores = latent.tanh(), scores if logit_mask is None else scores + logit_mask
         unit = torch.cat([squashed, scores], -1) if self.actions.sizes else squashed
         return self.actions.from_unit(unit)
 
-    def mode(self, observations: Tensor, barred: Tensor | None = None) -> Tensor:
-        """The deterministic flat actions for flat observations. See `Codec.barred`."""
+    def mode(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
+        """The deterministic flat actions for flat observations. See `Codec.logit_mask`."""
         latent, _, logits = self._heads(self.units(self.states.features(observations)))
-        return self._flat(latent, logits, barred)
+        return self._flat(latent, logits, logit_mask)
 
     def preferences(self, observations: Tensor) -> Tensor:
         """The mode's continuous columns in [-1, 1], and then the probability of each category."""
@@ -86,18 +86,18 @@ class Actor(nn.Module):
         columns = logits.split(self.actions.sizes, -1) if self.actions.sizes else []
         return torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
 
-    def whims(self, rows: int, generator: torch.Generator) -> Tensor:
-        """Gumbel noise (rows, categories): the largest logit plus whim is a draw of the policy."""
+    def gumbel(self, rows: int, generator: torch.Generator) -> Tensor:
+        """Gumbel noise (rows, categories): the largest logit plus noise is a draw of the policy."""
         return -torch.empty(rows, sum(self.actions.sizes)).exponential_(generator=generator).log()
 
     def forward(
         self,
         observations: Tensor,
         generator: torch.Generator,
-        whims: Tensor | None = None,
-        barred: Tensor | None = None,
+        gumbel: Tensor | None = None,
+        logit_mask: Tensor | None = None,
     ) -> Draw:
-        """Draw an action for each flat observation, with new `whims` unless they are given."""
+        """Draw an action for each flat observation, with new `gumbel` noise unless it is given."""
         x = self.units(self.states.features(observations))
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
@@ -105,8 +105,8 @@ class Actor(nn.Module):
         latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
         scores = logits.detach()
         if self.actions.sizes:
-            scores = scores + (self.whims(len(scores), generator) if whims is None else whims)
-        return Draw(self._flat(latent, scores, barred), x, latent, log_spread, logits)
+            scores = scores + (self.gumbel(len(scores), generator) if gumbel is None else gumbel)
+        return Draw(self._flat(latent, scores, logit_mask), x, latent, log_spread, logits)
 
     def assess(self, draw: Draw) -> Choice:
         """Kept apart from `forward`, so that it runs once for all the steps of a rollout."""

@@ -7,14 +7,14 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from lcdrl.agents.gradient.augmentation import Augmentation
 from lcdrl.agents.gradient.config import PolicyGradientConfig
-from lcdrl.agents.gradient.memory import Memory
+from lcdrl.agents.gradient.horizon import RolloutSettings
 from lcdrl.agents.gradient.networks import Actor, Choice, Critics, Draw
-from lcdrl.agents.gradient.outlook import Outlook
 from lcdrl.agents.gradient.premium import premium
-from lcdrl.agents.returns import lambda_returns
-from lcdrl.agents.trust import Trust
-from lcdrl.dynamics.fit.dataset import draw_with_recent
+from lcdrl.agents.rollout import imagine, lambda_returns, within_data
+from lcdrl.agents.uncertainty import Shaping
+from lcdrl.dynamics.dataset import draw_with_recent
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.nn import Descent, Standardiser, soft_update
@@ -40,7 +40,7 @@ class Trainer(nn.Module):
     The actor ascends G₀ + α H₀, where G is the λ-return of a rollout with the entropy H counted as
     reward. Continuous actions get its pathwise gradient. Discrete actions, and the model's jumps,
     get the score-function gradient, with the critics as control variates. Nested risk is charged
-    to the rewards, and a horizon or a budget comes as columns of the observation: see `Memory`.
+    to the rewards. A horizon or a budget comes as columns of the observation: see `Augmentation`.
 
     Attributes:
         average: The actor's running average, which is a steadier policy than the actor.
@@ -53,10 +53,10 @@ class Trainer(nn.Module):
     settling: Tensor
 
     def __init__(
-        self, actor: Actor, config: PolicyGradientConfig, width: int, memory: Memory
+        self, actor: Actor, config: PolicyGradientConfig, width: int, augmentation: Augmentation
     ) -> None:
         super().__init__()
-        self.config, self.memory, codec = config, memory, actor.actions
+        self.config, self.augmentation, codec = config, augmentation, actor.actions
         self.actor = copy.deepcopy(actor).requires_grad_(True)
         self.average = copy.deepcopy(actor).requires_grad_(False)
         self.critics = Critics(actor.states, codec, width)
@@ -101,7 +101,7 @@ class Trainer(nn.Module):
         return (bases + (terms * preferred[..., n:]).sum(-1))[0]
 
     def update(
-        self, sampler: Sampler, trust: Trust, outlook: Outlook, phase: Phase
+        self, sampler: Sampler, shaping: Shaping, rollouts: RolloutSettings, phase: Phase
     ) -> dict[str, float]:
         """Take one step with each network, and return scalars to log."""
         config, generator = self.config, sampler.generator
@@ -113,18 +113,17 @@ class Trainer(nn.Module):
             draws.append(self.actor(observations, generator))
             return draws[-1].actions
 
-        starts = self._starts(sampler, trust, outlook.batch_size, phase == "online")
-        steps = sampler.rollout(policy, starts, outlook.horizon)
+        starts = self._starts(sampler, shaping, rollouts.batch_size, phase == "online")
+        steps, rewards, discounts = imagine(
+            sampler, policy, starts, rollouts.horizon, shaping, rollouts.gamma
+        )
+        rewards, discounts = rewards.float(), discounts.float()
         policy(steps.next_observations[-1])
         every = self.actor.assess(Draw(*map(torch.stack, zip(*draws, strict=True))))
         taken = Choice(*(field[:-1] for field in every))
 
-        novelty = sampler.novelty(steps, trust.floor)
-        rewards, terminated = trust.apply(steps.rewards.float(), steps.terminated.float(), novelty)
-        in_time = sampler.view.steps_left(steps.next_observations) > 0  # whatever the doubt
-        discounts = outlook.gamma * (1 - terminated) * in_time
-        if self.memory.objective.nested and not sampler.view.deterministic:
-            rewards = rewards - self._premiums(sampler.view, steps, outlook.gamma)
+        if self.augmentation.objective.nested and not sampler.view.deterministic:
+            rewards = rewards - self._premiums(sampler.view, steps, rollouts.gamma)
         # A discrete choice's entropy is never below 0, so all of it would pay for never finishing.
         spare = every.entropy[1:] - self._discrete_entropy
         rewards = rewards / self.reward_size + discounts * temperature * spare
@@ -144,7 +143,7 @@ class Trainer(nn.Module):
         actor_loss = -(gain + (reached * (expected + surprise)).sum(0)).mean()
 
         entropy = taken.entropy[0].detach().mean()
-        excess = (entropy - self._wanted_entropy(trust.curiosity > 0)).sign()
+        excess = (entropy - self._wanted_entropy(shaping.bonus > 0)).sign()
         self._descend(actor_loss, critic_loss, excess * COOLING[phase])
         return {
             "train/actor_loss": -gain.mean().item(),
@@ -158,7 +157,7 @@ class Trainer(nn.Module):
         atoms = view.atoms(steps.observations.flatten(0, 1), steps.actions.flatten(0, 1))
         futures, going = torch.zeros(atoms.rewards.shape), atoms.terminated < 1
         futures[going] = gamma * self.reward_size * self.value(atoms.next_observations[going])
-        return premium(self.memory.objective.risk, atoms, futures).view_as(steps.rewards)
+        return premium(self.augmentation.objective.risk, atoms, futures).view_as(steps.rewards)
 
     def _wanted_entropy(self, exploring: bool) -> float:
         """Less once exploring is over, since a noisy policy's mode is not the best action."""
@@ -177,7 +176,7 @@ class Trainer(nn.Module):
         soft_update(self.targets.parameters(), self.critics.parameters(), TARGET_RATE)
 
     @torch.no_grad()
-    def _starts(self, sampler: Sampler, trust: Trust, size: int, online: bool) -> Tensor:
+    def _starts(self, sampler: Sampler, shaping: Shaping, size: int, online: bool) -> Tensor:
         """States of the data, and as many that the policy reaches from there.
 
         Without the second kind, the critics would only guess at where the policy leads. A log shows
@@ -197,8 +196,8 @@ class Trainer(nn.Module):
             sources = [real] if online else [real, sampler.reset, imagined]
             walkers = torch.cat([source(WALKERS // len(sources)) for source in sources])
             walk = sampler.rollout(lambda s: self.actor(s, generator).actions, walkers, WALK_STEPS)
-            stops = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated
-            stops |= sampler.novelty(walk, floor=trust.edge) > trust.edge
-            self._imagined = walk.next_observations[stops.cumsum(0) == 0]
+            ended = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated
+            alive = (ended.cumsum(0) == 0) & within_data(sampler, walk, shaping.threshold)
+            self._imagined = walk.next_observations[alive]
         further = imagined(size // 2)
         return torch.cat([real(size - size // 2), further])

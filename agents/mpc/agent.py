@@ -10,25 +10,24 @@ import torch
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import Agent, Metrics
+from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
-from lcdrl.agents.gradient.coach import INTERVAL, Coach
+from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
-from lcdrl.agents.gradient.outlook import usual_gamma
+from lcdrl.agents.gradient.horizon import usual_gamma
+from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import Planner
 from lcdrl.agents.mpc.search import shifted
 from lcdrl.agents.objective import Objective, as_risk, saved_risk
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.trust import EDGE, ConfinedView, RewardScale, Trust, offline_edge
+from lcdrl.agents.uncertainty import THRESHOLD, ClampedView, RewardScale, Shaping, offline_threshold
 from lcdrl.checks import as_tensor, given_or_default
-from lcdrl.data.collection import Collector
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
-from lcdrl.dynamics.kernel import FUNCTIONS
-from lcdrl.dynamics.view import ModelView
+from lcdrl.dynamics.view import ModelView, functions_of
 from lcdrl.precision import in_float32
-from lcdrl.risk import RiskFunction, describe
+from lcdrl.risk import Mean, RiskFunction, describe
 from lcdrl.seeding import draw_seed
 
 
@@ -76,17 +75,19 @@ class MPC(Agent):
         )
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
-        self._edge, self._guided, self._has_model = EDGE, False, False
+        self._threshold, self._guided, self._has_model = THRESHOLD, False, False
         super().__init__(env, model, seed, tensorboard_log, verbose)
 
     def _build(self, states: Codec, actions: Codec) -> None:
-        self._coach: Coach | None = None  # until `learn` needs one
+        self._actor_critic: ActorCritic | None = None  # until `learn` needs one
 
-    def _ready_coach(self) -> Coach:
-        if self._coach is None:
+    def _ready_actor_critic(self) -> ActorCritic:
+        if self._actor_critic is None:
             neutral = Objective.of(None, None, None, static=False)
-            self._coach = Coach(*self._spaces, self._training, neutral, self.rng, self.seed)
-        return self._coach
+            self._actor_critic = ActorCritic(
+                *self._spaces, self._training, neutral, self.rng, self.seed
+            )
+        return self._actor_critic
 
     def predict(
         self,
@@ -113,21 +114,21 @@ class MPC(Agent):
 
         def bold() -> Planner:
             planner = self._ready_planner()
-            edge = self._online_edge(planner.view)
-            return replace(planner, trust=Trust.of(self._scale, edge, self._curious))
+            threshold = self._online_threshold(planner.view)
+            return replace(planner, shaping=Shaping.of(self._scale, threshold, self._curious))
 
         return self._carrying(bold, deterministic=False)
 
     def _carrying(self, ready: Callable[[], Planner], deterministic: bool) -> Chooser:
         plans = None
 
-        def choose(flat: Tensor, reward: Any, barred: Tensor | None) -> Tensor:
+        def choose(flat: Tensor, reward: Any, logit_mask: Tensor | None) -> Tensor:
             nonlocal plans
             planner = ready()
             start = _warm_start(
                 None if reward is None else plans, None, (len(flat), *planner.shape)
             )
-            chosen, plans = planner.decide(flat, start, self._seed(deterministic), barred)
+            chosen, plans = planner.decide(flat, start, self._seed(deterministic), logit_mask)
             return chosen
 
         return choose
@@ -145,42 +146,42 @@ class MPC(Agent):
                 "holds a TransitionKernel, but no other kind of model."
             )
         if self._planner is None:
-            return self._prepare(self._edge, self._guided)
-        if self._functions != [getattr(self.model, name, None) for name in FUNCTIONS]:
-            return self._prepare(self._edge, guided=False)  # the critics valued another task
+            return self._prepare(self._threshold, self._guided)
+        if self._functions != functions_of(self.model):
+            return self._prepare(self._threshold, guided=False)  # the critics valued another task
         return self._planner
 
-    def _prepare(self, edge: float, guided: bool) -> Planner:
+    def _prepare(self, threshold: float, guided: bool) -> Planner:
         """Set the planner up for the model as it stands."""
-        view = ConfinedView(self.model, self.risk) if guided else ModelView(self.model)
+        view = ModelView(self.model)
+        self._functions = functions_of(self.model)
+        if guided:
+            view = ClampedView(view.noise_only() if self.risk == Mean() else self.model)
         self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
         gamma = usual_gamma(view) if self._gamma is None else self._gamma
-        guide = self._ready_coach().trainer if guided else None
-        trust = Trust.of(self._scale, edge, curious=False)
-        self._planner = Planner(view, self.config, self.risk, gamma, trust, guide)
-        self._functions = [getattr(self.model, name, None) for name in FUNCTIONS]
-        self._edge, self._guided, self._has_model = edge, guided, True
+        guide = self._ready_actor_critic().trainer if guided else None
+        shaping = Shaping.of(self._scale, threshold, curious=False)
+        self._planner = Planner(view, self.config, self.risk, gamma, shaping, guide)
+        self._threshold, self._guided, self._has_model = threshold, guided, True
         return self._planner
 
-    def _gives_up(self, collector: Collector) -> bool:
-        watching = self._guided and not self.config.finish_episodes
-        return watching and self._ready_coach().sees_stall(collector, self.model)
-
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        edge, guided = self._online_edge(view), self.config.updates != 0
+        threshold, guided = self._online_threshold(view), self.config.updates != 0
         if guided:
-            confined = ConfinedView(self.model, self.risk, self._fearless)
-            self._ready_coach().keep_up(confined, steps, len(self._experience), edge, self._curious)
-        self._prepare(min(edge, offline_edge(view)), guided)
+            clamped = ClampedView(self.model)
+            self._ready_actor_critic().keep_up(
+                clamped, steps, len(self._experience), threshold, self._curious
+            )
+        self._prepare(min(threshold, offline_threshold(view)), guided)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self.model = view.model
-            self._prepare(offline_edge(view), guided=False)
+            self._prepare(offline_threshold(view), guided=False)
         if not self._guided:
             return {}
-        (coach := self._ready_coach()).select(ConfinedView(self.model, self.risk))
-        return dict(coach.metrics)
+        (actor_critic := self._ready_actor_critic()).select(ClampedView(self.model))
+        return dict(actor_critic.metrics)
 
     def settings(self) -> storage.State:
         named = {"risk": describe(self.risk), "gamma": self._gamma}
@@ -193,13 +194,22 @@ class MPC(Agent):
     def _policy_state(self) -> storage.State:
         stored = self._has_model and isinstance(self.model, TransitionKernel)
         guided = self._guided and (self._planner is None or bool(self._ready_planner().guide))
-        coach = self._coach and self._coach.to_state()
-        return {"coach": coach, "edge": self._edge, "guided": guided, "model": stored}
+        actor_critic = self._actor_critic and self._actor_critic.to_state()
+        return {
+            "actor_critic": actor_critic,
+            "threshold": self._threshold,
+            "guided": guided,
+            "model": stored,
+        }
 
     def _restore_policy(self, state: storage.State) -> None:
-        if state["coach"] is not None:
-            self._ready_coach().restore(state["coach"])
-        self._edge, self._guided, self._has_model = state["edge"], state["guided"], state["model"]
+        if state["actor_critic"] is not None:
+            self._ready_actor_critic().restore(state["actor_critic"])
+        self._threshold, self._guided, self._has_model = (
+            state["threshold"],
+            state["guided"],
+            state["model"],
+        )
 
 
 def _warm_start(state: Any, episode_start: Any, shape: tuple[int, int, int]) -> Tensor:

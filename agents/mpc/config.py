@@ -21,7 +21,7 @@ class MPCConfig(Settings):
             plans, weighted by their scores.
         updates: Of the value, for every 200 real steps; as for `PolicyGradient` if None. With 0,
             no value is fitted.
-        finish_episodes: As for `PolicyGradient`.
+        finish_episodes: Has no effect: every real episode runs to its end.
 
     Examples:
         >>> from lcdrl.agents import MPC
@@ -35,7 +35,7 @@ class MPCConfig(Settings):
     iterations: int = 2
     method: Literal["icem", "mppi"] = "icem"
     updates: int | None = None
-    finish_episodes: bool = False
+    finish_episodes: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,8 +10,8 @@ from torch import Tensor
 from lcdrl.agents.gradient.trainer import Trainer
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.search import SEARCHES, variations
-from lcdrl.agents.returns import lambda_returns
-from lcdrl.agents.trust import Trust
+from lcdrl.agents.rollout import imagine, lambda_returns
+from lcdrl.agents.uncertainty import Shaping
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.risk import Mean, RiskFunction
@@ -26,7 +26,7 @@ ROWS = 2**13  # stepped at once, unless one decision needs more
 
 @dataclass(frozen=True)
 class Planner:
-    """Scores a plan by ρ(Σ γᵗ rₜ + γᴴ V(s_H)), up to termination and under the rule of `trust`.
+    """Scores a plan by ρ(Σ γᵗ rₜ + γᴴ V(s_H)), up to termination and under the rule of `shaping`.
 
     A plan has a number in [-1, 1] for each feature of each action. A continuous column is scaled to
     its bounds, and a discrete one takes the category with the largest number.
@@ -41,7 +41,7 @@ class Planner:
     config: MPCConfig
     risk: RiskFunction
     gamma: float
-    trust: Trust
+    shaping: Shaping
     guide: Trainer | None
 
     @property
@@ -60,15 +60,15 @@ class Planner:
 
     @torch.no_grad()
     def decide(
-        self, observations: Tensor, plans: Tensor, seed: int, barred: Tensor | None = None
+        self, observations: Tensor, plans: Tensor, seed: int, logit_mask: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Flat actions (batch, action_dim), and the plans that they begin, from earlier `plans`."""
         config, generator = self.config, torch.Generator().manual_seed(seed)
         noise = variations((config.iterations, config.candidates, *self.shape), generator)
         together = max(1, ROWS // (config.candidates * self.outcomes))
         bars = torch.zeros(len(plans), self.shape[1])  # on the first step, whose mask is known
-        if barred is not None:
-            bars[:, self.view.actions.n_continuous :] = barred
+        if logit_mask is not None:
+            bars[:, self.view.actions.n_continuous :] = logit_mask
 
         def search(states: Tensor, start: Tensor, bars: Tensor) -> Tensor:
             first = F.pad(bars[:, None, None], (0, 0, 0, self.shape[0] - 1))
@@ -101,15 +101,16 @@ class Planner:
         )
         ahead = iter(plans.flatten(0, 1).repeat_interleave(outcomes, 0).unbind(1))
         starts = observations.repeat_interleave(candidates * outcomes, 0)
-        steps = sampler.rollout(lambda states: self.actions(states, next(ahead)), starts, horizon)
-        novelty = sampler.novelty(steps, self.trust.floor)
-        rewards, terminated = self.trust.apply(steps.rewards, steps.terminated, novelty)
+
+        def policy(states: Tensor) -> Tensor:
+            return self.actions(states, next(ahead))
+
+        steps, rewards, discounts = imagine(
+            sampler, policy, starts, horizon, self.shaping, self.gamma
+        )
         values = torch.zeros_like(rewards)
         if self.guide is not None:
             values[-1] = self.guide.reward_size * self.guide.value(steps.next_observations[-1])
-        discounts = (
-            self.gamma * (1 - terminated) * (self.view.steps_left(steps.next_observations) > 0)
-        )
         returns = lambda_returns(rewards, discounts, values, lam=1.0)[0]
         # A model that overflows has lost its way, and promises nothing.
         returns = returns.nan_to_num(*[-(torch.finfo().max ** 0.5)] * 3)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from stable_baselines3.common.callbacks import (
@@ -23,9 +23,6 @@ from lcdrl.data.spaces import Codec
 from lcdrl.envs.sb3 import SB3Codec
 from lcdrl.precision import as_the_user
 from lcdrl.storage import PathLike
-
-if TYPE_CHECKING:
-    from lcdrl.agents.base import Agent
 
 REMEMBERED_EPISODES = 100
 
@@ -51,7 +48,7 @@ class Scalars(KVWriter):
         """There is nothing to release."""
 
 
-class Watch:
+class CallbackRunner:
     """Calls callbacks at every real step, and stands for the agent in their `self.model`.
 
     Attributes:
@@ -60,7 +57,7 @@ class Watch:
 
     n_envs = 1
 
-    def __init__(self, agent: "Agent", collector: Collector, callback: Any, steps: int) -> None:
+    def __init__(self, agent: Any, collector: Collector, callback: Any, steps: int) -> None:
         self._agent, self._collector, self.stopped = agent, collector, False
         self.logger = Logger(None, [Scalars(agent._write)])
         self.ep_info_buffer: deque[dict[str, float]] = deque(maxlen=REMEMBERED_EPISODES)
@@ -104,17 +101,24 @@ class Watch:
     def training(self) -> Iterator[None]:
         """Around a call of `learn`."""
         total = {"self": self, "total_timesteps": self._total_timesteps}
-        as_the_user(self._callbacks.on_training_start, total, {})
+        self._call(self._callbacks.on_training_start, total, {})
         yield
-        as_the_user(self._callbacks.on_training_end)
+        self._call(self._callbacks.on_training_end)
 
     @contextmanager
     def rollout(self) -> Iterator[None]:
         """Around a round."""
-        as_the_user(self._callbacks.on_rollout_start)
+        self._call(self._callbacks.on_rollout_start)
         yield
-        as_the_user(self._callbacks.on_rollout_end)
+        self._call(self._callbacks.on_rollout_end)
         self.logger.dump()
+
+    def _call(self, event: Callable[..., Any], *arguments: Any) -> Any:
+        """Callbacks are the user's code, and may move the environment."""
+        if not self._callbacks.callbacks:
+            return True
+        with self._collector.paused():
+            return as_the_user(event, *arguments)
 
     def step(self) -> bool:
         """Show the latest real step, as a batch of one, and say whether to go on."""
@@ -135,7 +139,7 @@ class Watch:
                 "infos": [info],
             }
         )
-        self.stopped = not as_the_user(self._callbacks.on_step)
+        self.stopped = not self._call(self._callbacks.on_step)
         return not self.stopped
 
 

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -17,17 +18,18 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch import Tensor
 
 from lcdrl import storage
-from lcdrl.agents.base import PLAN_ROUNDS, Agent, Metrics
+from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
+from lcdrl.agents.loop import PLAN_ROUNDS, Agent
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.returns import imagined_returns
+from lcdrl.agents.rollout import imagined_returns
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.agents.sb3.callbacks import Scalars, as_list, evaluating_in_sb3_spaces
 from lcdrl.agents.sb3.mode import Mode
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
-from lcdrl.agents.sb3.schedule import one_round
+from lcdrl.agents.sb3.schedule import one_round, scheduled
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.trust import BOLD_EDGE, CURIOSITY, EDGE, CuriousModel, RewardScale
+from lcdrl.agents.uncertainty import BONUS, ONLINE_THRESHOLD, THRESHOLD, BonusModel, RewardScale
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model, TransitionKernel
@@ -149,7 +151,7 @@ class Dyna(Agent):
         policy = self._policy or ("MultiInputPolicy" if nested else "MlpPolicy")
         try:
             with borrowed_global_state(draw_seed(self.rng)):
-                self._sb3 = self.algorithm(policy, env, **settings)
+                self._sb3 = scheduled(self.algorithm)(policy, env, **settings)
         except AssertionError as error:  # how SB3 refuses spaces and settings
             raise ValueError(
                 f"{self.algorithm.__name__} cannot be used here: {error}. Use SAC for Box actions, "
@@ -171,11 +173,11 @@ class Dyna(Agent):
         self._sb3.set_logger(Logger(None, [Scalars(self._scalars.update)]))
 
     def _chooser(self, deterministic: bool) -> Chooser:
-        def choose(flat: Tensor, _: Any, barred: Tensor | None) -> Tensor:
+        def choose(flat: Tensor, _: Any, logit_mask: Tensor | None) -> Tensor:
             chosen = self._act(flat, deterministic)
-            if deterministic and barred is not None:
-                chosen = Mode(self._sb3.policy, *self._spaces)(flat, barred)
-            return self._spaces[1].allowed(chosen, barred, self.rng)
+            if deterministic and logit_mask is not None:
+                chosen = Mode(self._sb3.policy, *self._spaces)(flat, logit_mask)
+            return self._spaces[1].allowed(chosen, logit_mask, self.rng)
 
         return choose
 
@@ -207,8 +209,7 @@ class Dyna(Agent):
         agent.set_env(env)
         if isinstance(buffer := getattr(agent, "replay_buffer", None), MixedReplayBuffer):
             buffer.extra.reset()
-            if (data := self.data) is not None and isinstance(view.model, TransitionKernel):
-                data = view.model._as_modelled(data)
+            data = self.data and view.relabelled(self.data)
             if data is not None and data.rewards is not None:
                 buffer.extend(data._in_order_of(view.observations.space, view.actions.space))
         total = steps * (1 if online else PLAN_ROUNDS)
@@ -229,6 +230,7 @@ class Dyna(Agent):
             borrowed_global_state(seed := draw_seed(self.rng)),
             one_round(agent, total, *shares),
             evaluating_in_sb3_spaces(users, *self._spaces),
+            self._collector.paused() if users and self._collector else nullcontext(),
         ):
             agent.action_space.seed(seed)
             # The model trusts only what keeps to the data, so it would undo a curious round.
@@ -247,18 +249,18 @@ class Dyna(Agent):
         """The environment in which SB3 trains for one round, and whether it pays for novelty."""
         horizon = CONTINUOUS_HORIZON if view.actions.n_continuous else DISCRETE_HORIZON
         horizon = horizon if self._off_policy else ON_POLICY_HORIZON
-        # Where steps cost nothing, ending the episode at the edge of the data is just what `Trust`
+        # Where steps cost nothing, ending the episode where the data ends is just what `Shaping`
         # asks. Where they cost it would be a way out, so the episode is cut off there instead.
         ends = scale.cost == 0
         # A cut teaches nothing of what lies beyond, so while real steps can, rollouts go further.
         bold, model = online and not ends, view.model
         if curious := bold and self._curious:
-            model = CuriousModel(view, CURIOSITY * scale.size)
+            model = BonusModel(view, BONUS * scale.size)
         env = LearnedVecEnv(
             model,
             self.config.n_envs,
             max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
-            max_novelty=BOLD_EDGE if bold else EDGE,
+            max_novelty=ONLINE_THRESHOLD if bold else THRESHOLD,
             start_anywhere=True,
             novelty_terminates=ends,
             seed=draw_seed(self.rng),

@@ -21,13 +21,13 @@ class Mode(nn.Module):
         self.policy, self._states, self._actions = policy, SB3Codec(states), SB3Codec(actions)
         self._own = Codec(policy.action_space, "actions")
 
-    def forward(self, observations: Tensor, barred: Tensor | None = None) -> Tensor:
+    def forward(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
         policy, own = self.policy, self._own
         out = self._head(self._as_seen(observations - self._states.offset))
         if isinstance(own.space, spaces.MultiBinary):  # one logit for each
             out = torch.stack([torch.zeros_like(out), out], -1).flatten(1)
-        if own.sizes and barred is not None:
-            out = out + barred
+        if own.sizes and logit_mask is not None:
+            out = out + logit_mask
         flat = own.from_unit(out) if policy.squash_output else own.from_features(out)
         return self._actions.from_flat(flat)
 

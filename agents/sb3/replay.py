@@ -11,13 +11,13 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
-from lcdrl.agents.trust import EDGE
+from lcdrl.agents.rollout import running, within_data
+from lcdrl.agents.uncertainty import THRESHOLD
 from lcdrl.checks import count
 from lcdrl.data.readers import check_replay_buffer, oldest_first
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel, Transitions
-from lcdrl.dynamics.kernel import FUNCTIONS
-from lcdrl.dynamics.view import ModelView
+from lcdrl.dynamics.view import ModelView, functions_of
 from lcdrl.envs.sampler import Sampler
 from lcdrl.envs.sb3 import SB3Codec
 from lcdrl.seeding import draw_seed, resolve_seed
@@ -193,18 +193,15 @@ class ModelRollouts(BaseCallback):
                 self.logger.record(f"kernel/{name}", value)
         if self._sampler is not None and self._since_rollout >= self.rollout_every:
             self._roll_out(self._sampler)
-            self._repay()
+            self._repay(self._sampler.view)
             self._since_rollout = 0
 
-    def _repay(self) -> None:
+    def _repay(self, view: ModelView) -> None:
         """Let the real steps follow the kernel's own functions too."""
-        buffer, kernel = self._buffer, self.kernel
-        if not any(getattr(kernel, name, None) for name in FUNCTIONS):
+        if not any(functions_of(self.kernel)):
             return
-        data, rows = (
-            kernel._as_modelled(Transitions.from_replay_buffer(buffer)),
-            oldest_first(buffer),
-        )
+        buffer = self._buffer
+        data, rows = view.relabelled(Transitions.from_replay_buffer(buffer)), oldest_first(buffer)
         stored = (buffer.rewards, buffer.dones, buffer.timeouts)
         ends = data.terminated | data.truncated, data.truncated & ~data.terminated
         for target, values in zip(stored, (data.rewards, *ends), strict=True):
@@ -214,8 +211,7 @@ class ModelRollouts(BaseCallback):
     def _roll_out(self, sampler: Sampler) -> None:
         view, starts = sampler.view, sampler.reset(self.rollouts, anywhere=True)
         steps = sampler.rollout(lambda states: self._explore(sampler, states), starts, self.horizon)
-        over = steps.terminated.cumsum(0) > steps.terminated
-        kept = ~over & ((sampler.novelty(steps, floor=EDGE) > EDGE).cumsum(0) == 0)
+        kept = within_data(sampler, steps, THRESHOLD) & running(steps.terminated)
         if kept.any():
             names = ("observations", "actions", "rewards", "next_observations", "terminated")
             fields = {name: getattr(steps, name)[kept] for name in names}

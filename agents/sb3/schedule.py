@@ -2,30 +2,58 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
-REPLACED = ("_update_current_progress_remaining", "_excluded_save_params")
+
+class Span(NamedTuple):
+    """Over `steps` model steps from `began`, training goes from the share `first` to `last`."""
+
+    began: int
+    steps: int
+    first: float
+    last: float
+
+
+@cache
+def scheduled(algorithm: Any) -> Any:
+    """A subclass whose schedules can span several calls of `learn`.
+
+    SB3 saves an agent's attributes and not its class, so its files load as the algorithm itself.
+    """
+
+    class Scheduled(algorithm):
+        span: Span | None = None
+
+        def _update_current_progress_remaining(self, steps: int, total: int) -> None:
+            if (span := self.span) is None:
+                return super()._update_current_progress_remaining(steps, total)
+            share = min(1.0, (steps - span.began) / span.steps)  # whole rollouts may overrun
+            self._current_progress_remaining = 1 - span.first - share * (span.last - span.first)
+
+        def _excluded_save_params(self) -> list[str]:
+            # In a round the action noise has a copy for each rollout, which suits no other use.
+            noise = [] if self.span is None else ["action_noise"]
+            return [*super()._excluded_save_params(), "span", *noise]
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _blank, (algorithm,), vars(self)
+
+    Scheduled.__name__ = Scheduled.__qualname__ = algorithm.__name__
+    return Scheduled
+
+
+def _blank(algorithm: Any) -> Any:
+    """What a pickle is read into, since it cannot name a class that a function makes."""
+    return object.__new__(scheduled(algorithm))
 
 
 @contextmanager
 def one_round(agent: Any, steps: int, first: float, last: float) -> Iterator[None]:
-    """Let schedules see the next `steps` model steps go from the share `first` of all to `last`.
-
-    SB3 also gives action noise a copy for each rollout, which would not suit one environment. A
-    file that is saved meanwhile holds neither that nor these methods.
-    """
-    began, noise, excluded = agent.num_timesteps, agent.action_noise, agent._excluded_save_params()
-
-    def update(num_timesteps: int, _: int) -> None:
-        share = min(1.0, (num_timesteps - began) / steps)  # whole rollouts may overrun
-        agent._current_progress_remaining = 1 - (first + share * (last - first))
-
-    agent._update_current_progress_remaining = update
-    agent._excluded_save_params = lambda: [*excluded, *REPLACED, "action_noise"]
-    update(began, steps)
+    """Let a `scheduled` agent's next `steps` model steps go from the share `first` to `last`."""
+    agent.span, noise = Span(agent.num_timesteps, steps, first, last), agent.action_noise
+    agent._update_current_progress_remaining(agent.num_timesteps, steps)
     try:
         yield
     finally:
-        agent.action_noise = noise
-        for name in REPLACED:
-            delattr(agent, name)
+        agent.span, agent.action_noise = None, noise

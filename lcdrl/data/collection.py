@@ -1,7 +1,8 @@
 """Taking steps in a real environment."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from lcdrl.checks import count, takes
 from lcdrl.data.environment import RealEnv, make_env
+from lcdrl.data.snapshot import Snapshot, changed, snapshot
 from lcdrl.data.spaces import Codec, in_order_of
 from lcdrl.data.transitions import Transitions
-from lcdrl.data.tripwire import Tripwire
 from lcdrl.precision import as_the_user
 from lcdrl.seeding import draw_seed, resolve_seed
 
@@ -26,7 +27,9 @@ Row = tuple[Tensor, Tensor, float, Tensor, bool, bool]  # as the fields of `Tran
 class Collector:
     """Steps one environment, and carries an unfinished episode from one call to the next.
 
-    If anything else moves the environment, or a step fails, a new episode begins.
+    If a step fails, or other code moves the environment, a new episode begins. lcdrl's own moves
+    are always known. Others are noticed while the collector is `paused`, by a change in any of the
+    environment's attributes that its own steps have changed.
 
     Args:
         like: Codecs of observations and actions, whose order of Dict keys the steps take.
@@ -45,11 +48,10 @@ class Collector:
         states, actions = map(in_order_of, own, (codec.space for codec in like)) if like else own
         self.states, self.actions = Codec(states), Codec(actions, "actions")
         self.episodes: list[tuple[float, int]] = []  # return and length of each finished one
-        self._abandoned: set[int] = set()  # the indices of those that `step` was told to end
         self._rows: list[Row] = []
-        self._tripwire: Tripwire | None = None  # while an episode is under way
-        self._visited: list[Tensor] = []  # of that episode, like its rewards
-        self._rewards: list[float] = []
+        self._rewards: list[float] = []  # of the episode under way, if there is one
+        self._last_seen: Snapshot = {}
+        self._moving: set[str] = set()  # the attributes that steps have changed
 
     @property
     def held(self) -> int:
@@ -59,58 +61,61 @@ class Collector:
     def random_action(self, _observation: Any, _reward: Any, mask: Any = None) -> Any:
         """A behaviour that ignores what it sees."""
         actions = self.actions
-        drawn = actions.allowed(actions.draw(1, self.rng), actions.barred(mask), self.rng)
+        drawn = actions.allowed(actions.draw(1, self.rng), actions.logit_mask(mask), self.rng)
         return actions.unflatten(drawn, single=True)
 
-    def let_go(self) -> bool:
-        """Stop watching the environment, and say whether its episode could have gone on."""
-        tripwire, self._tripwire = self._tripwire, None
-        return tripwire is not None and tripwire.lift()
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Around other code, which may move the environment."""
+        self._pause()
+        try:
+            yield
+        finally:
+            self._resume()
+
+    @contextmanager
+    def resumed(self) -> Iterator[None]:
+        """Around steps, before and after which other code may move the environment."""
+        self._resume()
+        try:
+            yield
+        finally:
+            self._pause()
+
+    def _pause(self) -> None:
+        earlier, self._last_seen = self._last_seen, snapshot(self.env)
+        self._moving |= changed(earlier, self._last_seen)
+
+    def _resume(self) -> None:
+        earlier, self._last_seen = self._last_seen, snapshot(self.env)
+        if self._moving & changed(earlier, self._last_seen):
+            self._rewards = []
 
     @property
     def time_limit(self) -> int | None:
         """The one that the environment declares."""
         return getattr(self.env.spec, "max_episode_steps", None)
 
-    def projected(self, latest: int) -> list[tuple[float, int]]:
-        """The latest `episodes`, with abandoned ones carried on at their rate to full length."""
-        first = max(0, len(self.episodes) - latest)
-        episodes = self.episodes[first:]
-        full = self.time_limit or max((steps for _, steps in episodes), default=0)
-        return [
-            (total * full / steps, full) if index in self._abandoned else (total, steps)
-            for index, (total, steps) in enumerate(episodes, first)
-        ]
-
-    def latest_steps(self, steps: int) -> tuple[Tensor, Tensor] | None:
-        """Flat observations and rewards of this episode's last steps, if it has had so many."""
-        if self._tripwire is None or len(self._rewards) < steps:
-            return None
-        return torch.cat(self._visited[-steps:]), torch.tensor(self._rewards[-steps:])
-
-    def step(self, behaviour: Behaviour, abandon: bool = False) -> None:
-        """Take one real step. With `abandon`, it is the last of its episode."""
-        if self.let_go():
-            observation, last_reward = self.latest[3], self._rewards[-1]
+    def step(self, behaviour: Behaviour) -> None:
+        """Take one real step."""
+        rewards, self._rewards = self._rewards, []  # until this step has succeeded
+        if rewards and self.real.moved_last:
+            observation, last_reward = self.latest[3], rewards[-1]
         else:  # cloning guards against environments that reuse their arrays
             observation = self.states.flatten(self.real.reset(draw_seed(self.rng))).clone()
-            self._visited, self._rewards, last_reward = [], [], None
+            rewards, last_reward = [], None
         seen = self.states.unflatten(observation, single=True)
         chosen = behaviour(seen, last_reward, self.real.mask())
         action = self.actions.clip(self.actions.flatten(chosen).detach())
         native, paid, terminated, truncated = self.real.step(self.actions.unflatten(action, True))
         successor = self.states.flatten(native).clone()
-        if abandon and not (terminated or truncated):
-            truncated = True
-            self._abandoned.add(len(self.episodes))
         self.latest = (observation, action, paid, successor, terminated, truncated)
         self._rows.append(self.latest)
-        self._visited.append(observation)
-        self._rewards.append(paid)
+        rewards.append(paid)
         if terminated or truncated:
-            self.episodes.append((sum(self._rewards), len(self._rewards)))
+            self.episodes.append((sum(rewards), len(rewards)))
         else:
-            self._tripwire = Tripwire(self.env.unwrapped)
+            self._rewards = rewards
 
     def take(self) -> Transitions | None:
         """Hand over the steps taken since the last call."""
@@ -160,7 +165,6 @@ def collect(
         for _ in range(steps):
             collector.step(behaviour)
     finally:
-        collector.let_go()
         if isinstance(env, str):
             collector.env.close()
     data = collector.take()

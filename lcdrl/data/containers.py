@@ -6,7 +6,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from itertools import chain, islice
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.io import matlab
 
 from lcdrl import storage
@@ -22,7 +23,6 @@ from lcdrl.data.body import Body
 from lcdrl.data.header import SEARCHED_ROWS, find_header, missing, not_found, position
 from lcdrl.data.sheet import Column, Sheet, Wanted, check_size, place
 
-BLOCK_ROWS = 20_000
 Source = storage.PathLike | Mapping[Any, Any] | Any  # or a DataFrame
 
 
@@ -194,27 +194,26 @@ def _from_workbook(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
         with zipfile.ZipFile(file) as archive:
             check_size(str(path), size=sum(entry.file_size for entry in archive.infolist()))
             archive.getinfo("xl/workbook.xml")
-        load = _extra("openpyxl", "a workbook").load_workbook
-        with closing(load(file, read_only=True, data_only=True)) as book:
-            return _first_table(path, book.worksheets, wanted, mark)
+        _extra("openpyxl", "a workbook")
+        with pd.ExcelFile(file, engine="openpyxl") as book:
+            return _first_table(path, book, wanted, mark)
 
 
-def _first_table(path: Path, pages: Sequence[Any], wanted: Sequence[Wanted], mark: str) -> Sheet:
-    def rows_of(page: Any) -> Iterator[list[str]]:
-        page.reset_dimensions()  # some programs state them wrongly
-        return ([_text(value, mark) for value in row] for row in page.iter_rows(values_only=True))
+def _first_table(path: Path, book: pd.ExcelFile, wanted: Sequence[Wanted], mark: str) -> Sheet:
+    def rows_of(page: str, most: int | None = None) -> list[list[str]]:
+        table = pd.read_excel(book, page, header=None, nrows=most, dtype=object, na_filter=False)
+        return [[_text(value, mark) for value in row] for row in table.to_numpy().tolist()]
 
-    tops = [list(islice(rows_of(page), 2 * SEARCHED_ROWS)) for page in pages]
+    pages = book.sheet_names
+    tops = [rows_of(page, 2 * SEARCHED_ROWS) for page in pages]
     headers = [find_header(str(path), top, wanted) for top in tops]
     tables = [(page, header) for page, header in zip(pages, headers, strict=True) if header]
     if not tables:
         raise not_found(str(path), list(chain(*tops)), wanted)
-    (page, header), others = tables[0], [page.title for page, _ in tables[1:]]
+    (page, header), others = tables[0], [page for page, _ in tables[1:]]
     if others:
-        message = f"{path}: only the sheet {page.title!r} is read, although {others} match too."
+        message = f"{path}: only the sheet {page!r} is read, although {others} match too."
         warnings.warn(f"{message} Save each run as a file of its own.", stacklevel=2)
-    body = Body(f"{path}, sheet {page.title!r}", header, wanted)
-    rows = islice(enumerate(rows_of(page), 1), header.start, None)
-    while block := list(islice(rows, BLOCK_ROWS)):
-        body.add_rows(block, mark)
+    body = Body(f"{path}, sheet {page!r}", header, wanted)
+    body.add_rows(islice(enumerate(rows_of(page), 1), header.start, None), mark)
     return body.sheet()

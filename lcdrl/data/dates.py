@@ -2,15 +2,16 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 
 from lcdrl.data.cells import Place
 
 DAY = 86_400.0
 DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y",
               "%b-%d-%Y", "%d-%B-%Y", "%B-%d-%Y")  # fmt: skip
+ISO_DATE = re.compile(r"\d{4}")  # it begins with the year
 STAMP = re.compile(
     r"(?P<date>[^:]*?)[T\s,]*(?:(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?"
     r"(?P<fraction>[.,]\d+)?\s*(?P<half>[AP]M)?)?(?:\s*(?:Z|UTC|GMT))?",
@@ -32,11 +33,9 @@ def seconds(values: np.ndarray, place: Place) -> np.ndarray:
 
 
 def _parsed(cells: list[str], place: Place) -> np.ndarray:
-    with suppress(ValueError):
-        if datetime.fromisoformat(cells[0]).tzinfo is None and len(cells[0]) == len(cells[-1]):
-            return np.array(cells, "datetime64[us]")
-    with suppress(ValueError):
-        return np.array([_utc(datetime.fromisoformat(cell)) for cell in cells])
+    if ISO_DATE.match(cells[0]):
+        with suppress(ValueError):
+            return pd.to_datetime(cells, format="ISO8601", utc=True).tz_localize(None).to_numpy()
     stamps = [STAMP.fullmatch(cell) if cell else None for cell in cells]
     if None in stamps:
         raise _unreadable(cells, stamps.index(None), place)
@@ -63,10 +62,6 @@ def _parsed(cells: list[str], place: Place) -> np.ndarray:
     return shortest
 
 
-def _utc(moment: datetime) -> float:
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
 def _clock(stamp: re.Match[str]) -> float:
     """Seconds since midnight. Two parts are hours and minutes, unless a fraction follows."""
     if stamp["hours"] is None:
@@ -82,11 +77,8 @@ def _clock(stamp: re.Match[str]) -> float:
 
 def _midnights(dates: list[str], form: str) -> np.ndarray:
     """Each date's start in seconds, or NaN if it is not of this form."""
-    found = dict.fromkeys(dates, np.nan)
-    for date in found:
-        with suppress(ValueError):
-            found[date] = _utc(datetime.strptime(date, form))
-    return np.array([found[date] for date in dates])
+    days = pd.to_datetime(dates, format=form, errors="coerce").to_numpy()
+    return (days - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
 def _unreadable(cells: list[str], index: int, place: Place) -> ValueError:

@@ -1,11 +1,10 @@
 """A table in a text file, however a person, a spreadsheet or an instrument saved it.
 
-Most blocks of most files are plain rows, which `blocks.py` takes quickly. Any other block is
-read row by row, which gives the same numbers, or an error that names the cell.
+Most blocks of most files are plain rows, which pandas takes quickly. Any other block is read
+row by row, which gives the same numbers, or an error that names the cell.
 """
 
 import bz2
-import codecs
 import csv
 import gzip
 import lzma
@@ -14,14 +13,16 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from io import StringIO
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
+from charset_normalizer import from_bytes, is_binary
 
 from lcdrl.data import cells
-from lcdrl.data.blocks import parse_block
 from lcdrl.data.body import Body, Numbered
 from lcdrl.data.header import (
     COMMENT,
@@ -36,7 +37,8 @@ from lcdrl.data.header import (
 from lcdrl.data.sheet import Sheet, Wanted, check_size, place
 
 DELIMITERS = ",;\t| "
-CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac_roman"]
+ENCODINGS = ["utf_8", "utf_32", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "cp1250", "cp1251",
+             "cp1253", "cp1254", "cp932", "gbk", "mac_roman"]  # fmt: skip
 PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 BLOCK = 2**20  # characters, and the limit of one line
 SAMPLED_ROWS = 50  # past the last that may be a header
@@ -58,12 +60,12 @@ class Text:
         """Whole lines of the body: the first one's number, and their text."""
         with _open(self.path, "rt", encoding=self.encoding, errors="replace") as file:
             number = 1 + sum(1 for _ in islice(file, self.header.start))
-            while text := file.read(BLOCK):
+            while text := file.read(BLOCK).lstrip("\ufeff"):
                 text += file.readline()
                 if '"' in text and text.count('"') % 2:  # a quoted cell may go on
                     text += "".join(_until_quote(file))
                 yield number, text
-                number += _line_feeds(text.encode())
+                number += text.count("\n")
 
     def rows(self, first: int, text: str) -> Iterator[Numbered]:
         """The cells of each row in a block."""
@@ -100,11 +102,6 @@ def _open(path: Path, mode: str, **options: Any) -> IO[Any]:
     return opener(path, mode, **options)
 
 
-def _line_feeds(block: bytes) -> int:
-    """Several times quicker than `block.count`."""
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-
-
 def _until_quote(file: IO[str]) -> Iterator[str]:
     for line in islice(file, SEARCHED_ROWS):
         yield line
@@ -119,7 +116,7 @@ def _survey(path: Path) -> bytes:
         with _open(path, "rb") as file:
             head = file.read(BLOCK)
             for block in chain([head], iter(lambda: file.read(BLOCK), b"")):
-                size, feeds = size + len(block), feeds + _line_feeds(block)
+                size, feeds = size + len(block), feeds + block.count(b"\n")
                 returns += 0 if b"\n" in block else block.count(b"\r")
                 check_size(str(path), feeds + returns - SEARCHED_ROWS, size)
                 if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
@@ -149,26 +146,16 @@ def _recognise(path: Path, head: bytes, wanted: Sequence[Wanted], encoding: str 
             seen += heads[:SEARCHED_ROWS]
         if found:
             return max(found, key=lambda text: text.header.fit)
-    if _is_binary(head):
+    if is_binary(head):
         raise ValueError(f"{path} is binary, and of no kind that lcdrl reads. Save it as CSV.")
     raise not_found(str(path), seen, wanted)
 
 
 def _encodings(head: bytes) -> list[str]:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return ["utf-32"]
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
-    if b"\0" in head[:200]:
-        return ["utf-16-le", "utf-16-be"]
-    return ["utf-8-sig", *CODE_PAGES]
-
-
-def _is_binary(head: bytes) -> bool:
-    """Whether the bytes hold control characters, other than the zeros of wide text."""
-    return not head.startswith((codecs.BOM_LE, codecs.BOM_BE)) and bool(
-        re.search(b"[\1-\x08]|\0\0", head[:4096])
-    )
+    """Those that can decode the text. A header has too few letters to rank them by."""
+    matches = from_bytes(head, threshold=1, cp_isolation=ENCODINGS)
+    possible = {"utf_8", *(name for match in matches for name in match.could_be_from_charset)}
+    return [name for name in ENCODINGS if name in possible]
 
 
 def _split(line: str, delimiter: str) -> Row:
@@ -212,25 +199,32 @@ def _add_plain(body: Body, delimiter: str, first: int, block: str, mark: str) ->
     sample, header = body.header.sample, body.header
     if not header.width <= len(sample) <= header.width + (sample[-1:] == [""]):
         return False
+    if "\0" in block:  # pandas would end a cell there
+        return False
     if mark == "," and delimiter != "," and "." not in block:
         block, mark = block.replace(",", "."), "."
-    kinds = ["U1"] * len(sample)
-    for at in body.positions:
-        plain = at in body.numeric and mark == "." and sample[at].strip()[-1:].isdigit()
-        kinds[at] = "f8" if plain else "O"
+    plain = [at for at in body.numeric if mark == "." and sample[at].strip()[-1:].isdigit()]
     # A comment or a summary shows at the start of its line, where a column of floats refuses it.
     begins = r"[^-+.\d]" if cells.is_value(sample[0]) else r"[#%/\n]"
-    if kinds[0] != "f8" and re.search(rf"\n[ \"]*+(?!\t[-+.\d ]){begins}", "\n" + block):
+    if 0 not in plain and re.search(rf"\n[ \"]*+(?!\t[-+.\d ]){begins}", "\n" + block):
         return False
-    lines = _line_feeds(block.encode()) + (not block.endswith("\n"))
-    spare = [header.width] if len(sample) > header.width else []  # after a delimiter at the end
     try:
-        columns = parse_block(block, delimiter, kinds, [*body.positions, *spare])
+        table = pd.read_csv(
+            StringIO(block),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            dtype={at: np.float64 if at in plain else object for at in range(len(sample))},
+            na_filter=False,
+            skipinitialspace=True,
+        )
     except ValueError:
         return False
-    if any(len(values) != lines for values in columns.values()):
+    lines = block.count("\n") + (not block.endswith("\n"))
+    if table.shape != (lines, len(sample)):
         return False
-    if spare and any(columns.pop(header.width)):
+    # pandas fills a short row with empty cells. Only a delimiter at the end may leave one.
+    if ((table.iloc[:, -1] == "") != (len(sample) > header.width)).any():
         return False
+    columns = {at: table[at].to_numpy() for at in body.positions}
     body.add_columns(first + np.arange(lines), columns, mark)
     return True

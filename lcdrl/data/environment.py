@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 import gymnasium as gym
 import numpy as np
@@ -77,12 +78,20 @@ class RealEnv:
         info: From the last call.
     """
 
+    _movers: ClassVar[WeakValueDictionary[int, "RealEnv"]] = WeakValueDictionary()  # by `id`
+
     def __init__(self, env: gym.Env) -> None:
         self.env, self.info = env, dict[str, Any]()
         self._choices = sum(Codec(env.action_space, "actions").sizes)
 
+    @property
+    def moved_last(self) -> bool:
+        """Whether the environment's episode is this object's, and not another's of its class."""
+        return self._movers.get(id(self.env.unwrapped)) is self
+
     def reset(self, seed: int) -> Any:
         """The first observation."""
+        self._movers[id(self.env.unwrapped)] = self
         if takes(self.env.reset, "seed"):
             result: Any = as_the_user(self.env.reset, seed=seed)
         else:

@@ -21,7 +21,7 @@ from lcdrl.storage import State
 MAX_FEATURES = 1024
 EXACT_IN_FLOAT32 = 2**24  # the integers up to this
 BOUND_SLACK = 1e-5
-BARRED = -1e30
+MASKED = -1e30
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -167,22 +167,22 @@ class Codec:
         self.low, self.high = self.low.where(~below, -np.inf), self.high.where(~above, np.inf)
         return bool((below | above).any())
 
-    def barred(self, mask: Any) -> Tensor | None:
+    def logit_mask(self, mask: Any) -> Tensor | None:
         """From a flag for each category, what to add to its score: 0 if it is allowed."""
         if mask is None:
             return None
         allowed = as_tensor("mask", mask).bool()
         if allowed.shape[-1:] != (sum(self.sizes),):
             raise ValueError(f"Give the mask one flag for each of the {sum(self.sizes)} choices.")
-        return BARRED * ~allowed
+        return MASKED * ~allowed
 
-    def allowed(self, flat: Tensor, barred: Tensor | None, rng: np.random.Generator) -> Tensor:
+    def allowed(self, flat: Tensor, logit_mask: Tensor | None, rng: np.random.Generator) -> Tensor:
         """Flat values (batch, dim), with a random allowed category in place of any barred one."""
-        if barred is None:
+        if logit_mask is None:
             return flat
         features = self.features(flat)
         luck = torch.from_numpy(rng.random((len(flat), sum(self.sizes)))) / 2
-        features[:, self.n_continuous :] += barred + luck
+        features[:, self.n_continuous :] += logit_mask + luck
         return self.from_features(features)
 
     def features(self, flat: Tensor) -> Tensor:

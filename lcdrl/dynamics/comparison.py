@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lcdrl.data.columns import Angle, find_angles, find_copies, short_way, unwrapped, wrapped
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics.fit.trend import least_squares
 from lcdrl.dynamics.free_run import Step, even_levels, free_run, given_rows
+from lcdrl.dynamics.trend import least_squares
 from lcdrl.dynamics.view import ModelView
 from lcdrl.nn import Standardiser
 

@@ -10,14 +10,14 @@ is above 1, a prior of up to one step says that the action does what the state's
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.fit.dataset import KEPT_ROWS, Dataset, evenly
+from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly
 from lcdrl.dynamics.model import Outcomes, StepFunction
 
 MAX_PAIRS = 2**17  # beyond this, few pairs would ever be tried twice
@@ -79,6 +79,8 @@ class Counts:
     Attributes:
         visited: The data's observations, or an even subset of them. Shape (n, obs_dim).
     """
+
+    name: ClassVar[str] = "counts"  # in a file
 
     codecs: tuple[Codec, Codec]
     tally: Tally
@@ -212,7 +214,9 @@ class Counts:
         return {"tally": self.tally._asdict(), "visited": self.visited}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], codecs: tuple[Codec, Codec]) -> Self:
+    def from_state(
+        cls, state: dict[str, Any], codecs: tuple[Codec, Codec], _device: torch.device
+    ) -> Self:
         """The inverse of `to_state`."""
         return cls(codecs, Tally(**state["tally"]), state["visited"])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from lcdrl.data.columns import find_copies
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.comparison import Comparison, compare
-from lcdrl.dynamics.fit.dataset import KEPT_ROWS
+from lcdrl.dynamics.dataset import KEPT_ROWS
 from lcdrl.dynamics.model import Model
 from lcdrl.dynamics.scores import StepUnits
 from lcdrl.dynamics.view import ModelView

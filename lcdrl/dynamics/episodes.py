@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics.fit.dataset import KEPT_ROWS, evenly
+from lcdrl.dynamics.dataset import KEPT_ROWS, evenly
 
 
 @dataclass(frozen=True)

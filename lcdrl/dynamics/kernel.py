@@ -18,13 +18,12 @@ from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
+from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord
-from lcdrl.dynamics.fit.dataset import Dataset
-from lcdrl.dynamics.fit.learner import Learner
 from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.functions import apply_to_atoms
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.network import Kind
+from lcdrl.dynamics.neural import NeuralModel
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.time_limit import hidden_limit
 from lcdrl.estimator.distribution import not_fitted
@@ -33,6 +32,8 @@ from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
 MOST_PADDING = 0.2  # of the rows; see `_without_padding`
+# What can be inside a kernel, by the name that a file has for it.
+MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
 FUNCTIONS = ("reward_fn", "termination_fn")
 
 
@@ -40,7 +41,7 @@ FUNCTIONS = ("reward_fn", "termination_fn")
 class _Fitted:
     """The networks or the counts, and what the kernel remembers of its data."""
 
-    learner: Learner | Counts
+    learner: NeuralModel | Counts
     episodes: EpisodeRecord
     has_rewards: bool
     schema: Schema
@@ -59,10 +60,11 @@ class TransitionKernel:
         termination_fn: Likewise replaces the learned termination.
 
     Attributes:
-        metrics: `loss` (transport), and `held_out_error` and `held_out_energy` (in standard
-            deviations of a step). Those two are of steps that had not been learned yet: the
-            held-out ones of a fit, or about the last 500 that `update` was given. Counts
-            score each step by all the others, and a wrong next state is at a distance of 1.
+        metrics: `loss` (the atoms' Sinkhorn divergence up to a constant, or 0 without noise), and
+            `held_out_error` and `held_out_energy` (in standard deviations of a step). Those two
+            are of steps that the networks had not learned yet: the held-out ones of a fit, or
+            about the last 500 that `update` was given. Counts score each step by all the others,
+            and a wrong next state is at a distance of 1.
 
     Examples:
         >>> from lcdrl import collect
@@ -111,14 +113,14 @@ class TransitionKernel:
         data = record.corrected(data)
         steps = Dataset.of(measured := _without_padding(data))
         codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
-        learner: Learner | Counts
+        learner: NeuralModel | Counts
         if countable(*codecs):
             learner = Counts.fit(steps, codecs)
         else:
             last = self._state.learner if warm and self._state else None
-            previous = last.warm_start if isinstance(last, Learner) else None
-            settings = self.config, self.seed, previous, self.device, _kind(data._schema)
-            learner = Learner.fit(steps, codecs, *settings)
+            previous = last.warm_start if isinstance(last, NeuralModel) else None
+            settings = self.config, self.seed, previous, self.device
+            learner = NeuralModel.fit(steps, codecs, *settings)
         episodes = replace(record.after(data), starts=record.after(measured).starts)
         self._keep(_Fitted(learner, episodes, data.rewards is not None, data._schema))
         return self
@@ -153,7 +155,7 @@ class TransitionKernel:
         return self._state
 
     @property
-    def _learner(self) -> Learner | Counts:
+    def _learner(self) -> NeuralModel | Counts:
         return self._fitted.learner
 
     @property
@@ -260,11 +262,10 @@ class TransitionKernel:
         given |= {"terminated": given["terminated"] > 0.5} if "terminated" in given else {}
         return data._with(data._arrays() | given) if given else data
 
-    def _unwidened(self, free_endings: bool) -> Self:
-        """As `Learner.unwidened`. Counts are never widened."""
+    def _noise_only(self) -> Self:
+        assert isinstance(self._learner, NeuralModel)
         kernel = copy.copy(self)
-        if isinstance(self._learner, Learner):
-            kernel._keep(replace(self._fitted, learner=self._learner.unwidened(free_endings)))
+        kernel._keep(replace(self._fitted, learner=self._learner.noise_only()))
         return kernel
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
@@ -320,6 +321,7 @@ class TransitionKernel:
         if (fitted := self._state) is None:
             return state
         return state | {
+            "model": fitted.learner.name,
             **fitted.learner.to_state(),
             "observation_space": space_to_state(self.observation_space),
             "action_space": space_to_state(self.action_space),
@@ -341,11 +343,7 @@ class TransitionKernel:
             Codec(space_from_state(state["observation_space"])),
             Codec(space_from_state(state["action_space"]), "actions"),
         )
-        learner = (
-            Counts.from_state(state, codecs)
-            if "tally" in state
-            else Learner.from_state(state, codecs, kernel.device)
-        )
+        learner = MODELS[state["model"]].from_state(state, codecs, kernel.device)
         episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
         kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema))
         return kernel
@@ -373,12 +371,6 @@ class TransitionKernel:
 def _require_transitions(method: str, data: Any) -> None:
     if not isinstance(data, Transitions):
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
-
-
-def _kind(schema: Schema) -> Kind:
-    if schema.histories:
-        return "plant"
-    return "log" if schema.logged_bounds or schema.observations else "task"
 
 
 def _without_padding(data: Transitions) -> Transitions:

@@ -3,59 +3,31 @@
 A step's *targets* are the change of each feature (see `spaces.py`), and then the reward. In
 standardised units, atom j of the targets is
 
-    trend(x) + unit · (location(x̄) + scale(x̄) · width · atomⱼ(x̄)),
+    trend(x) + unit · (location(z) + scale(z) · atomⱼ(z)),
 
-where x is the standardised state and action, and x̄ is x clamped to the range of the data. So only
-the linear trend extrapolates. The part in brackets is the *detrended* target.
+where x is the standardised state and action, and z is x clamped to the range of the data and then
+whitened. So only the linear trend extrapolates. The part in brackets is the *detrended* target.
 """
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from lcdrl.data.columns import Angle, unwrapped, wrapped
+from lcdrl.data.columns import unwrapped, wrapped
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.clock import Clock
-from lcdrl.dynamics.committee import Committee
-from lcdrl.dynamics.ending import Ending
-from lcdrl.dynamics.fallback import Fallback
 from lcdrl.dynamics.jumps import Jumps, share_atoms
+from lcdrl.dynamics.layout import AtomKind, Layout
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.progress import Progress
+from lcdrl.dynamics.potential import Potential
+from lcdrl.dynamics.termination import Termination
 from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
 
-AtomKind = Literal["lipnet", "stdnet", "table"]
-# Where the steps are from: an environment, a log, or anywhere but with a history in the state.
-Kind = Literal["task", "log", "plant"]
 ATOM_WIDTH, ATOM_DEPTH = 64, 2
 LOG_SCALE_RANGE = 3.0  # the scale stays within a factor e³ of its typical value
 MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
-NORMAL_SIZE = 0.8  # E|Z| of a standard normal
 LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a point
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What decides the parts and shapes of a `Dynamics`, apart from its spaces."""
-
-    n_atoms: int
-    width: int
-    depth: int
-    scale_width: int
-    n_anchors: int
-    ends: bool
-    atoms: AtomKind = "table"
-    clock: Clock | None = None
-    progress: bool = False
-    angles: tuple[Angle, ...] = ()
-    kind: Kind = "task"
-
-    def __post_init__(self) -> None:  # a file has lists
-        object.__setattr__(self, "clock", self.clock and Clock(*self.clock))
-        object.__setattr__(self, "angles", tuple(Angle(*angle) for angle in self.angles))
 
 
 class AtomTable(nn.Module):
@@ -74,9 +46,6 @@ class AtomTable(nn.Module):
         """Take these atoms, shape (n_atoms, targets)."""
         self.values.copy_(atoms)
 
-    def after_step(self) -> None:
-        """Nothing follows the weights."""
-
 
 def atom_network(
     kind: AtomKind, n_inputs: int, n_targets: int, n_atoms: int
@@ -88,130 +57,69 @@ def atom_network(
     return LipNet(*sizes, lipschitz=n_targets) if kind == "lipnet" else StdNet(*sizes)
 
 
+def relative_scale(raw: Tensor) -> Tensor:
+    """From the output of `StepNetwork.log_scale` to a bounded factor on the typical residual."""
+    return (LOG_SCALE_RANGE * (raw / LOG_SCALE_RANGE).tanh()).exp()
+
+
 class StepNetwork(nn.Module):
-    """Atoms of the standardised targets, by the formula above.
+    """Atoms of the standardised targets, by the formula above. They begin in order of size.
 
     Attributes:
         linear: The trend's weights and then its intercept, shape (inputs + 1, targets).
         low, high: The range to which x is clamped, shape (inputs,).
+        whitening: Makes the inputs uncorrelated. Where columns move together, as lags do, what
+            they add lies in their small differences. Shape (inputs, inputs).
         unit: The size of what the trend leaves over; 0 if it leaves nothing. Shape (targets,).
         spread: The typical size of what the location leaves over, shape (targets,).
-        widths: How much wider than on its training data each column must be, shape (targets,).
         noisy: Which columns have noise, and not only the model's error. Shape (targets,).
-        order: The atoms by their size along the principal axis, shape (n_atoms,).
     """
 
     linear: Tensor
     low: Tensor
     high: Tensor
+    whitening: Tensor
     unit: Tensor
     spread: Tensor
-    widths: Tensor
     noisy: Tensor
-    order: Tensor
 
     def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
         super().__init__()
         self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
         self.register_buffer("low", torch.full((n_inputs,), -torch.inf))
         self.register_buffer("high", torch.full((n_inputs,), torch.inf))
-        for name in ("unit", "spread", "widths"):
-            self.register_buffer(name, torch.ones(n_targets))
+        self.register_buffer("whitening", torch.eye(n_inputs))
+        self.register_buffer("unit", torch.ones(n_targets))
+        self.register_buffer("spread", torch.ones(n_targets))
         self.register_buffer("noisy", torch.zeros(n_targets, dtype=torch.bool))
-        self.register_buffer("order", torch.arange(layout.n_atoms))
-        self.location = self._new_location(n_inputs, n_targets, layout)
+        self.location = mlp(n_inputs, n_targets, layout.width, layout.depth)
         self.log_scale = mlp(n_inputs, n_targets, layout.scale_width, depth=1)
         self.atoms = atom_network(layout.atoms, n_inputs, n_targets, layout.n_atoms)
-        for parameter in self.log_scale[-1].parameters():
+        for parameter in (*self.location[-1].parameters(), *self.log_scale[-1].parameters()):
             nn.init.zeros_(parameter)
-
-    def _new_location(self, n_inputs: int, n_targets: int, layout: Layout) -> Any:
-        return mlp(n_inputs, n_targets, layout.width, layout.depth)
-
-    def stepwise_parameters(self) -> list[nn.Parameter]:
-        """Those that the losses of single steps may change."""
-        return list(self.parameters())
 
     def trend(self, x: Tensor) -> Tensor:
         """Shape (batch, targets)."""
         return torch.addmm(self.linear[-1], x, self.linear[:-1])
 
-    def scale(self, inside: Tensor) -> Tensor:
-        """The expected size of what the location leaves over at x̄, shape (batch, targets)."""
-        bounded = (self.log_scale(inside) / LOG_SCALE_RANGE).tanh()
-        return self.spread * (LOG_SCALE_RANGE * bounded).exp()
+    def read(self, x: Tensor) -> Tensor:
+        """z, which the networks take. Shape (batch, inputs)."""
+        return x.clamp(self.low, self.high) @ self.whitening
+
+    def scale(self, z: Tensor) -> Tensor:
+        """The expected size of what the location leaves over, shape (batch, targets)."""
+        return self.spread * relative_scale(self.log_scale(z))
 
     def centre(self, x: Tensor) -> Tensor:
-        """The targets with no spread, shape (batch, 1, targets)."""
-        return self._centre(x, x.clamp(self.low, self.high))
-
-    def _centre(self, x: Tensor, inside: Tensor) -> Tensor:
-        return torch.addcmul(self.trend(x), self.unit, self.location(inside)).unsqueeze(1)
+        """The targets with no noise, shape (batch, 1, targets)."""
+        return torch.addcmul(self.trend(x), self.unit, self.location(self.read(x))).unsqueeze(1)
 
     def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        """All atoms in order, (batch, n_atoms, targets), or the one at each of `ranks` (batch,)."""
-        inside = x.clamp(self.low, self.high)
-        if ranks is None:
-            atoms = self.atoms(inside)[:, self.order]
-        else:
-            atoms = self.atoms(inside, self.order[ranks])
-        scale = self.scale(inside) * (self.unit * self.widths)
-        return torch.addcmul(self._centre(x, inside), scale.unsqueeze(1), atoms)
-
-
-class LogStep(StepNetwork):
-    """For a log. Away from its rows, a `Fallback` takes over."""
-
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__(n_inputs, n_targets, layout)
-        self.fallback = Fallback(n_inputs, n_targets)
-
-    def centre(self, x: Tensor) -> Tensor:
-        return self.fallback(x, super().centre(x))
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        return _at(self.fallback(x, super().forward(x)), ranks)
-
-
-class PlantStep(StepNetwork):
-    """For states that carry a history. The location is a `Committee` that is fitted to run freely.
-
-    The atoms are centred, or they would put back the mean that suits a single step. Where the
-    location fades, their scale becomes that of the trend's own residuals.
-
-    Attributes:
-        band: A factor on the atoms, by which free runs spread as far as they miss.
-    """
-
-    band: Tensor
-    location: Committee
-
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__(n_inputs, n_targets, layout)
-        self.register_buffer("band", torch.ones(()))
-
-    def _new_location(self, n_inputs: int, n_targets: int, layout: Layout) -> Committee:
-        return Committee(n_inputs, n_targets, layout.width // 2 or 1, layout.depth)
-
-    def stepwise_parameters(self) -> list[nn.Parameter]:
-        return [*self.log_scale.parameters(), *self.atoms.parameters()]
-
-    def centre(self, x: Tensor) -> Tensor:
-        return self._centre(x, x)
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        inside, nearness = x.clamp(self.low, self.high), self.location.place(x)[1]
-        atoms = self.atoms(inside)[:, self.order]
-        atoms = _at(atoms - atoms.mean(1, keepdim=True), ranks)
-        scale = nearness * self.scale(inside) * self.widths + (1 - nearness) * NORMAL_SIZE
-        return torch.addcmul(self.centre(x), (scale * self.unit * self.band).unsqueeze(1), atoms)
-
-
-def _at(atoms: Tensor, ranks: Tensor | None) -> Tensor:
-    return atoms if ranks is None else atoms.take_along_dim(ranks[:, None, None], 1)
-
-
-STEPS: dict[Kind, type[StepNetwork]] = {"task": StepNetwork, "log": LogStep, "plant": PlantStep}
+        """All atoms, shape (batch, n_atoms, targets), or the one at each of `ranks` (batch,)."""
+        z = self.read(x)
+        location, scale = self.location(z).unsqueeze(1), self.scale(z).unsqueeze(1)
+        detrended = torch.addcmul(location, scale, self.atoms(z, ranks))
+        return torch.addcmul(self.trend(x).unsqueeze(1), self.unit, detrended)
 
 
 class Dynamics(nn.Module):
@@ -222,13 +130,14 @@ class Dynamics(nn.Module):
         always_ends: 1 if every step of the data ended its episode, else 0.
         reward_limits: The hard limits of the reward, or ±∞.
         jumps: None if no state recurs.
-        ending: None if the data's steps all end the episode, or none does.
-        progress: None unless the reward pays for progress.
+        termination: None if the data's steps all end the episode, or none does.
+        potential: None unless the reward pays for progress.
     """
 
     incremental: Tensor
     always_ends: Tensor
     reward_limits: Tensor
+    step_type: ClassVar[Any] = StepNetwork
 
     def __init__(self, states: Codec, actions: Codec, layout: Layout) -> None:
         super().__init__()
@@ -238,23 +147,28 @@ class Dynamics(nn.Module):
         self.register_buffer("incremental", torch.ones(n_states))
         self.register_buffer("always_ends", torch.zeros(()))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        self.step = STEPS[layout.kind](n_inputs + layout.n_anchors, n_states + 1, layout)
+        self.step = self.step_type(n_inputs + layout.n_anchors, n_states + 1, layout)
         self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
-        self.ending = (
-            Ending(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
+        self.termination = (
+            Termination(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
         )
-        self.progress = Progress(n_states) if layout.progress else None
+        self.potential = Potential(n_states) if layout.progress else None
 
     @property
     def deterministic(self) -> bool:
         """Whether no column, jump or ending is left to chance."""
-        events = (part for part in (self.jumps, self.ending) if part is not None)
+        events = (part for part in (self.jumps, self.termination) if part is not None)
         return not (self.step.noisy.any() or any(part.random for part in events))
 
     @property
     def device(self) -> torch.device:
         """Where the weights are."""
         return self.always_ends.device
+
+    @property
+    def categorical(self) -> Tensor:
+        """Which of the features of a state and an action stand for categories, shape (inputs,)."""
+        return torch.cat([self.states.one_hot, self.actions.one_hot])
 
     def all_slots(self, rows: int) -> Tensor:
         """The `slots` that ask for every atom."""
@@ -297,20 +211,20 @@ class Dynamics(nn.Module):
         successors = states.from_features(wrapped(after, self.layout.angles))
 
         terminated = torch.zeros_like(rewards) + self.always_ends
-        if self.ending is not None:
+        if self.termination is not None:
             repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
             reached = states.features(successors)
-            outcomes = self.ending.read(repeated, reached)
-            ended, log_chance = self.ending.terminated(outcomes, reached, slots, smooth)
+            outcomes = self.termination.read(repeated, reached)
+            ended, log_chance = self.termination.terminated(outcomes, reached, slots, smooth)
             terminated = ended.to(rewards)
             if log_chance is not None and termination_fn is None:
                 log_weights = log_chance if log_weights is None else log_weights + log_chance
         if termination_fn is not None:
             terminated = termination_fn(observations, actions, successors)
-        if self.ending is not None:
-            rewards = rewards + terminated * self.ending.paid(outcomes)
-        if self.progress is not None:
-            gained = self.progress(before, states.features(successors))
+        if self.termination is not None:
+            rewards = rewards + terminated * self.termination.paid(outcomes)
+        if self.potential is not None:
+            gained = self.potential(before, states.features(successors))
             rewards = rewards + (1 - terminated) * gained
         if self.jumps is not None and regimes is not None:
             rewards = self.jumps.pay(rewards, regimes)

@@ -10,7 +10,7 @@ from torch import Tensor
 from lcdrl.data.history import ages
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics.fit.dataset import evenly
+from lcdrl.dynamics.dataset import evenly
 from lcdrl.nn import Standardiser
 
 FEWEST_EPISODES, COINCIDENCE = 3, 1e-3

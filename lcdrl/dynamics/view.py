@@ -10,10 +10,11 @@ from torch import Tensor
 from lcdrl.data.history import own_width
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
+from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.counts import Counts
-from lcdrl.dynamics.fit.learner import Learner
-from lcdrl.dynamics.kernel import TransitionKernel
+from lcdrl.dynamics.kernel import FUNCTIONS, TransitionKernel
 from lcdrl.dynamics.model import Model, Outcomes
+from lcdrl.dynamics.neural import NeuralModel
 
 DEFAULT_TIME_LIMIT = 1000
 DRAWN_STATES = 4096  # stand in for the visited states of a model that names none
@@ -34,15 +35,36 @@ class ModelView:
             )
         self.model: Any = model
         self._trusted = _is_plain_kernel(model)
-        learner = getattr(model, "_learner", None)  # knows which bounds the data has passed
-        self.observations = learner.codecs[0] if learner else Codec(model.observation_space)
+        self._kernel = model if isinstance(model, TransitionKernel) else None
+        self._inside = inside = getattr(model, "_learner", None)
+        # A kernel's own codec knows which bounds the data has passed.
+        self.observations = inside.codecs[0] if inside else Codec(model.observation_space)
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
-        inside = model._learner if isinstance(model, TransitionKernel) else None
-        self.clock = inside.network.layout.clock if isinstance(inside, Learner) else None
-        self.schema = model._fitted.schema if isinstance(model, TransitionKernel) else Schema()
+        self.has_rewards: bool = getattr(model, "has_rewards", True)
+        self.metrics: dict[str, float] = getattr(model, "metrics", {})
+        self.clock = inside.network.layout.clock if isinstance(inside, NeuralModel) else None
         self.counts = inside if isinstance(inside, Counts) else None
+        self.schema = schema_of(model)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether `visited` gives states of the model's data, and not draws from its space."""
+        return hasattr(self.model, "visited_observations")
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether the model says where episodes begin."""
+        return hasattr(self.model, "start_observations")
+
+    def noise_only(self) -> Model:
+        """The model, with atoms that hold its noise and none of its own error."""
+        return self.model._noise_only() if self._trusted and self.counts is None else self.model
+
+    def relabelled(self, data: Transitions) -> Transitions:
+        """Real steps, with the rewards and endings that a kernel would give them."""
+        return data if self._kernel is None else self._kernel._as_modelled(data)
 
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
@@ -62,10 +84,9 @@ class ModelView:
 
     def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """Flat observations, actions and next observations that a kernel has learned, if known."""
-        inside = self.model._learner if isinstance(self.model, TransitionKernel) else None
-        if not (isinstance(inside, Learner) and "successors" in inside.data):
+        if not (isinstance(self._inside, NeuralModel) and "successors" in self._inside.data):
             return None
-        kept = inside.data.to_state()
+        kept = self._inside.data.to_state()
         return kept["observations"], kept["actions"], kept["successors"]
 
     def _states(self, *names: str) -> Tensor:
@@ -149,6 +170,17 @@ class ModelView:
             weights = weights / weights.sum(1, keepdim=True)
         log_weights = None if log_weights is None else log_weights.to(like.device)
         return Outcomes(fields[0], fields[1], fields[2], log_weights, weights)
+
+
+def functions_of(model: Model) -> list[Any]:
+    """Its `reward_fn` and its `termination_fn`, each of which may be None."""
+    return [getattr(model, name, None) for name in FUNCTIONS]
+
+
+def schema_of(model: Model) -> Schema:
+    """That of a fitted kernel's data. Any other model has an empty one."""
+    fitted = model._state if isinstance(model, TransitionKernel) else None
+    return fitted.schema if fitted else Schema()
 
 
 def _is_plain_kernel(model: Model) -> bool:

@@ -37,6 +37,15 @@ def scheduled(step: int, warmup: int, final: Sinkhorn) -> Sinkhorn:
     return Sinkhorn(max(1.0 if step < warmup / 5 else 0.1, final.epsilon), 5, None)
 
 
+def _scalings(gibbs: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """Factors on the rows and the columns of (batch, k, n) that give it even marginals."""
+    (_, k, n), v = gibbs.shape, torch.ones_like(gibbs[:, :1])
+    for _ in range(iterations):
+        u = 1 / (k * (gibbs @ v.mT))
+        v = 1 / (n * (u.mT @ gibbs))
+    return u, v
+
+
 def sinkhorn_plan(cost: Tensor, settings: Sinkhorn) -> Tensor:
     """The plan for costs of shape (batch, k, n).
 
@@ -48,10 +57,7 @@ def sinkhorn_plan(cost: Tensor, settings: Sinkhorn) -> Tensor:
     cost = cost - cost.amin(2, keepdim=True)
     cost = cost - cost.amin(1, keepdim=True)
     gibbs = (-np.log2(np.e) * cost / temperature).clamp(min=fused.LOG2_FLOOR).exp2()
-    v = torch.ones_like(gibbs[:, :1])
-    for _ in range(settings.iterations):
-        u = 1 / (k * (gibbs @ v.mT))
-        v = 1 / (n * (u.mT @ gibbs))
+    u, v = _scalings(gibbs, settings.iterations)
     plan = gibbs * v * u
     if settings.gamma is None:
         return plan
@@ -76,6 +82,39 @@ def sinkhorn_cost(atoms: Tensor, targets: Tensor, settings: Sinkhorn) -> Tensor:
         as_array(atoms), as_array(targets), epsilon, iterations, gamma, torch.get_num_threads()
     )
     return KnownGradient.apply(atoms, *result)
+
+
+def entropic_cost_tensor(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
+    """OTε = min over plans of ⟨plan, cost⟩ + ε KL(plan ‖ independence), for any device."""
+    cost = torch.cdist(targets, atoms, p=1)
+    _, k, n = cost.shape
+    gibbs = (-np.log2(np.e) * cost.detach() / epsilon).clamp(min=fused.LOG2_FLOOR).exp2()
+    u, v = _scalings(gibbs, iterations)
+    slope = (gibbs * u * v * (cost - cost.detach())).sum((1, 2))
+    return slope + epsilon * ((k * u).log().mean((1, 2)) + (n * v).log().mean((1, 2)))
+
+
+def entropic_cost(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
+    """`entropic_cost_tensor`, through the fused loop wherever that applies."""
+    if not fusable(atoms):
+        return entropic_cost_tensor(atoms, targets, epsilon, iterations)
+    result = fused.entropic(as_array(atoms), as_array(targets), float(epsilon), iterations)
+    return KnownGradient.apply(atoms, *result)
+
+
+def sinkhorn_divergence(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
+    """OTε(atoms, targets) - ½ OTε(atoms, atoms), after Feydy et al. (2019).
+
+    The first term alone would shrink the atoms. With the second, the sum is least where they have
+    the targets' distribution. It runs from transport at ε = 0 to the energy distance at ε = ∞. The
+    divergence's third term, -½ OTε(targets, targets), is a constant and is left out.
+
+    Args:
+        epsilon: In the units of the cost.
+    """
+    own = entropic_cost(atoms, atoms.detach(), epsilon, iterations)
+    # The atoms stand on both sides of the second term, so its ½ halves the value and not the slope.
+    return entropic_cost(atoms, targets, epsilon, iterations) - own + own.detach() / 2
 
 
 def sorted_cost(atoms: Tensor, targets: Tensor) -> Tensor:

@@ -167,11 +167,11 @@ def test_among_safe_actions_the_network_backs_away_from_the_brink(function_model
 
 def test_risk_costs_nothing_on_deterministic_dynamics(corridor):
     neutral, averse = (
-        evaluate(RiskAverseDP(risk=risk, gamma=0.9).plan(corridor), "Corridor-v0")
-        for risk in ("mean", "cvar:0.05")
+        RiskAverseDP(risk=risk, gamma=0.9).plan(corridor) for risk in ("mean", "cvar:0.05")
     )
-    assert neutral.mean() > -2
-    np.testing.assert_allclose(averse, neutral, atol=1e-3)
+    assert min(evaluate(agent, "Corridor-v0").mean() for agent in (neutral, averse)) > -1
+    states = np.linspace(-1.5, 1.5, 31)[:, None]
+    np.testing.assert_allclose(averse.value(states), neutral.value(states), atol=1e-3)
 
 
 def test_planning_on_a_log_stays_near_it(quick_kernel):

@@ -16,7 +16,7 @@ from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
 from lcdrl.agents.sb3.algorithms import decode
 from lcdrl.agents.sb3.replay import explore
-from lcdrl.agents.trust import CuriousModel
+from lcdrl.agents.uncertainty import BonusModel
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs import Simulator
@@ -163,7 +163,7 @@ def test_curiosity_is_paid_only_beyond_the_data(quick_kernel):
     states[1] += 100
     curious, plain = (
         Simulator(m, seed=0).step(states, actions).rewards
-        for m in (CuriousModel(ModelView(model), 2.0), model)
+        for m in (BonusModel(ModelView(model), 2.0), model)
     )
     np.testing.assert_allclose(curious - plain, [0, 2 * np.log(21)], atol=1e-3)
 

@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 from lcdrl import Outcomes
 from lcdrl.agents import PolicyGradient, PolicyGradientConfig, RiskAverseDP, evaluate, load_agent
-from lcdrl.agents.gradient.memory import TIE_BREAK, Memory
+from lcdrl.agents.gradient.augmentation import TIE_BREAK, Augmentation
 from lcdrl.agents.gradient.premium import premium
 from lcdrl.agents.objective import Objective
 from lcdrl.experiments.risk_study import play
@@ -35,7 +35,7 @@ def test_a_neutral_plan_goes_all_the_way_to_a_bound(function_model):
 
 @pytest.mark.parametrize("gamma", [1, 0.8])
 def test_what_a_budget_is_paid_adds_up_to_its_shortfall(gamma):
-    memory = Memory(Objective(risk=CVaR(0.5), gamma=gamma, horizon=6, static=True))
+    memory = Augmentation(Objective(risk=CVaR(0.5), gamma=gamma, horizon=6, static=True))
     memory.budgets.fill_(1e3)
     generator = torch.Generator().manual_seed(0)
     first, *rewards = torch.randn(7, 100, 1, generator=generator)

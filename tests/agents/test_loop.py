@@ -20,7 +20,7 @@ from lcdrl.agents import (
     load_agent,
 )
 from lcdrl.agents.control import control
-from lcdrl.agents.returns import lambda_returns
+from lcdrl.agents.rollout import lambda_returns
 
 QUICK = {
     "pg": lambda env, **options: PolicyGradient(env, PolicyGradientConfig(updates=3), **options),
@@ -142,7 +142,7 @@ def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole
 
 def test_an_indifferent_explorer_keeps_to_a_choice_for_a_while_and_tries_all_equally():
     agent = PolicyGradient("Acrobot-v1", seed=0)
-    for parameter in agent._coach.trainer.actor.parameters():
+    for parameter in agent._actor_critic.trainer.actor.parameters():
         parameter.data.zero_()
     act = control(agent._exploring(), *agent._spaces)
     stretches = np.array([act(np.zeros(6), 0.0) for _ in range(5000)]).reshape(100, 50)

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from lcdrl import TransitionKernel, Transitions, collect
-from lcdrl.agents.gradient.outlook import usual_gamma
-from lcdrl.agents.trust import offline_edge
+from lcdrl.agents.gradient.horizon import usual_gamma
+from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.dynamics.clock import Clock, find_clock
-from lcdrl.dynamics.fit.events import separating_limits
+from lcdrl.dynamics.termination import separating_limits
 from lcdrl.dynamics.view import ModelView
 
 
@@ -93,7 +93,7 @@ def test_updates_keep_the_rate_of_a_rare_ending_that_is_no_border(quick_kernel):
     )  # fmt: skip
     model = quick_kernel(1000).fit(data[:3500]).update(data[3500:])
     chances = model.outcome(data.observations, data.actions, None, smooth=True).terminated
-    assert chances.mean() == pytest.approx(np.pi * 0.07**2 / 4, rel=0.4)
+    assert chances.mean() == pytest.approx(data.terminated.mean(), rel=0.3)
 
 
 def test_a_denser_log_is_not_trusted_less_far(quick_kernel):
@@ -101,5 +101,5 @@ def test_a_denser_log_is_not_trusted_less_far(quick_kernel):
     for rows, columns in ((100, 20), (5000, 1)):
         x = np.random.default_rng(0).normal(size=(rows, columns))
         data = Transitions(observations=x, actions=x[::-1, :1], next_observations=x / 2)
-        edges.append(offline_edge(ModelView(quick_kernel(5).fit(data))))
+        edges.append(offline_threshold(ModelView(quick_kernel(5).fit(data))))
     assert edges == [3, 9]

@@ -92,6 +92,8 @@ def test_a_class_is_made_by_its_name():
     [
         (lambda env: None, [0]),
         (lambda env: copy.deepcopy(env).step(np.ones(1)), [0]),
+        (lambda env: setattr(env.unwrapped, "difficulty", 2), [0]),
+        (lambda env: env.action_space.sample(), [0]),
         (lambda env: env.step(np.ones(1, np.float32)), [0, 2]),
         (lambda env: env.unwrapped.reset(), [0, 2]),
         (lambda env: collect(env, 1), [0, 2]),
@@ -100,16 +102,18 @@ def test_a_class_is_made_by_its_name():
 def test_an_episode_goes_on_only_if_nothing_else_has_moved_the_environment(meddle, starts):
     collector = Collector(env := gym.Wrapper(Tank()), np.random.default_rng(0))
     for step in range(4):
-        collector.step(collector.random_action)
+        with collector.resumed():
+            collector.step(collector.random_action)
         if step == 1:
             meddle(env)
     assert_true_steps(data := collector.take())
     assert data.episode_starts().nonzero()[0].tolist() == starts
 
 
-def test_a_watched_environment_pickles_without_lcdrl():
+def test_an_environment_is_left_as_the_user_made_it():
     collector = Collector(gym.make("CartPole-v1"), np.random.default_rng(0))
     collector.step(collector.random_action)
+    assert not {"step", "reset"} & vars(collector.env.unwrapped).keys()
     assert b"lcdrl" not in pickle.dumps(collector.env)
 
 

@@ -6,8 +6,8 @@ import torch
 
 from lcdrl import TransitionKernel, Transitions
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.fit.dataset import Dataset
-from lcdrl.dynamics.fit.potential import pays_for_progress
+from lcdrl.dynamics.dataset import Dataset
+from lcdrl.dynamics.potential import pays_for_progress
 
 
 def steps(law, rows=1500, **fields):
@@ -71,6 +71,6 @@ def test_a_round_trip_earns_next_to_nothing_from_the_potential(quick_kernel):
     angles = torch.linspace(0, 2 * torch.pi, 41)
     circle = torch.stack([0.2 + 0.5 * angles.cos(), 0.5 * angles.sin()], 1)
     with torch.no_grad():
-        paid = model._learner.network.progress(circle[:-1], circle[1:])
+        paid = model._learner.network.potential(circle[:-1], circle[1:])
     np.testing.assert_allclose(paid, nearer(circle[:-1], circle[1:]), atol=0.015)
     assert paid.sum() == pytest.approx(0, abs=1e-5)

@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
-from lcdrl.dynamics.fit.dataset import held_out_rows
-from lcdrl.dynamics.fit.trend import linear_trend, ridge_regression
+from lcdrl.dynamics.dataset import held_out_rows
+from lcdrl.dynamics.trend import ridge_regression
 from lcdrl.dynamics.uncertainty import Support
 from lcdrl.experiments import many_columns
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -188,23 +188,10 @@ def test_the_trend_is_least_squares_unless_that_would_follow_noise():
     rng = np.random.default_rng(0)
     design, weights = rng.normal(size=(60, 40)), rng.normal(size=(40, 1))
     targets = np.c_[design @ weights, rng.normal(size=60)]
-    found = ridge_regression(torch.from_numpy(design), torch.from_numpy(targets))[0].numpy()
+    found = ridge_regression(torch.from_numpy(design), torch.from_numpy(targets))[0][:-1].numpy()
     np.testing.assert_allclose(found[:, :1], weights, atol=1e-5)
     plain = np.linalg.lstsq(design, targets[:, 1], rcond=None)[0]
     assert np.linalg.norm(found[:, 1]) < np.linalg.norm(plain) / 3
-
-
-def test_the_trend_does_not_credit_a_curve_to_a_bystander():
-    """A falling pole's cosine changes by -sin θ · θ̇, which does not depend on the cosine."""
-    rng = np.random.default_rng(0)
-    angle = rng.uniform(-0.5, 0.5, 500)
-    speed = 2 * angle + 0.3 * rng.normal(size=500)
-    x, change = (
-        torch.from_numpy((v - v.mean(0)) / v.std(0)).float()
-        for v in (np.c_[np.cos(angle), np.sin(angle), speed], -(np.sin(angle) * speed)[:, None])
-    )
-    assert np.linalg.lstsq(x, change, rcond=None)[0][0] > 0.7
-    assert abs(linear_trend(x, change)[0]) < 0.02
 
 
 @pytest.mark.parametrize("env", ["CartPole-v1", "lcdrl/WetChicken-v0"])
@@ -244,3 +231,15 @@ def test_variants_see_two_modes_or_not(changes, share_near_the_mean):
     model = TransitionKernel(DynamicsConfig(steps=400, **changes), seed=0).fit(data[:1400])
     noise = model.update(data[1400:]).atoms([[0.5]], [[0.5]]).next_observations - 1
     assert (noise.abs() < 0.5).float().mean() == pytest.approx(share_near_the_mean, abs=0.12)
+
+
+@pytest.mark.parametrize(("transport", "low", "high"), [(True, 0.85, 1.0), (False, -0.5, 0.5)])
+def test_only_transport_learns_how_the_columns_move_together(transport, low, high):
+    """Each column alone has the same noise everywhere. Their correlation is the state's sign."""
+    rng = np.random.default_rng(0)
+    x, shock = rng.uniform(-1, 1, (1500, 2)), rng.normal(size=1500)
+    moved = x + np.c_[shock, shock * np.sign(x[:, 0])]
+    data = Transitions(observations=x, actions=0 * shock, next_observations=moved)
+    model = TransitionKernel(DynamicsConfig(steps=1000, transport=transport), seed=0).fit(data)
+    left, right = model.atoms([[-0.6, 0], [0.6, 0]], np.zeros((2, 1))).next_observations
+    assert low < (right.T.corrcoef()[0, 1] - left.T.corrcoef()[0, 1]) / 2 <= high

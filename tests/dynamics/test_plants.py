@@ -10,8 +10,8 @@ from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.data.columns import find_angles
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import diagnose
-from lcdrl.dynamics.fit.trend import least_squares, steadied
 from lcdrl.dynamics.jumps import find_anchors
+from lcdrl.dynamics.trend import least_squares, steadied
 
 
 def log(u, y, history=0):
@@ -130,17 +130,14 @@ def test_leaps_within_the_range_of_an_angle_do_not_make_one():
     assert find_angles(values[:-1], values[1:], {}) == ()
 
 
-def test_away_from_a_log_the_model_is_the_line_through_it(quick_kernel):
-    rng = np.random.default_rng(0)
-    x, u = rng.uniform(-1, 1, (2, 600, 1))
-    after = np.sin(3 * x) / 3 + u + rng.normal(0, 0.1, x.shape)
-    model = quick_kernel(200).fit(Transitions(observations=x, actions=u, next_observations=after))
-    design = np.hstack([x, u, np.ones_like(x)])
-    line = np.linalg.lstsq(design, after, rcond=None)[0]
-    near, far = model.atoms([[0.5], [4.0]], [[0.0], [0.0]]).next_observations[..., 0].numpy()
-    assert near.mean() == pytest.approx(np.sin(1.5) / 3, abs=0.05)
-    assert far.mean() == pytest.approx((np.array([4, 0, 1]) @ line)[0], abs=0.02)
-    assert far.std() == pytest.approx((after - design @ line).std(), rel=0.05)
+def test_the_same_numbers_give_the_same_model_however_they_were_read(quick_kernel):
+    table = log(*resonator(200, 0.03, bend=np.abs), history=1)[1:]
+    fields = {name: getattr(table, name) for name in ("observations", "actions")}
+    arrays = Transitions(**fields, next_observations=table.next_observations)
+    spaces = {name: getattr(table, name) for name in ("observation_space", "action_space")}
+    steps = Transitions(**fields, next_observations=table.next_observations, **spaces)
+    first, *others = (quick_kernel().fit(data).atoms(**fields) for data in (table, arrays, steps))
+    assert all(out.next_observations.equal(first.next_observations) for out in others)
 
 
 def test_a_coarse_reading_that_recurs_is_no_jump_but_a_reset_is():

@@ -143,6 +143,20 @@ def test_a_missing_reader_names_its_extra(read, monkeypatch):
         read(b"PAR1")
 
 
+def test_a_number_with_a_zero_byte_in_it_is_not_cut_short(read):
+    with pytest.raises(ValueError, match="row 4, column 'level'"):
+        read("level,valve\n" + body("{y},{u}").replace("4.5", "4\0.5"))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Füllhöhe", "cp1252"), ("στάθμη", "cp1253"), ("水位", "cp932"), ("level", "utf-16-be")],
+)
+def test_the_wanted_names_settle_the_encoding(read, name, encoding):
+    text = f"{name},valve\n" + body("{y},{u}")
+    assert steps_of(read(text.encode(encoding), observations=[name])) == EVERY_STEP
+
+
 def test_other_binary_files_are_not_quoted(read):
     with pytest.raises(ValueError, match="is binary"):
         read(b"\x89HDF\r\n\x1a\n\0\0\0\x08" * 9)

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import wasserstein_distance
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
-from lcdrl.dynamics.fit import neighbours
+from lcdrl.dynamics.neighbours import neighbourhoods
 from lcdrl.experiments.ablation import streamed
 from lcdrl.nn import Descent
 
@@ -46,7 +46,7 @@ def test_a_transition_costs_no_more_steps_on_more_data(quick_kernel, monkeypatch
             patch.setattr(Descent, "step", lambda *given, taken=taken: taken.append(real(*given)))
             model.update(data[rows : rows + 100])
         steps.append(len(taken))
-    assert steps == [10, 10]
+    assert steps == [12, 12]  # ten for the location, and two for the scale
 
 
 def test_the_first_ending_and_the_first_reward_are_learned_at_once(quick_kernel):
@@ -93,14 +93,11 @@ def test_other_data_is_refused_and_nothing_is_lost(quick_kernel):
 
 
 @pytest.mark.parametrize("search", ["exact", "rbsp"])
-def test_different_actions_are_never_neighbours(quick_kernel, monkeypatch, search):
+def test_different_actions_are_never_neighbours(search):
     rng = np.random.default_rng(0)
-    x, action = rng.normal(size=(2000, 8)), rng.choice(3, 2000, p=[0.6, 0.395, 0.005])
-    data = Transitions(observations=x, actions=action, next_observations=x)
-    learner = quick_kernel(1).fit(data)._fitted.learner
-    monkeypatch.setattr(neighbours, "scaled_residuals", lambda _, batch: batch.x)
-    pool, config = learner.data.batch(learner.network), DynamicsConfig(search=search)
-    for queries, found in neighbours.draw_neighbourhoods(pool, learner.network, 20, config, rng):
-        gaps = (found - queries[:, None]).abs()
+    action = rng.choice(3, 2000, p=[0.6, 0.395, 0.005])
+    x = torch.from_numpy(np.c_[rng.normal(size=(2000, 8)), np.eye(3)[action]])
+    for found in neighbourhoods(x, torch.arange(11) >= 8, DynamicsConfig(k=16, search=search), rng):
+        gaps = (x[found] - x[found[:, :1]]).abs()
         assert not gaps[..., 8:].any()
         assert gaps[..., :8].mean() < 0.8  # any two rows are 1.13 apart

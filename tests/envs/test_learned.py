@@ -117,7 +117,12 @@ def test_leaving_the_data_truncates(counter):
     assert [env.step(1)[2:4] for _ in range(3)] == [(False, False), (False, False), (False, True)]
 
 
-def test_sb3_wrappers(corridor):
+def test_sb3_wrappers(quick_kernel):
+    """An untrained policy walks into the left wall, so the data must show that."""
+    rng = np.random.default_rng(0)
+    data = collect("Corridor-v0", 400, policy=lambda _: rng.uniform(0, 6, 1), seed=0)
+    corridor = quick_kernel(300).fit(data)
+
     def wrapped(**options):
         return VecNormalize(
             VecMonitor(LearnedVecEnv(corridor, 4, max_novelty=None, seed=0)), **options

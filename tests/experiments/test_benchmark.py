@@ -60,6 +60,13 @@ def test_results_of_version_1_resume(tmp_path, capsys):
     assert (tmp_path / "learning_curves.png").exists()
 
 
+def test_a_result_of_version_3_is_scored_with_later_ones(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "formats" / "3" / "runs", tmp_path / "runs")
+    assert sweep(tmp_path, "--agent", "dp") == 0
+    (row,) = csv.DictReader((tmp_path / "suite.csv").read_text(encoding="utf-8").splitlines())
+    assert float(row["score"]) == pytest.approx((1937 + 275) / (3952 + 275), abs=1e-3)
+
+
 def test_a_killed_local_worker_is_retried(tmp_path):
     # `exec` is a function that a new process can find, and the job here is its code.
     marker = str(tmp_path / "killed")

@@ -1,0 +1,165 @@
+"""What every agent does where the data runs out: a penalty, and while it explores a bonus.
+
+A step's *uncertainty* rises from 0 to 1 as its novelty passes a threshold. As far as it is
+uncertain, a step earns nothing that the model promises, and costs a penalty. A wholly uncertain
+step cannot end the episode. So the edge of the data is never a place to gain from.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.dynamics import Model, Outcomes
+from lcdrl.dynamics.dataset import evenly
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.episodes import MAX_NOVELTY
+from lcdrl.envs.sampler import Sampler
+from lcdrl.seeding import draw_seed
+
+KNOWN = 1.0  # the novelty of nine in ten held-out steps
+THRESHOLD = MAX_NOVELTY
+ONLINE_THRESHOLD = 3 * THRESHOLD  # real steps can correct the model, so they may go further
+LEAST_THRESHOLD, LONG_EPISODE = 2.0, 1000  # see `online_threshold`
+NEAR_ENOUGH = 1.0  # in standard deviations; see `offline_threshold`
+RAMP = 1 / 3  # uncertainty rises over this share of the threshold, on either side of it
+EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
+# Of a state and an action. In more, few steps cannot cover the space, so novelty never runs out and
+# seeking it only pays for flailing.
+COVERABLE_FEATURES = 16
+BONUS = 0.5  # in typical rewards
+MOST_BONUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
+SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
+RARE = 0.1  # the share of rewards at either end that does not count as typical
+
+
+def online_threshold(episodes: Sequence[tuple[float, int]], time_limit: int) -> float:
+    """For a policy that real steps will try, after episodes of these returns and lengths.
+
+    Trying what the model only guesses corrects it quickly. But a mistake, such as a body landing on
+    its back, can waste the rest of the episode. So the threshold falls as 1 / its length. Where
+    episodes lose and a mistake ends them, caution would only learn to put off the end.
+    """
+    if sum(paid for paid, _ in episodes) < 0 and len({steps for _, steps in episodes}) > 1:
+        return ONLINE_THRESHOLD
+    length = np.mean([steps for _, steps in episodes]) if episodes else time_limit
+    threshold = LEAST_THRESHOLD * LONG_EPISODE / length
+    return float(np.clip(threshold, LEAST_THRESHOLD, ONLINE_THRESHOLD))
+
+
+def offline_threshold(view: ModelView) -> float:
+    """The threshold for a policy that no real step will correct.
+
+    Novelty is measured in the gaps of the data, which shrink as a log grows. A better model should
+    not be trusted less far, so the threshold stays `NEAR_ENOUGH` away, up to the online one.
+    """
+    return float(np.clip(view.novelty_at(NEAR_ENOUGH), THRESHOLD, ONLINE_THRESHOLD))
+
+
+@dataclass(frozen=True)
+class RewardScale:
+    """The units in which penalties and bonuses are set.
+
+    Attributes:
+        size: A typical reward's magnitude, above 0.
+        cost: What a typical bad step loses; 0 where surviving pays.
+    """
+
+    size: float
+    cost: float
+
+    @classmethod
+    def of(cls, rewards: Tensor) -> Self:
+        """From rewards of any shape."""
+        rewards = evenly(rewards.flatten(), SORTED_REWARDS)
+        size = float(rewards.abs().quantile(1 - RARE)) or float(rewards.abs().max()) or 1.0
+        return cls(size, max(0.0, -float(rewards.quantile(RARE))))
+
+    @classmethod
+    @torch.no_grad()
+    def sample(cls, view: ModelView, rng: np.random.Generator) -> Self:
+        """From what the model pays for random actions at visited states."""
+        sampler = Sampler(view, draw_seed(rng))
+        states = sampler.reset(SAMPLED_REWARDS, anywhere=True)
+        return cls.of(sampler.step(states, view.actions.draw(SAMPLED_REWARDS, rng)).rewards)
+
+
+@dataclass(frozen=True)
+class Shaping:
+    """The penalty and the bonus, as a transform of imagined steps.
+
+    Attributes:
+        threshold: The novelty at which uncertainty is ½.
+        penalty: What a wholly uncertain step costs, in the units of reward.
+        bonus: The factor on ln(novelty) that is paid beyond `KNOWN`, in the units of reward.
+    """
+
+    threshold: float
+    penalty: float = 0.0
+    bonus: float = 0.0
+
+    @classmethod
+    def of(cls, scale: RewardScale, threshold: float, curious: bool) -> Self:
+        """With the usual penalty, and the usual bonus if `curious`."""
+        return cls(threshold, scale.cost, BONUS * scale.size if curious else 0.0)
+
+    @property
+    def floor(self) -> float:
+        """The novelty below which the rule does nothing."""
+        return KNOWN if self.bonus else (1 - RAMP) * self.threshold
+
+    def uncertainty(self, novelty: Tensor) -> Tensor:
+        """From 0 to 1, in the shape of `novelty`."""
+        return ((novelty / self.threshold - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
+
+    def apply(self, rewards: Tensor, terminated: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
+        """r - uncertainty · (r₊ + penalty) + bonus, and the termination. Shapes broadcast."""
+        uncertainty = self.uncertainty(novelty)
+        bonus = self.bonus * (novelty - KNOWN).clamp(0, MOST_BONUS).log1p()
+        return rewards - uncertainty * (rewards.relu() + self.penalty) + bonus, terminated * (
+            uncertainty < 1
+        )
+
+
+class ClampedView(ModelView):
+    """A model whose states stay near the range of its data, for a policy gradient.
+
+    Some directions have no data at all, such as that which takes a cosine above 1. Errors can grow
+    along them step by step, and a gradient soon finds them. So a column may pass its extreme only
+    by as much as that lies beyond its quartile. That is far where the data thins out, and hardly at
+    all at a hard limit.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        visited, whole = self.visited(), self.observations.whole
+        lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
+        self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)
+        self._high = (2 * visited.amax(0) - upper).masked_fill(whole, torch.inf)
+
+    def outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        out = super().outcome(observations, actions, levels, smooth)
+        return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
+
+
+class BonusModel:
+    """A model whose sampled steps pay the bonus for novelty, for agents that only see rewards."""
+
+    def __init__(self, view: ModelView, bonus: float) -> None:
+        self._view, self._shaping = view, Shaping(threshold=torch.inf, bonus=bonus)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._view.model, name)
+
+    def outcome(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+    ) -> Outcomes:
+        """As `ModelView.outcome`."""
+        out = self._view.outcome(observations, actions, levels, smooth)
+        novelty = self._view.novelty(observations, actions, self._shaping.floor)[:, None]
+        return replace(out, rewards=self._shaping.apply(out.rewards, out.terminated, novelty)[0])

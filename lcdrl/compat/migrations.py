@@ -1,0 +1,132 @@
+"""From the state in an older file to today's. Each function changes a state in place."""
+
+from typing import Any
+
+import torch
+
+State = dict[str, Any]
+
+RENAMED_IN_3 = {
+    "carry": "incremental",
+    "anchors": "jumps.anchors",
+    "anchor_rewards": "jumps.rewards",
+    "regime.": "jumps.classifier.",
+    "step.lipnet.": "step.atoms.",
+}
+RENAMED_IN_4 = {"ending.": "termination.", "progress.": "potential."}
+
+
+def to_version_2(state: State, kind: str) -> None:
+    """From version 1."""
+    for config in _estimator_configs(state, kind):
+        config |= {"segments": 0, "finish": 0.0}
+
+
+def to_version_3(state: State, kind: str) -> None:
+    """From version 2."""
+    if "weights" in (kernel := _kernel(state, kind)):
+        _kernel_to_3(kernel)
+    if "real_steps" in state:  # an agent, whose next round fits its kernel to all its steps
+        state["learned"] = 0
+    if kind == "PolicyGradient" and state["policy"]:
+        _policy_gradient_to_3(state["policy"])
+
+
+def to_version_4(state: State, kind: str) -> None:
+    """From version 3, which was written both before and after guides and uneven grids."""
+    for config in _estimator_configs(state, kind):
+        config.setdefault("guide", False)
+    if kind == "RiskAverseDP" and state["policy"] and (plan := state["policy"]["plan"]):
+        for function in (plan["value"], *plan["policies"]):
+            if "shape" in function.get("grid", {}):
+                function["grid"] = _grid_with_axes(function["grid"])
+    if kind in ("MPC", "PolicyGradient") and (policy := state["policy"]):
+        policy = state["policy"] = _renamed(policy, {"coach": "actor_critic", "edge": "threshold"})
+        if policy.get("trainer"):
+            policy["trainer"] = _renamed(policy["trainer"], {"memory.": "augmentation."})
+    if "tally" in (kernel := _kernel(state, kind)):
+        kernel["model"] = "counts"
+    elif network := kernel.get("network"):
+        network["weights"] = _renamed(network["weights"], RENAMED_IN_4)
+        network["layout"] = dict(network["layout"])
+        kernel["model"] = f"format 3 {network['layout'].pop('kind', 'task')}"
+        kernel |= {"warm_start": None, "calibrated": kernel.pop("reviewed")}
+
+
+def _estimator_configs(state: State, kind: str) -> list[State]:
+    return [state["config"], state["fitted_config"]] if kind == "ConditionalKernel" else []
+
+
+def _kernel(state: State, kind: str) -> State:
+    """The state of the transition kernel in a file, or an empty one."""
+    return state if kind == "TransitionKernel" else state.get("kernel") or {}
+
+
+def _renamed(weights: State, prefixes: dict[str, str]) -> State:
+    new = {}
+    for name, value in weights.items():
+        prefix = next((prefix for prefix in prefixes if name.startswith(prefix)), "")
+        new[prefixes.get(prefix, "") + name.removeprefix(prefix)] = value
+    return new
+
+
+def _grid_with_axes(grid: State) -> State:
+    """From the ends and the number of evenly spaced points."""
+    ranges = zip(grid["low"].tolist(), grid["high"].tolist(), grid["shape"], strict=True)
+    axes = [torch.linspace(low, high, n, dtype=torch.float64) for low, high, n in ranges]
+    return {"axes": axes, "exact": [False] * len(axes)}
+
+
+def _kernel_to_3(state: State) -> None:
+    """Parts that format 3 added get the values under which they do nothing."""
+    config, data, support = state["config"], state["data"], state["support"]
+    _, _, n_anchors, ends = state.pop("layout")
+    layout = {name: config[name] for name in ("n_atoms", "width", "depth")}
+    layout |= {"scale_width": 32, "n_anchors": n_anchors, "ends": ends, "atoms": "lipnet"}
+    weights = _weights_to_3(state.pop("weights"), noisy=not data["deterministic"])
+    state["network"] = {"layout": layout, "weights": weights}
+    centre, gain = support["points"][0].double(), support["gain"]
+    state |= {
+        "support": {
+            "centre": centre.numpy(),
+            "gain": gain.numpy(),
+            "columns": ((support["points"] - centre) * gain).T.float().contiguous().numpy(),
+            "far": support["reach"],
+        },
+        "episodes": {"starts": data["starts"], "declared_limit": data["max_episode_steps"]},
+        "has_rewards": data["has_rewards"],
+        "data": {"observations": data["visited"]},
+        "reviewed": len(data["visited"]),
+    }
+
+
+def _weights_to_3(old: State, noisy: bool) -> State:
+    new = _renamed(old, RENAMED_IN_3)
+    unbounded = torch.full((len(new["step.linear"]) - 1,), torch.inf)
+    new |= {
+        "step.low": -unbounded,
+        "step.high": unbounded,
+        "step.widths": torch.ones_like(new["step.unit"]),
+        "step.noisy": torch.full(new["step.unit"].shape, noisy),
+    }
+    if len(new["jumps.anchors"]):
+        new["jumps.random"] = torch.tensor(noisy)
+    else:
+        del new["jumps.anchors"], new["jumps.rewards"]
+    if (shown := new.pop("ending.mask", None)) is not None:
+        for name, of_inputs in (("centre", new["inputs.centre"]), ("scale", new["inputs.scale"])):
+            of_states = new.pop(f"ending.states.{name}")
+            new[f"ending.units.{name}"] = torch.cat([of_states, of_inputs * shown])
+        new["ending.bonus_limits"] = torch.tensor([-torch.inf, torch.inf])
+        new["ending.limits"] = new["ending.bonus_limits"][:, None].repeat(1, len(of_states))
+        new["ending.random"] = torch.tensor(noisy)
+    return new
+
+
+def _policy_gradient_to_3(state: State) -> None:
+    """Keep the actor. The critic was of states alone, so the agent learns new ones."""
+    old = state.pop("networks")
+    actor = {name: value for name, value in old.items() if name.startswith("units.")}
+    actor |= {"body" + k.removeprefix("actor"): v for k, v in old.items() if k.startswith("actor.")}
+    actor["log_spread_range"] = torch.tensor([-2.2, 0.3])
+    state |= {"actor": actor, "trainer": None}

@@ -1,0 +1,128 @@
+"""The steps that a kernel learns from, and ways to choose among their rows."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.data.transitions import Transitions
+
+KEPT_ROWS = 50_000  # in a file, and as states to begin rollouts at
+SURVEY_ROWS = 20_000  # enough for any statistic of the data, so that none grows in cost with it
+STRETCH = 20
+RECENT_ROWS, RECENT_SHARE = 300, 1 / 8
+
+Index = Tensor | slice
+
+
+def evenly(rows: Tensor, most: int) -> Tensor:
+    """A view of at most `most` rows, at an even stride."""
+    return rows[:: max(1, -(-len(rows) // most))]
+
+
+def held_out_rows(rows: int, share: float, stretch: int = STRETCH) -> np.ndarray:
+    """A mask of whole stretches, since adjacent rows of a log leak into each other.
+
+    From ten stretches on, a row keeps its side as the data grows, so a warm refit is judged fairly.
+    """
+    index = np.arange(rows) // (stretch if rows >= 10 * stretch else max(1, rows // 20))
+    return np.floor((index + 1) * share + 0.5) > np.floor(index * share + 0.5)
+
+
+def draw_with_recent(rows: int, size: int, generator: torch.Generator) -> Tensor:
+    """`size` indices below `rows`. Some are of the last ones, which show what is done now."""
+    firsts = torch.zeros(size, dtype=torch.long)
+    firsts[:: round(1 / RECENT_SHARE)] = max(0, rows - RECENT_ROWS)
+    return firsts + torch.randint(2**62, (size,), generator=generator) % (rows - firsts)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The rows to train on, and those to stop by, which may be none. Both are indices.
+
+    Attributes:
+        online: Whether the last rows are drawn more often than the others.
+    """
+
+    train: Tensor
+    held: Tensor
+    generator: torch.Generator
+    online: bool = False
+
+    def draw(self, batches: int, size: int) -> Tensor:
+        """Training rows, shape (batches, size)."""
+        rows, drawn = len(self.train), batches * size
+        if self.online:
+            return self.train[draw_with_recent(rows, drawn, self.generator)].view(-1, size)
+        return self.train[torch.randint(rows, (batches, size), generator=self.generator)]
+
+    def merged(self) -> Self:
+        """Train on every row, with none to stop by."""
+        return replace(self, train=torch.cat([self.train, self.held]), held=self.held[:0])
+
+
+class Dataset:
+    """Flat steps on the CPU, to which more are added at a constant amortised cost.
+
+    Besides the steps' own fields, each row has two labels, which `calibration.label` fills in: its
+    regime, and what its ending paid beyond similar steps that went on.
+    """
+
+    def __init__(self, columns: dict[str, Tensor]) -> None:
+        self._columns, self._length = columns, len(columns["observations"])
+
+    @classmethod
+    def of(cls, data: Transitions) -> Self:
+        """Copy the transitions. Missing rewards are 0."""
+        observations, actions, successors = data.flat()
+        rewards = torch.tensor(np.zeros(len(data)) if data.rewards is None else data.rewards)
+        columns = {
+            "observations": observations.clone(),
+            "actions": actions.clone(),
+            "successors": successors.clone(),
+            "rewards": rewards,
+            "ended": torch.tensor(data.terminated),
+            "regimes": torch.zeros(len(data), dtype=torch.long),
+            "bonuses": torch.zeros_like(rewards),
+        }
+        return cls(columns)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, name: str) -> Tensor:
+        """A view of one column, shape (steps, ...)."""
+        return self._columns[name][: self._length]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def __add__(self, new: "Dataset") -> "Dataset":
+        """A copy, with the new rows at its end."""
+        return Dataset({name: torch.cat([self[name], new[name]]) for name in self._columns})
+
+    def extend(self, new: "Dataset") -> None:
+        """Add rows at the end, in place."""
+        length = self._length + len(new)
+        for name, column in self._columns.items():
+            if length > len(column):
+                room = column.new_empty(length, *column.shape[1:])
+                column = self._columns[name] = torch.cat([self[name], room])
+            column[self._length : length] = new[name]
+        self._length = length
+
+    def to_state(self) -> dict[str, Tensor]:
+        """The columns of at most `KEPT_ROWS` rows, which the constructor takes."""
+        return {name: evenly(self[name], KEPT_ROWS) for name in self._columns}
+
+    def parts(self) -> list[slice]:
+        """Slices that cover the rows, for work whose intermediate results would fill the memory."""
+        return [slice(first, first + SURVEY_ROWS) for first in range(0, len(self), SURVEY_ROWS)]
+
+    def survey(self, where: Tensor | None = None) -> Tensor:
+        """An even subset of the rows, or of those in a mask, that is enough for any statistic."""
+        return evenly(
+            torch.arange(len(self)) if where is None else where.nonzero()[:, 0], SURVEY_ROWS
+        )

@@ -1,1 +1,0 @@
-"""Fitting a kernel's networks. `recipe.py` lists the stages in order."""

@@ -1,0 +1,88 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+from lcdrl import Transitions
+from lcdrl.agents import PolicyGradient
+from lcdrl.agents.rollout import imagined_returns
+from lcdrl.agents.selection import Selection
+from lcdrl.agents.uncertainty import ClampedView, RewardScale, Shaping, online_threshold
+from lcdrl.dynamics.view import ModelView
+
+
+def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
+    novelty, ones = torch.tensor([0.0, 2, 3, 4, 50]), torch.ones(5)
+    gains, ends = Shaping(threshold=3, penalty=2).apply(10 * ones, ones, novelty)
+    np.testing.assert_allclose(gains, [10, 10, 4, -2, -2], atol=1e-5)
+    assert ends.tolist() == [1, 1, 1, 0, 0]
+    losses, _ = Shaping(threshold=3, penalty=2).apply(-10 * ones, ones, novelty)
+    np.testing.assert_allclose(losses, [-10, -10, -11, -12, -12], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("limit", "expected"),
+    [
+        (40, [40, 30, 20 - 2 * 20]),
+        (2000, [2000, 30, 20 - 2 * 1980]),  # longer than what is simulated
+    ],
+)
+def test_imagined_episodes_run_out_end_or_get_lost(function_model, limit, expected):
+    """Each step pays 1. The walk ends at 30, and the data ends at -20."""
+    model = function_model(
+        spaces.Box(-np.inf, np.inf),
+        spaces.Box(-1, 1),
+        lambda x, a: (x + a, 1.0, (x + a)[..., 0] >= 30),
+    )
+    model.max_episode_steps, model.novelty = limit, lambda x, _: 100.0 * (x[:, 0] <= -20)
+    policies = [lambda x, a=a: torch.full_like(x, a) for a in (0, 1, -1)]
+    returns = imagined_returns(ModelView(model), policies, RewardScale(1, 2), 0)
+    assert returns.mean(1).tolist() == expected
+
+
+def test_candidates_meet_the_same_noise(function_model):
+    coin = torch.tensor([-1.0, 1.0])
+    model = function_model(spaces.Box(-1, 1), spaces.Box(-1, 1), lambda x, _: (x, coin, 0.0))
+    first, second = imagined_returns(ModelView(model), [torch.zeros_like] * 2, RewardScale(1, 1), 0)
+    assert first.tolist() == second.tolist()
+    assert first.std() > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "kept"), [({}, 1), ({"ties_to_first": True}, 0), ({"margin": 2}, 2)]
+)
+def test_which_candidate_is_kept(options, kept):
+    """The third loses one standard error on average, and the fourth loses in every episode."""
+    returns = np.array([[5, 5, 5, 5], [5, 5, 5, 5], [6, 2, 6, 2], [3, 0, 3, 0]])
+    candidates = [[index] for index in range(4)]
+    best = Selection(**options).offer(candidates, returns)
+    assert best == [kept]
+    assert best is not candidates[kept]
+
+
+def test_the_longer_a_mistake_can_last_the_nearer_is_the_edge():
+    edges = [online_threshold([(-5.0, steps)] * 2, 1000) for steps in (1, 200, 500, 1000, 10**6)]
+    assert edges == [9, 9, 4, 2, 2]
+    assert online_threshold([], time_limit=500) == 4
+
+
+def test_losing_episodes_that_a_mistake_ends_leave_nothing_to_be_wary_of():
+    assert [online_threshold([(paid, 250), (paid, 750)], 1000) for paid in (-100, 100)] == [9, 4]
+
+
+def test_an_explorer_pays_what_an_ending_costs(quick_kernel):
+    x = np.random.default_rng(0).uniform(-1, 1, (300, 1))
+    falls = x[:, 0] < -0.5
+    data = Transitions(
+        observations=x, actions=x[::-1], next_observations=x, terminated=falls,
+        rewards=-1 - 9 * falls,
+    )  # fmt: skip
+    kernel, step = quick_kernel(100).fit(data), torch.tensor([[[-0.8]], [[0.0]]]).double()
+    assert ClampedView(kernel).atoms(*step).rewards.mean().item() == pytest.approx(-10, abs=0.1)
+
+
+@pytest.mark.parametrize(("columns", "curious"), [(15, True), (16, False)])
+def test_novelty_is_sought_only_in_a_space_that_can_be_covered(columns, curious):
+    env = gym.make("Corridor-v0", actions=gym.spaces.Box(0, 10, (columns,)))
+    assert PolicyGradient(env)._curious == curious
