@@ -19,6 +19,7 @@ PLANS: dict[str, tuple[type[RiskAverseDP | PolicyGradient], dict[str, Any]]] = {
     "pg, neutral": (PolicyGradient, {}),
     "dp, neutral": (RiskAverseDP, {"horizon": HORIZON}),
     "dp, static CVaR(0.5)": (RiskAverseDP, {"horizon": HORIZON, "risk": TAIL, "static": True}),
+    "pg, static CVaR(0.5)": (PolicyGradient, {"horizon": HORIZON, "risk": TAIL, "static": True}),
 }
 
 
