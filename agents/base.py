@@ -108,7 +108,7 @@ class BaseAgent(ABC):
         action, which is true if it is allowed. If the model has a history, this stacks it.
         """
         spaces = self._spaces
-        return in_float32(control(self._chooser(deterministic), *spaces, self._histories))
+        return in_float32(control(self._chooser(deterministic), *spaces, schema_of(self.model)))
 
     @property
     def _histories(self) -> tuple[int, ...]:

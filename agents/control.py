@@ -9,6 +9,7 @@ from torch import Tensor
 from lcdrl.checks import as_tensor
 from lcdrl.data.collection import Behaviour
 from lcdrl.data.history import Past, own_width
+from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
 
 # From flat observations (batch, obs_dim), the last rewards or None as episodes begin, and what
@@ -17,13 +18,13 @@ Chooser = Callable[[Tensor, Any, Tensor | None], Tensor]
 
 
 def control(
-    choose: Chooser, states: Codec, actions: Codec, histories: tuple[int, ...] = ()
+    choose: Chooser, states: Codec, actions: Codec, schema: Schema | None = None
 ) -> Behaviour:
     """The behaviour that `Agent.controller` describes."""
-    pasts, own = (
-        [Past(n, actions.dim) for n in histories],
-        own_width(states.dim, actions.dim, *histories),
-    )
+    schema = schema or Schema()
+    padding = torch.tensor(schema.padding or [0.0] * actions.dim, dtype=torch.float64)
+    pasts = [Past(n, padding) for n in schema.histories]
+    own = own_width(states.dim, actions.dim, *schema.histories)
     last: Tensor | None = None
 
     def read(observation: Any, begins: bool) -> tuple[Tensor, bool]:

@@ -5,6 +5,7 @@ from typing import Any
 from lcdrl.data.collection import Behaviour, Collector
 from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import TransitionKernel, Transitions
+from lcdrl.dynamics.resets import find_autoreset
 from lcdrl.dynamics.time_limit import hidden_limit
 
 
@@ -48,8 +49,10 @@ class Experience:
         """Bring the kernel up to date, and return how many steps were new to it."""
         self._gather()
         learned, new = self.learned, len(self) - self.learned
+        if not new:
+            return 0
         self.learned = 0  # if this is interrupted, the next call fits to all the steps
-        if not (learned and learns_online(kernel)) or self._shows_a_limit(kernel):
+        if not (learned and learns_online(kernel)) or self._shows_false_ends(kernel):
             kernel.fit(self.data)
         elif len(self._parts[-1]) == new:
             kernel.update(self._parts[-1])
@@ -59,11 +62,15 @@ class Experience:
         self.learned = len(self)
         return new
 
-    def _shows_a_limit(self, kernel: Any) -> bool:
-        """Whether the latest steps show that endings which the kernel has learned were false."""
-        unaware = isinstance(kernel, TransitionKernel) and not kernel._fitted.episodes.hidden_limit
-        ended = unaware and self._parts[-1].terminated.any()
-        return bool(ended and (data := self.data) and hidden_limit(data))
+    def _shows_false_ends(self, kernel: Any) -> bool:
+        """Whether the latest steps show that the kernel has learned false ends of episodes."""
+        latest = self._parts[-1]
+        ended = (latest.terminated | latest.truncated).any()
+        if not (ended and isinstance(kernel, TransitionKernel) and (data := self.data)):
+            return False
+        known = kernel._fitted.episodes
+        limited = latest.terminated.any() and not known.hidden_limit and hidden_limit(data)
+        return bool(limited or (not known.autoreset and find_autoreset(data)))
 
     def _gather(self) -> None:
         if self._collector is not None and (new := self._collector.take()) is not None:

@@ -1,10 +1,16 @@
 """Scalars for TensorBoard, and a line for the terminal."""
 
-from itertools import count
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm.auto import tqdm
 
+LOGGED_EPISODES = 100
 REPORTED = {
     "rollout/ep_rew_mean": "episodes return",
     "eval/mean_reward": "evaluation",
@@ -26,14 +32,31 @@ class Logger:
 
     def write(self, folder: Path, step: int, scalars: dict[str, float]) -> None:
         """Add scalars at a step. They are on disk when this returns."""
-        from torch.utils.tensorboard import SummaryWriter  # slow to import
-
         if self.run is None or not self.run.is_relative_to(folder):
-            new = next(n for n in count(1) if not (folder / f"{self.name}_{n}").exists())
-            self.run = folder / f"{self.name}_{max(1, new - self._continued)}"
-        with SummaryWriter(self.run) as writer:
-            for name, value in scalars.items():
-                writer.add_scalar(name, value, step)
+            self.run = self._choose_run(folder)
+            # TensorBoard reads a run's files in the order of their names.
+            self._file = self.run / f"events.out.tfevents.{time.time():.6f}"
+        self.run.mkdir(parents=True, exist_ok=True)
+        values = [Summary.Value(tag=name, simple_value=value) for name, value in scalars.items()]
+        event = Event(wall_time=time.time(), step=step, summary=Summary(value=values))
+        with self._file.open("ab") as file:
+            writer = RecordWriter(file)
+            if not file.tell():
+                writer.write(Event(file_version="brain.Event:2").SerializeToString())
+            writer.write(event.SerializeToString())
+
+    def _choose_run(self, folder: Path) -> Path:
+        names = (path.name.rpartition("_") for path in folder.glob("*"))
+        numbers = [int(n) for name, _, n in names if name == self.name and n.isdecimal()]
+        return folder / f"{self.name}_{max(1, max(numbers, default=0) + 1 - self._continued)}"
+
+
+def episode_scalars(episodes: Sequence[tuple[float, int]]) -> dict[str, float]:
+    """The mean return and length of the latest of these episodes, under SB3's names."""
+    if not episodes:
+        return {}
+    returns, lengths = np.mean(episodes[-LOGGED_EPISODES:], axis=0).tolist()
+    return {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths}
 
 
 def report(steps: int, scalars: dict[str, float]) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gymnasium as gym
-import numpy as np
 import torch
 from tqdm.auto import tqdm
 
@@ -16,12 +15,12 @@ from lcdrl.agents.base import BaseAgent, Metrics
 from lcdrl.agents.control import Chooser, control
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import learns_online
-from lcdrl.agents.logger import Logger, report
+from lcdrl.agents.logger import Logger, episode_scalars, report
 from lcdrl.agents.return_gap import ReturnGap
 from lcdrl.agents.sb3.callbacks import CallbackRunner
 from lcdrl.agents.uncertainty import COVERABLE_FEATURES, EXPLORING_SHARE, online_threshold
 from lcdrl.checks import count, whole
-from lcdrl.data.collection import Behaviour, Collector
+from lcdrl.data.collection import Behaviour, Collector, affordable
 from lcdrl.data.environment import make_env
 from lcdrl.dynamics import Model
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
@@ -33,7 +32,7 @@ ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more 
 ROUNDED_TO = 100
 LAST_ROUND = 1.5  # a round may be this much longer, so that no short one is left over
 PLAN_ROUNDS = 5  # `plan` works as long as this many rounds
-LOGGED_EPISODES, LATEST_EPISODES = 100, 20
+LATEST_EPISODES = 20
 
 
 @in_float32
@@ -94,6 +93,7 @@ class Agent(BaseAgent):
         if (steps is None) == (total_timesteps is None):
             raise TypeError("Give learn either steps or total_timesteps.")
         budget = count("steps", whole(total_timesteps if steps is None else steps))
+        affordable(len(self._experience) + budget)
         eval_episodes = count("eval_episodes", eval_episodes)
         collector = self._ready_collector(eval_env)
         self._open_run(tb_log_name, reset_num_timesteps)
@@ -193,23 +193,39 @@ class Agent(BaseAgent):
             if stop and self.planned:  # keep the policy that the callback has judged
                 return {}
             if (due or stop) and len(self._experience) >= MIN_TRANSITIONS:
-                learned, self.model = self._experience.teach(self._kernel), self._kernel
-                with torch.enable_grad():
-                    self._keep_up(ModelView(self.model), learned)
+                self._catch_up()
             if stop:
                 break
+        return episode_scalars(collector.episodes) | self._conclude()
 
-        metrics: Metrics = {}
-        if collector.episodes:
-            returns, lengths = np.mean(collector.episodes[-LOGGED_EPISODES:], axis=0).tolist()
-            metrics = {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths}
-        if len(self._experience) >= MIN_TRANSITIONS:
-            view = ModelView(self.model)
-            metrics |= {f"kernel/{k}": v for k, v in view.metrics.items()}
-            with torch.enable_grad():
-                metrics |= self._improve(view, online=True)
-            self.planned = True
+    def _catch_up(self) -> None:
+        """Let the model learn the steps that are new to it, and the policy follow."""
+        learned, self.model = self._experience.teach(self._kernel), self._kernel
+        with torch.enable_grad():  # a first round that was interrupted has left no policy
+            self._keep_up(ModelView(self.model), learned if self.planned else len(self._experience))
+
+    def _conclude(self) -> Metrics:
+        """End a round with a policy to keep."""
+        if len(self._experience) < MIN_TRANSITIONS:
+            return {}
+        view = ModelView(self.model)
+        with torch.enable_grad():
+            metrics = {f"kernel/{k}": v for k, v in view.metrics.items()}
+            metrics |= self._improve(view, online=True)
+        self.planned = True
         return metrics
+
+    @property
+    def _interrupted(self) -> bool:
+        """Whether the last real steps are in no round that has ended."""
+        return self.real_steps > (self.history[-1]["real_steps"] if self.history else 0)
+
+    def _finish_round(self) -> None:
+        """Learn from the steps of an interrupted last round, and take no more."""
+        self._open_run(None, reset=False)
+        self._spent = 1.0
+        self._catch_up()
+        self._log(self._conclude())
 
     def _log(self, metrics: Metrics) -> None:
         self.history.append({"real_steps": self.real_steps, **metrics})

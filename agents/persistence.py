@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 import gymnasium as gym
@@ -14,6 +14,7 @@ from lcdrl.agents.experience import Experience
 from lcdrl.data.spaces import space_from_state, space_to_state
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.kernel import FUNCTIONS
+from lcdrl.signals import unwinding
 
 CHECKPOINT_SECONDS = 60.0
 A = TypeVar("A", bound=BaseAgent)
@@ -86,6 +87,7 @@ def checkpoints(
 
     save(0)  # so that a path that cannot be written costs no real step
     try:
-        yield lambda: save(CHECKPOINT_SECONDS)
+        with nullcontext() if path is None else unwinding():
+            yield lambda: save(CHECKPOINT_SECONDS)
     finally:
         save(0)

@@ -74,7 +74,7 @@ class RewardScale:
     @classmethod
     def of(cls, rewards: Tensor) -> Self:
         """From rewards of any shape."""
-        rewards = evenly(rewards.flatten(), SORTED_REWARDS)
+        rewards = evenly(rewards.flatten(), SORTED_REWARDS).nan_to_num(0, 0, 0)
         size = float(rewards.abs().quantile(1 - RARE)) or float(rewards.abs().max()) or 1.0
         return cls(size, max(0.0, -float(rewards.quantile(RARE))))
 
@@ -82,7 +82,7 @@ class RewardScale:
     @torch.no_grad()
     def sample(cls, view: ModelView, rng: np.random.Generator) -> Self:
         """From what the model pays for random actions at visited states."""
-        sampler = Sampler(view, draw_seed(rng))
+        sampler = Sampler(view, draw_seed(rng), strict=False)
         states = sampler.reset(SAMPLED_REWARDS, anywhere=True)
         return cls.of(sampler.step(states, view.actions.draw(SAMPLED_REWARDS, rng)).rewards)
 

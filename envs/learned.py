@@ -1,5 +1,6 @@
 """A model as a Gymnasium environment, single or vectorised."""
 
+import inspect
 from copy import deepcopy
 from typing import Any
 
@@ -67,6 +68,18 @@ class LearnedEnv(gym.Env):
         steps, terminated, truncated = self._episodes.step(self._episodes.actions.flatten(action))
         observation = self._episodes.states.unflatten(steps.next_observations, single=True)
         return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), {}
+
+
+def made(model: Model | PathLike, **options: Any) -> LearnedEnv:
+    """The entry point of `gymnasium.make`, whose `max_episode_steps` replaces the model's own.
+
+    Gymnasium keeps that argument for a `TimeLimit` around the result, which can only shorten
+    episodes, and has no way to tell the environment. So it is read from the caller's arguments.
+    """
+    given = inspect.getargvalues(inspect.currentframe().f_back).locals  # type: ignore[union-attr, arg-type]
+    limit = given.get("max_episode_steps") or getattr(given.get("id"), "max_episode_steps", None)
+    options.setdefault("max_episode_steps", None if limit == -1 else limit)
+    return LearnedEnv(model, **options)
 
 
 class LearnedVectorEnv(VectorEnv):

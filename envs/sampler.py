@@ -1,6 +1,6 @@
 """The step under every rollout and learned environment. It trusts its inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 import torch
@@ -33,6 +33,11 @@ class Steps:
     terminated: Tensor
     log_weights: Tensor
 
+    @staticmethod
+    def stack(steps: Sequence["Steps"]) -> "Steps":
+        """A rollout, from its steps."""
+        return Steps(*(torch.stack([getattr(s, f.name) for s in steps]) for f in fields(Steps)))
+
     def returns(self, gamma: float = 1.0) -> Tensor:
         """A rollout's discounted rewards up to termination, shape (B,)."""
         total = torch.zeros_like(self.rewards[0])
@@ -49,6 +54,7 @@ class Sampler:
         denoise: If the model is `deterministic`, take its central outcome, which is also quicker.
         copies: The batch is this many blocks, which all get the same noise.
         even: Spread each step's noise evenly over a block, so that a few rows stand for it well.
+        strict: Refuse a reward or an ending that is not finite. If False, the caller must cope.
     """
 
     def __init__(
@@ -60,9 +66,10 @@ class Sampler:
         denoise: bool = False,
         copies: int = 1,
         even: bool = False,
+        strict: bool = True,
     ) -> None:
         self.view, self.smooth, self._copies, self._even = view, smooth, copies, even
-        self._central = denoise and view.deterministic
+        self._central, self._strict = denoise and view.deterministic, strict
         self.generator = torch.Generator().manual_seed(seed)
 
     def reset(self, n: int, *, anywhere: bool = False) -> Tensor:
@@ -78,6 +85,8 @@ class Sampler:
             observations, actions, None if self._central else levels, self.smooth
         )
         rewards, terminated = out.rewards.squeeze(1), out.terminated.squeeze(1)
+        if self._strict:
+            _require_finite(rewards.detach() + terminated.detach(), observations, actions)
         return Steps(
             observations,
             actions,
@@ -104,7 +113,7 @@ class Sampler:
             # Past the end the model has no data, and its states could grow without bound.
             ended = ended | (step.terminated[:, None] > CERTAIN_END)
             observations = observations.where(ended, step.next_observations)
-        return Steps(*(torch.stack([getattr(s, f.name) for s in steps]) for f in fields(Steps)))
+        return Steps.stack(steps)
 
     def novelty(self, steps: Steps, floor: float = 0.0) -> Tensor:
         """As `ModelView.novelty`, in the shape of the steps' rewards."""
@@ -112,3 +121,13 @@ class Sampler:
             t.detach().flatten(0, -2) for t in (steps.observations, steps.actions)
         )
         return self.view.novelty(observations, actions, floor).view_as(steps.rewards)
+
+
+def _require_finite(values: Tensor, observations: Tensor, actions: Tensor) -> None:
+    if not values.isfinite().all():
+        row = int(values.isfinite().logical_not().nonzero()[0])
+        raise ValueError(
+            "The model's reward or ending is not finite at the observation "
+            f"{observations[row].tolist()} and the action {actions[row].tolist()}. Make it, and "
+            "any reward_fn, finite everywhere: imagined steps go beyond the data."
+        )

@@ -43,8 +43,8 @@ class SB3Codec:
 
     def from_flat(self, flat: Tensor) -> Tensor:
         """The same, for actions that are flat already."""
-        flat, own = flat.to(self.offset.dtype) + self.offset, self._own
-        return own.clip(flat).where(own.whole | (own.low == own.high), flat)
+        flat, own = flat.to(self.offset.dtype) + self.offset.to(flat.device), self._own
+        return own.clip(flat).where((own.whole | (own.low == own.high)).to(flat.device), flat)
 
 
 def _with_room(space: Any) -> spaces.Box:

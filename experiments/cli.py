@@ -1,41 +1,45 @@
 """The `lcdrl` command."""
 
+import argparse
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pkgutil import resolve_name
 from typing import Any
 
 import tyro
 
-from lcdrl.experiments.benchmark import Benchmark
-from lcdrl.experiments.fit import Fit
-from lcdrl.experiments.measure import Measure
-from lcdrl.experiments.paper import Paper
-from lcdrl.experiments.plan import Plan
-from lcdrl.experiments.train import Evaluate, Train
+from lcdrl.signals import unwinding
 
-COMMANDS: dict[str, Any] = {
-    "train": Train,
-    "evaluate": Evaluate,
-    "fit": Fit,
-    "plan": Plan,
-    "paper": Paper,
-    "benchmark": Benchmark,
-    "measure": Measure,
+# Each command's class, and its line in `lcdrl --help`. Importing a class takes seconds.
+COMMANDS = {
+    "train": ("train:Train", "Learn a model of an environment from few real steps, and a policy."),
+    "evaluate": ("train:Evaluate", "Run a trained agent in its real environment."),
+    "fit": ("fit:Fit", "Fit a model to a log, and say how far it can be trusted."),
+    "plan": ("plan:Plan", "Make a policy from a fitted model, with no environment."),
+    "paper": ("paper:Paper", "Reproduce the paper's experiments."),
+    "benchmark": ("benchmark:Benchmark", "Run tasks × agents × seeds, and report on them."),
+    "measure": ("measure:Measure", "Measure the model beside other models."),
 }
 
 
 def parse(arguments: Sequence[str] | None = None) -> Any:
     """The command that these arguments ask for."""
-    return tyro.extras.subcommand_cli_from_dict(
-        COMMANDS,
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    parser = argparse.ArgumentParser(
         prog="lcdrl",
         description="Model-based reinforcement learning on learned transition distributions.",
-        args=arguments,
-        config=(tyro.conf.FlagCreatePairsOff,),
+        epilog="For the flags of a command, run: lcdrl COMMAND --help",
     )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    name = parser.parse_args(arguments[:1]).command
+    command = resolve_name(f"lcdrl.experiments.{COMMANDS[name][0]}")
+    flags = (tyro.conf.FlagCreatePairsOff,)
+    return tyro.cli(command, prog=f"lcdrl {name}", args=arguments[1:], config=flags)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.append(os.getcwd())
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        return parse(arguments).run() or 0
+        with unwinding():
+            return parse(arguments).run() or 0
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

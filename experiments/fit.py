@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from tyro.conf import Positional
 
-from lcdrl import DynamicsConfig, TransitionKernel, Transitions
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions, progress
 from lcdrl.checks import count
 from lcdrl.data.inference import infer_space
 from lcdrl.data.spaces import Codec
@@ -63,6 +63,7 @@ class Fit:
     """Cores to use."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
+    @progress.shown()
     def run(self) -> None:
         """Judge a fit on stretches that it has not seen, then fit to the whole log."""
         torch.set_num_threads(count("threads", self.threads))

@@ -8,7 +8,7 @@ from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig
 OBJECTIVE_FLAGS = {  # by the kind of agent, which also names its config's flags
     "pg": ("risk", "static", "horizon"),
     "dp": ("risk", "static", "horizon"),
-    "mpc": ("risk",),
+    "mpc": ("risk", "static", "horizon"),
     "dyna": (),
 }
 
@@ -22,9 +22,9 @@ class AgentFlags:
     risk: str | None = None
     """For dp, pg and mpc: a risk measure, such as cvar:0.2."""
     static: bool = False
-    """For dp and pg: the CVaR of the whole return, not of each step."""
+    """For dp, pg and mpc: the CVaR of the whole return, not of each step."""
     horizon: int | None = None
-    """For dp and pg: a finite horizon."""
+    """For dp, pg and mpc: a finite horizon."""
     gamma: float | None = None
     """The discount."""
     seed: int = 0

@@ -2,12 +2,15 @@
 
 import csv
 import json
+import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
 
 from lcdrl.storage import atomic
@@ -27,12 +30,23 @@ def label(text: str) -> str:
 
 def claim(folder: Path, patterns: Iterable[str], overwrite: bool) -> list[Path]:
     """Refuse a folder that holds earlier results, unless told to overwrite. Return those files."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file. Give --out a folder.")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"{nearest} is a file. Give --out a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise PermissionError(f"Cannot write in {nearest}. Choose another --out.")
     found = [path for pattern in patterns for path in folder.glob(pattern)]
     if found and not overwrite:
         raise FileExistsError(f"{found[0]} exists. Choose another --out, or pass --overwrite.")
     return found
+
+
+def lock(folder: Path) -> AbstractContextManager[Any]:
+    """Hold a run's folder until the block, or the process, ends. Two writers would lose steps."""
+    try:
+        return FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"Another process is training in {folder}. Stop it, or wait.") from None
 
 
 def write_json(path: Path, contents: Any) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from tyro.conf import Positional
 
-from lcdrl import TransitionKernel, storage
+from lcdrl import TransitionKernel, progress, storage
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.checks import count
@@ -41,6 +41,7 @@ class Plan(AgentFlags):
     out: Path = Path("policy")
     """The folder for the agent and the picture."""
 
+    @progress.shown()
     def run(self) -> None:
         """Plan, save the agent, and draw what it imagines."""
         torch.set_num_threads(count("threads", self.threads))
@@ -126,9 +127,9 @@ def _imagine(agent: Agent, sampler: Sampler, steps: int) -> Steps:
     act, view = agent.controller(), sampler.view
     states, taken = sampler.reset(RUNS), []
     rewards: Any = None
-    for _ in range(steps):
+    for _ in progress.track(range(steps), "Imagining"):
         actions = view.actions.flatten(act(view.observations.unflatten(states), rewards))
         taken.append(step := sampler.step(states, actions))
         states = states.where(step.terminated[:, None] > 0, step.next_observations)
         rewards = step.rewards
-    return Steps(*map(torch.stack, zip(*(vars(step).values() for step in taken), strict=True)))
+    return Steps.stack(taken)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.agents import MPC, MPCConfig
 from lcdrl.agents.loop import Agent
 from lcdrl.data.spaces import Codec
 from lcdrl.envs.tasks import TrueKernel
@@ -26,7 +25,6 @@ from lcdrl.risk import CVaR, Mean
 TRUTH = "True kernel"
 JUDGED = CVaR(0.2)
 PLAYED_STEPS = {"dp": 200_000, "pg": 200_000, "mpc": 4000}  # MPC searches anew at each of them
-BRIEF_SEARCH = MPCConfig(horizon=3, candidates=16)
 
 
 @dataclass(frozen=True)
@@ -49,10 +47,10 @@ class Study:
         """Each plan's seed, model and agent, and whether it is averse.
 
         Falls are compared with the same model's neutral plan. A CVaR is compared with the true
-        kernel's, so there the other models need none.
+        kernel's, so there the other models need none. `MPC` takes too long on a network.
         """
         for seed, model, agent in product(seeds, (TRUTH, *MODELS), self.agents):
-            if model == TRUTH and seed != 0:
+            if (model == TRUTH and seed != 0) or (model != TRUTH and agent == "mpc"):
                 continue
             if not self.static or model in (TRUTH, "lcdrl"):
                 yield seed, model, agent, False
@@ -61,8 +59,6 @@ class Study:
     def agent(self, name: str, averse: bool, seed: int) -> Agent:
         """An agent that has yet to plan."""
         risk = CVaR(self.alpha) if averse else Mean()
-        if name == "mpc":
-            return MPC(config=BRIEF_SEARCH, risk=risk, gamma=1.0, seed=seed)
         static = self.static and averse
         return OWN_AGENTS[name](risk=risk, static=static, seed=seed, **self.objective)
 

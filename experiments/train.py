@@ -1,7 +1,9 @@
 """`lcdrl train` and `lcdrl evaluate`."""
 
 import json
+import shlex
 import time
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from itertools import count as integers
 from pathlib import Path
@@ -11,8 +13,8 @@ import numpy as np
 import torch
 from tyro.conf import Positional
 
-from lcdrl import DynamicsConfig, TransitionKernel, storage
-from lcdrl.agents import MPC, RiskAverseDP, evaluate, load_agent
+from lcdrl import DynamicsConfig, TransitionKernel, progress, storage
+from lcdrl.agents import RiskAverseDP, evaluate, load_agent
 from lcdrl.agents.loop import Agent
 from lcdrl.checks import count
 from lcdrl.data.environment import make_env
@@ -20,8 +22,9 @@ from lcdrl.dynamics import collect, diagnose
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots, video
 from lcdrl.experiments.flags import AgentFlags
-from lcdrl.experiments.output import cell, claim, slug, write_json
+from lcdrl.experiments.output import cell, claim, lock, slug, write_json
 from lcdrl.risk import CVaR
+from lcdrl.signals import Terminated
 
 STEPS = 1000
 RESUMING = ("resume", "env", "steps", "threads")  # the flags that go with --resume
@@ -58,26 +61,34 @@ class Train(AgentFlags):
         """Train, saving after every round and every minute, and report."""
         count("eval-episodes", self.eval_episodes, minimum=0)
         torch.set_num_threads(count("threads", self.threads))
-        agent, out, config = self._begin() if self.resume is None else self._reopen(self.resume)
+        with ExitStack() as held:
+            run = self._begin(held) if self.resume is None else self._reopen(self.resume, held)
+            return self._train(*run)
+
+    def _train(self, agent: Agent, out: Path, config: dict[str, Any]) -> int:
         write_json(out / "config.json", config)
         name, episodes = config["env"], config["eval_episodes"]
         judged = make_env(name, **config["env_kwargs"]) if episodes else None
         began = time.perf_counter()
         try:
             _save(agent, out)
-            agent.learn(
-                config["steps"] - agent.real_steps,
-                eval_env=judged,
-                eval_episodes=episodes or 1,
-                on_round=lambda agent: _save(agent, out),
-                progress=True,
-                reset_num_timesteps=False,
-                checkpoint=out / "agent.lcdrl",
-            )
-        except KeyboardInterrupt:
+            if agent.real_steps >= config["steps"]:
+                with progress.shown():
+                    agent._finish_round()
+            else:
+                agent.learn(
+                    config["steps"] - agent.real_steps,
+                    eval_env=judged,
+                    eval_episodes=episodes or 1,
+                    on_round=lambda agent: _save(agent, out),
+                    progress=True,
+                    reset_num_timesteps=False,
+                    checkpoint=out / "agent.lcdrl",
+                )
+        except (KeyboardInterrupt, Terminated) as stop:
             print(f"Interrupted after {agent.real_steps} real steps, which {out} keeps.")
-            print(f"To go on: lcdrl train --resume {out}")
-            return 130
+            print(f"To go on: {_resuming(name, out)}")
+            return stop.args[0] if isinstance(stop, Terminated) else 130
         finally:
             _save(agent, out)
         spent = f"{agent.real_steps} real steps in {time.perf_counter() - began:.0f} s"
@@ -85,7 +96,7 @@ class Train(AgentFlags):
         _report(agent, name, judged, out)
         return 0
 
-    def _begin(self) -> tuple[Agent, Path, dict[str, Any]]:
+    def _begin(self, held: ExitStack) -> tuple[Agent, Path, dict[str, Any]]:
         """A new agent, its folder, and what config.json is to hold."""
         if self.env is None:
             raise ValueError("Name an environment, or give --resume a run.")
@@ -103,13 +114,15 @@ class Train(AgentFlags):
             tensorboard_log=out / "tensorboard",
             **self._agent_settings(name),
         )
-        for earlier in claim(out, RUN_FILES, self.overwrite):
+        found = claim(out, RUN_FILES, self.overwrite)
+        held.enter_context(lock(out))
+        for earlier in found:
             earlier.unlink()
         described = {"agent": name, "env_kwargs": settings, "versions": catalogue.versions()}
         config = {"version": storage.FORMAT_VERSION} | asdict(self) | described | {"steps": steps}
         return agent, out, config
 
-    def _reopen(self, out: Path) -> tuple[Agent, Path, dict[str, Any]]:
+    def _reopen(self, out: Path, held: ExitStack) -> tuple[Agent, Path, dict[str, Any]]:
         """The same for a run that has begun. Its `steps` count from its first."""
         usual = vars(Train())
         if given := [k for k, v in vars(self).items() if v != usual[k] and k not in RESUMING]:
@@ -118,13 +131,19 @@ class Train(AgentFlags):
         config = _config(out, self.env, "name the environment too, as in lcdrl train {} --resume")
         if self.env not in (None, config["env"]):
             raise ValueError(f"This run is of {config['env']}. Leave out {self.env}.")
+        held.enter_context(lock(out))
         env = make_env(config["env"], **config["env_kwargs"])
         agent = load_agent(out / "agent.lcdrl", env, tensorboard_log=out / "tensorboard")
         if self.steps is not None:
             config["steps"] = agent.real_steps + count("steps", self.steps)
-        elif config["steps"] <= agent.real_steps:
+        elif config["steps"] <= agent.real_steps and not agent._interrupted:
             raise ValueError(f"This run has taken its {agent.real_steps} steps. Give --steps more.")
         return agent, out, config
+
+
+def _resuming(env: str, out: Path) -> str:
+    """The command that goes on with a run. See `_config` for why it may name the environment."""
+    return shlex.join(["lcdrl", "train", *([env] if ":" in env else []), "--resume", str(out)])
 
 
 def _config(folder: Path, env: str | None, naming: str) -> dict[str, Any]:
@@ -195,8 +214,11 @@ class Evaluate:
         agent = load_agent(self.folder / "agent.lcdrl")
         if not agent._histories:  # otherwise its observations are not the environment's
             agent.set_env(env)
-        if isinstance(agent, RiskAverseDP | MPC) and not agent.planned:
-            raise ValueError("This run stopped before its first plan. Train it again.")
+        if not agent.planned:
+            remedy = _resuming(config["env"], self.folder)
+            raise ValueError(f"This run stopped before its first plan. To go on: {remedy}")
+        if agent._interrupted:
+            print("This run was interrupted, so its policy has not learned from its last steps.")
         own = getattr(getattr(agent, "risk", None), "alpha", 0.2)
         tail = CVaR(own if self.alpha is None else self.alpha)
         returns = evaluate(agent, env, self.episodes, seed=count("seed", self.seed, minimum=0))

@@ -1,8 +1,20 @@
 """Model-based reinforcement learning on learned transition distributions."""
 
-from lcdrl import compat, registry
-from lcdrl.dynamics import DynamicsConfig, Model, Outcomes, TransitionKernel, Transitions, collect
-from lcdrl.estimator import ConditionalKernel, KernelConfig
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lcdrl import registry
+
+if TYPE_CHECKING:
+    from lcdrl.dynamics import (
+        DynamicsConfig,
+        Model,
+        Outcomes,
+        TransitionKernel,
+        Transitions,
+        collect,
+    )
+    from lcdrl.estimator import ConditionalKernel, KernelConfig
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,4 +29,17 @@ __all__ = [
 ]
 
 registry.register()
-compat.register()
+
+
+def __getattr__(name: str) -> Any:
+    """PyTorch takes seconds to import, so that waits until a name needs it."""
+    if name in ("dynamics", "estimator", "risk", "storage"):
+        return import_module(f"{__name__}.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    layer = "estimator" if name in ("ConditionalKernel", "KernelConfig") else "dynamics"
+    return getattr(import_module(f"{__name__}.{layer}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -96,12 +96,21 @@ def given_or_default(config: C | None, kind: type[C]) -> C:
     return config or kind()
 
 
+def unmasked(values: Any) -> np.ndarray:
+    """As an array, in which whatever a masked array hides is missing."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    if values.dtype.kind in "mM":
+        return values.filled(values.dtype.type("NaT"))
+    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
 def as_tensor(name: str, values: Any) -> Tensor:
     """Convert to a tensor. Tensors keep their graph; arrays are copied only if they must be."""
     if isinstance(values, Tensor):
         return values
     try:
-        array = np.asarray(values)
+        array = unmasked(values)
         if array.dtype.kind not in "biuf":
             array = array.astype(np.float64)
         elif array.dtype.kind == "u" and array.itemsize > 1:  # PyTorch can do little with these

@@ -1,4 +1,4 @@
-"""lcdrl and SB3 compute in float32, whatever default type the user has given PyTorch."""
+"""lcdrl computes in float32 and may need gradients, whatever mode the user has PyTorch in."""
 
 import functools
 import inspect
@@ -50,6 +50,12 @@ def in_float32(door: T) -> T:
 def _guarded(function: Any) -> Any:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        if torch.is_inference_mode_enabled():  # its tensors could never be trained
+            with torch.inference_mode(False), torch.no_grad():
+                return call(*args, **kwargs)
+        if torch.is_autocast_enabled("cpu"):
+            with torch.autocast("cpu", enabled=False):
+                return call(*args, **kwargs)
         if torch.get_default_dtype() == torch.float32 and not _borrowers:
             return function(*args, **kwargs)
         with _borrowed_default():

@@ -16,7 +16,7 @@ def register() -> None:
     """Register the learned environment and the stochastic tasks."""
     gymnasium.register(
         "lcdrl/Learned-v0",
-        entry_point="lcdrl.envs:LearnedEnv",
+        entry_point="lcdrl.envs.learned:made",
         vector_entry_point="lcdrl.envs:LearnedVectorEnv",
     )
     for name, limit in TIME_LIMITS.items():

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,8 +22,7 @@ MAX_FILE_BYTES = 4 * 2**30
 PathLike = str | os.PathLike[str]
 State = dict[str, Any]
 T = TypeVar("T")
-# By format version: what changes a state of some kind, in place, into one of the next version.
-MIGRATIONS: dict[int, Callable[[State, str], None]] = {}
+MIGRATIONS = "lcdrl.compat:MIGRATIONS"  # imported only for an older file
 
 
 @contextmanager
@@ -36,6 +36,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:  # it names the scratch file, or none
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -103,7 +105,7 @@ def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
             raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
         kind, state = metadata["kind"], json.loads(metadata["state"], object_hook=attach)
         for version in range(int(metadata["version"]), FORMAT_VERSION):
-            MIGRATIONS[version](state, kind)
+            resolve_name(MIGRATIONS)[version](state, kind)
         return builders[kind](state)
     except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from error

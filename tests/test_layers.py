@@ -49,7 +49,7 @@ def test_no_layer_imports_a_later_one(position):
 
 
 def test_the_core_imports_no_sb3():
-    code = "import sys, lcdrl, lcdrl.risk; sys.exit('stable_baselines3' in sys.modules)"
+    code = "import sys, lcdrl.dynamics, lcdrl.risk; sys.exit('stable_baselines3' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
@@ -73,9 +73,9 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(graph).prepare()  # raises at a cycle, and names it
 
 
-def test_only_the_package_itself_imports_what_older_files_need():
+def test_nothing_imports_what_older_files_need():
     users = {m for m, names in module_imports().items() if any(".compat" in n for n in names)}
-    assert users == {"lcdrl", "lcdrl.compat"}
+    assert users == {"lcdrl.compat"}
 
 
 def test_no_private_name_of_pytorch_is_used():

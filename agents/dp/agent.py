@@ -18,6 +18,7 @@ from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
 from lcdrl.agents.dp import counted
 from lcdrl.agents.dp.config import DPConfig
+from lcdrl.agents.dp.fitted import NetworkFunction
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
@@ -47,6 +48,7 @@ RANDOM_ACTIONS = 0.05
 SEARCHING_SHARE = 0.8  # of each call to `learn` may seek a goal that no episode has reached
 DETOUR_SHARE = 0.25  # of the horizon: what leaving the data must cost, with no steps to correct it
 PLAN_PASSES, EXPLORING_PASSES, ROUND_PASSES = 6, 1, 2  # of the network solver
+SETTLED_GAIN = 0.2  # of the return, up to which a pass counts as no improvement
 
 
 @in_float32
@@ -110,9 +112,19 @@ class RiskAverseDP(Agent):
 
     @torch.no_grad()
     def value(self, observations: Any) -> Tensor:
-        """The planned risk of the return from each observation, at step 0. Shape (batch,)."""
-        plan, risk = self._solved, self.objective.risk
+        """The planned risk of the return from each observation, at step 0. Shape (batch,).
+
+        A network's values can be rough although its policy is good. This then warns.
+        """
         flat = self._spaces[0].flatten(observations)
+        if not self._solved.converged and isinstance(self._solved.value, NetworkFunction):
+            message = f"These values may be off by about {self._solved.error:.3g}."
+            warnings.warn(f"{message} Judge the policy by its returns.", stacklevel=4)
+        return self._value(flat)
+
+    @torch.no_grad()
+    def _value(self, flat: Tensor) -> Tensor:
+        plan, risk = self._solved, self.objective.risk
         values = plan.value(flat)
         if plan.budgets is not None and isinstance(risk, CVaR):
             return (plan.baseline(flat) + plan.budgets + values / risk.alpha).amax(1)
@@ -214,9 +226,10 @@ class RiskAverseDP(Agent):
         planner = Planner(view, objective, self.config, self._caution(view, online), self.rng)
         if objective.static or planner.on_grid:
             self._plan = planner.solve(draft=not online)  # real steps already go where plans do
+            settled = False
         else:
-            self._plan = self._fitted_passes(planner, online)
-        if not self._solved.converged and (self._spent == 1 or not online):
+            self._plan, settled = self._fitted_passes(planner, online)
+        if not (self._solved.converged or settled) and (self._spent == 1 or not online):
             remedy = "DPConfig.iterations" + ("" if planner.on_grid else " and states")
             warnings.warn(
                 f"Value iteration has not converged: its residual leaves room for an error of "
@@ -224,7 +237,7 @@ class RiskAverseDP(Agent):
                 f"raise {remedy}, or lower gamma.",
                 stacklevel=3,
             )
-        start_value = float(self.value(view.starts()[:JUDGED_STARTS]).mean())
+        start_value = float(self._value(view.starts()[:JUDGED_STARTS]).mean())
         metrics = {
             "train/bellman_residual": self.bellman_residual,
             "model/start_value": start_value,
@@ -244,11 +257,12 @@ class RiskAverseDP(Agent):
         threshold = ONLINE_THRESHOLD if online else THRESHOLD
         return lambda table: counted.cautious(table, states, self._steady_gamma, threshold, weight)
 
-    def _fitted_passes(self, planner: Planner, online: bool) -> Plan:
+    def _fitted_passes(self, planner: Planner, online: bool) -> tuple[Plan, bool]:
         """Solve repeatedly, each time at states that the last policy reaches.
 
         A network's policy can get worse from one pass to the next. Where the mean return can
-        judge that, the best policy is kept, the last round's included.
+        judge that, the best policy is kept, the last round's included. The flag says that the
+        policy has stopped improving, which is enough unless the config asks more of the values.
         """
         objective, view = self.objective, planner.view
         plans = [self._plan] if online and self._plan else []
@@ -258,8 +272,12 @@ class RiskAverseDP(Agent):
             plans.append(latest := planner.solve(latest))
         self._latest = latest
         if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
-            return plans[-1]
-        return Selection[Plan]().offer(plans, self._imagined_returns(view, plans))
+            return plans[-1], False
+        returns = self._imagined_returns(view, plans)
+        *earlier, last = returns.mean(1)
+        settled = any(last - mean <= SETTLED_GAIN * abs(last) for mean in earlier)
+        strict = self.config.iterations or self.config.tolerance
+        return Selection[Plan]().offer(plans, returns), settled and not strict
 
     def _imagined_returns(self, view: ModelView, plans: list[Plan]) -> np.ndarray:
         scale = RewardScale.sample(view, self.rng)

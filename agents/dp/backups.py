@@ -4,15 +4,12 @@ Nested risk has one channel, the value. Static CVaR has one channel for each bud
 -W(s, b) = -min E(b - G)₊ for the return G (Bäuerle and Ott, 2011). Higher is better in both.
 """
 
-import math
-
 import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
-from lcdrl.agents.objective import Objective
 from lcdrl.estimator.compiled import threaded
 from lcdrl.estimator.transport import as_array
 from lcdrl.risk import RiskFunction
@@ -20,8 +17,6 @@ from lcdrl.risk import RiskFunction
 # Once a budget is safe, every action has W = 0. This slope on the return breaks the tie.
 TIE_BREAK = 1e-4
 SLIP_CHANCE = 0.25
-# The dense part of the budgets is at least these shares of a reward's deviation, and of them all.
-DENSE_DEVIATION, DENSE_RANGE = 0.25, 1e-3
 
 
 def nested(table: Table, next_values: Tensor, gamma: float, risk: RiskFunction) -> Tensor:
@@ -79,38 +74,6 @@ def _shifted_mean(
                     value = u[cell] + share * (u[cell + 1] - u[cell])
                 total[row, j] += weights[row, atom] * gamma * value
     return total
-
-
-def budget_grid(
-    rewards: Tensor, objective: Objective, typical_return: float, points: int
-) -> Tensor:
-    """Ascending budgets that cover every return, and are densest from 0 to a typical one."""
-    span = objective.span
-    low, high = span * min(float(rewards.min()), 0), span * max(float(rewards.max()), 0)
-    whole_returns = objective.gamma == 1 and rewards.equal(rewards.round())
-    if high == low or (whole_returns and high - low <= points - 3):  # nothing falls between
-        return torch.arange(math.floor(low) - 1, math.ceil(high) + 2).float()
-    centre = typical_return / 2
-    width = max(
-        abs(centre), DENSE_DEVIATION * float(rewards.std(correction=0)), DENSE_RANGE * (high - low)
-    )
-    return _spread(low, high, centre, width, points)
-
-
-def budgets_around_zero(surprises: Tensor, objective: Objective, points: int) -> Tensor:
-    """Likewise for returns less their mean, from each outcome's share (S, A, N) of that."""
-    span = objective.span
-    reach = span * float(surprises.abs().max()) or 1.0
-    deviation = float(surprises.std(2, correction=0).median()) * math.sqrt(span)
-    return _spread(
-        -reach, reach, 0.0, max(DENSE_DEVIATION * deviation, DENSE_RANGE**2 * reach), points
-    )
-
-
-def _spread(low: float, high: float, centre: float, width: float, points: int) -> Tensor:
-    """Even within about `width` of the centre, and ever further apart beyond."""
-    ends = (math.asinh((bound - centre) / width) for bound in (low, high))
-    return centre + width * torch.linspace(next(ends), next(ends), points).sinh()
 
 
 def slip_cost(action_values: Tensor, chance: float = SLIP_CHANCE) -> Tensor:

@@ -20,7 +20,7 @@ class DPConfig(Settings):
         states: At which the network is fitted.
         iterations: Most Bellman backups: 2,000 on a grid, and 60 a pass for the network.
         tolerance: The bound on the values' error that counts as converged, as a share of their
-            mean size: 1e-7 on finite states, 0.001 on other grids, and 0.1 for the network.
+            typical size: 1e-7 on finite states, 0.001 on other grids, and 0.1 for the network.
         caution: Weight of the penalty on steps that are far from the data; 0 for none.
         max_memory: In GiB. A larger problem is refused.
 

@@ -67,8 +67,8 @@ class Grid:
 
         A point outside the grid takes the nearest one inside, as does one between exact points.
         """
-        indices = torch.zeros(*points.shape[:-1], 1, dtype=torch.int32)
-        weights = torch.ones(indices.shape)
+        indices = torch.zeros(*points.shape[:-1], 1, dtype=torch.int32, device=points.device)
+        weights = torch.ones_like(indices, dtype=torch.float32)
         for column, (axis, exact) in enumerate(zip(self.axes, self.exact, strict=True)):
             if len(axis) == 1:
                 continue
@@ -102,7 +102,11 @@ class GridFunction:
     values: Tensor
 
     def __call__(self, observations: Tensor) -> Tensor:
-        return interpolate(self.values, *self.grid.locate(observations))
+        values = self.values.to(observations.device)
+        indices, weights = self.grid.locate(observations)
+        if torch.compiler.is_exporting():  # in ONNX, `embedding_bag` fixes the size of the batch
+            return (F.embedding(indices, values) * weights[..., None]).sum(-2)
+        return interpolate(values, indices, weights)
 
     def to_state(self) -> dict[str, Any]:
         """In terms that `storage.save` takes."""

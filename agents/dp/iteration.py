@@ -1,11 +1,12 @@
 """Value iteration, for either backup and either solver.
 
 A backup T contracts by γ, so values V are within max |TV - V| / (1 - γ) of the solution. That bound
-decides whether a plan has converged. A network is judged by the mean of |TV - V| over its sampled
-states, since it is never exact at all of them.
+decides whether a plan has converged. A network is never exact at all its states, so that bound
+would condemn every one. Along an episode the mean of its residuals adds up, and their scatter only
+as a random walk's steps do. Their sum is its estimated error.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,9 +21,11 @@ from lcdrl.agents.dp.grid import GridFunction, GridSolver
 from lcdrl.agents.dp.plan import Function, Plan, at_step
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
+from lcdrl.progress import track
 
-# Shares of the values' mean size. No error within that of a grid is worth a warning.
+# Shares of the values' typical size. No error within that of a grid is worth a warning.
 EXACT_TOLERANCE, GRID_TOLERANCE, FITTED_TOLERANCE = 1e-7, 1e-3, 0.1
+ROUNDINGS = 2  # in the last place of the largest value, which no backup removes
 SLIP_BIAS = 0.03  # of the largest value
 GRID_ITERATIONS, FITTED_ITERATIONS = 2000, 60
 BLOCK_VALUES, BLOCK_OUTCOMES = 2**20, 2**15  # what stays in the cache
@@ -36,6 +39,7 @@ class Problem:
         actions: The flat actions of the table, shape (A, action_dim).
         budgets: For static CVaR, shape (C,).
         baselines: Neutral values for each step, if the budgets are to count from them.
+        unit: The size of the budgets that matter.
     """
 
     table: Table
@@ -43,6 +47,7 @@ class Problem:
     objective: Objective
     budgets: Tensor | None = None
     baselines: Sequence[Function] = ()
+    unit: float = 0.0
 
     def relative(self, solver: GridSolver | FittedSolver, step: int = 0) -> "Problem":
         """With the rewards r + γ V(s′) - V(s) of this step, for the baselines V.
@@ -73,6 +78,14 @@ class Problem:
         """When no rewards remain. With no termination, W = 0 would be a false fixed point."""
         final = torch.zeros(1) if self.budgets is None else backups.final_utility(self.budgets)
         return final.repeat(len(self.table.rewards), 1)
+
+    def sizes(self, values: Tensor) -> Tensor:
+        """What each channel's error is compared with, shape (C,).
+
+        A few huge values, or channels, must not excuse an error in all the others.
+        """
+        sizes = values.abs().where(values != 0, torch.nan).nanmedian(0).values.nan_to_num()
+        return sizes if self.budgets is None else sizes + self.budgets.abs() + self.unit
 
     def sweep(self, next_values: Callable[[Any], Tensor], states: Tensor | None = None) -> Tensor:
         """Action values (S, A, C) at these indices of states, or at all of them."""
@@ -106,7 +119,7 @@ def iterate(
 def _by_stages(solver: GridSolver, problem: Problem, values: Tensor) -> Plan:
     """A clock only runs one way, so each state is backed up once, from the deadline backwards."""
     action_values = values[:, None].repeat(1, len(problem.actions), 1)
-    for states in solver.stages:
+    for states in track(solver.stages, "Backups"):
         action_values[states] = problem.sweep(solver.extend(values), states).to(values)
         values[states] = action_values[states].amax(1)
     return problem.plan([solver.policy(action_values)], solver.value(values))
@@ -123,7 +136,7 @@ def _by_steps(
     policies: list[Function] = []
     baselines: list[Function] = []
     error = 0.0
-    for step in reversed(range(horizon)):
+    for step in _countdown(horizon):
         action_values = problem.relative(solver, step).sweep(solver.extend(values, thorough=True))
         error = problem.objective.gamma * (error + solver.misfit(values))
         values = action_values.amax(1)
@@ -132,7 +145,7 @@ def _by_steps(
             baselines.insert(0, solver.value(values))
     value = solver.value(values)
     error += solver.misfit(values)
-    converged = _within(error, values, config.tolerance or FITTED_TOLERANCE)
+    converged = _within(error, values, config)
     kept = baselines or problem.baselines
     return problem.plan(policies, value, converged=converged, error=error, baselines=kept)
 
@@ -140,24 +153,27 @@ def _by_steps(
 def _on_grid(solver: GridSolver, problem: Problem, config: DPConfig, values: Tensor) -> Plan:
     objective = problem.objective
     tolerance = config.tolerance or (EXACT_TOLERANCE if solver.exact else GRID_TOLERANCE)
-    for left in reversed(range(config.iterations or GRID_ITERATIONS)):
+    for left in _countdown(config.iterations or GRID_ITERATIONS):
         action_values = problem.sweep(solver.extend(values))
         updated, best = action_values.max(1)
-        residual, values = float((updated - values).abs().max()), updated
-        error = residual * objective.gamma * objective.span
-        rounding = torch.finfo(values.dtype).eps * float(values.abs().max())
-        if error <= tolerance * float(values.abs().mean()) or residual <= rounding:
+        residuals, values = (updated - values).abs().amax(0), updated
+        rounding = ROUNDINGS * torch.finfo(values.dtype).eps * values.abs().amax(0)
+        errors = (residuals - rounding).relu() * objective.gamma * objective.span
+        excess = errors / problem.sizes(values).clamp(min=torch.finfo().tiny)
+        if excess.max() <= tolerance:
             break
         if problem.budgets is None and left:
             values = solver.follow(problem.table, best[:, 0], values, objective)
-    found = {"residual": residual, "error": error, "converged": _within(error, values, tolerance)}
+    worst, converged = excess.argmax(), bool(excess.max() <= max(tolerance, GRID_TOLERANCE))
+    found = {"residual": float(residuals[worst]), "error": float(errors[worst])}
+    found["converged"] = converged
     return problem.plan([solver.policy(action_values)], solver.value(values), **found)
 
 
 def _with_network(solver: FittedSolver, problem: Problem, config: DPConfig, values: Tensor) -> Plan:
     span, nested = problem.objective.span, problem.budgets is None
     ends = bool(problem.table.terminated.any())
-    for left in reversed(range(config.iterations or FITTED_ITERATIONS)):
+    for left in _countdown(config.iterations or FITTED_ITERATIONS):
         action_values = problem.sweep(solver.extend(values, thorough=left < 2))
         most, values = SLIP_BIAS * float(values.abs().max()) / span, action_values.amax(1)
         if nested and ends:
@@ -173,10 +189,15 @@ def _with_network(solver: FittedSolver, problem: Problem, config: DPConfig, valu
         value.centre += shift
         fitted, residuals = fitted + shift, residuals - residuals.mean()
     residual = float(residuals.abs().mean())
-    error = residual * span
-    converged = _within(error, fitted, config.tolerance or FITTED_TOLERANCE)
+    error = float((span * residuals.mean(0).abs() + span**0.5 * residuals.std(0)).mean())
+    converged = _within(error, fitted, config)
     return problem.plan([policy], value, residual=residual, error=error, converged=converged)
 
 
-def _within(error: float, values: Tensor, tolerance: float) -> bool:
-    return error <= max(tolerance, GRID_TOLERANCE) * float(values.abs().mean())
+def _countdown(backups: int) -> Iterable[int]:
+    return track(range(backups)[::-1], "Backups")
+
+
+def _within(error: float, values: Tensor, config: DPConfig) -> bool:
+    tolerance = max(config.tolerance or FITTED_TOLERANCE, GRID_TOLERANCE)
+    return error <= tolerance * float(values.abs().mean())

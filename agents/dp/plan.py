@@ -52,7 +52,8 @@ class Plan:
             budgets = torch.as_tensor(budget).float().expand(len(scores))[:, None]
             left = budgets - self.baseline(observations, step)
             scores = _at(self.budgets, scores, left[:, None])
-        return self.actions[(scores[..., 0] if bars is None else scores[..., 0] + bars).argmax(1)]
+        actions = self.actions.to(scores.device)
+        return actions[(scores[..., 0] if bars is None else scores[..., 0] + bars).argmax(1)]
 
     def baseline(self, observations: Tensor, step: int = 0) -> Tensor:
         """What the budgets count from, shape (batch, 1)."""

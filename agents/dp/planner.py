@@ -1,5 +1,6 @@
 """From a model to a plan: choose the states, actions and solver, and iterate."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.axes import Extent
-from lcdrl.agents.dp.backups import budget_grid, budgets_around_zero
+from lcdrl.agents.dp.budgets import BudgetGrid, interpolation_error
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import FittedSolver, NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridSolver
@@ -33,7 +34,7 @@ from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import running
 from lcdrl.agents.uncertainty import ONLINE_THRESHOLD
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Sampler
+from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.risk import CVaR, Mean
 from lcdrl.seeding import draw_seed
 
@@ -42,7 +43,11 @@ DRAFT_SHARE, DRAFT_EPISODES, DRAFT_STEPS = 1 / 8, 128, 200  # of a plan that sho
 # The rollouts that find the states at which a network is fitted.
 ROLLOUTS_FROM_STARTS, ROLLOUTS_FROM_ANYWHERE, ROLLOUT_STEPS = 32, 224, 60
 RANDOM_SHARE = 0.2  # of their actions
+MOST_NARROWINGS, BUDGET_TOLERANCE = 3, 0.1  # the second is a share of the returns' size
 SHAKE = 0.15  # in standard deviations of the data
+
+# From the number of channels, and any plan to begin from.
+MakeSolver = Callable[[int, Plan | None], GridSolver | FittedSolver]
 
 
 def sample_states(
@@ -119,7 +124,8 @@ class Planner:
         coarse = any(2 < len(grid.axes[column]) < FINE_POINTS for column in free)
         if draft and coarse and self.config.grid_points is None:
             rough = self._on_grid(self._grid(crowds, DRAFT_SHARE), None)
-            grid = self._grid([*crowds, self._reached(rough)])
+            steps, _ = self._play(rough)
+            grid = self._grid([*crowds, steps.observations[running(steps.terminated)]])
         return self._on_grid(grid, previous)
 
     def _grid(self, crowds: list[Tensor], share: float = 1.0) -> Grid:
@@ -127,19 +133,19 @@ class Planner:
         return state_grid(self.view, self._extent, *settings, crowds, share)
 
     @torch.no_grad()
-    def _reached(self, plan: Plan) -> Tensor:
-        """The states (n, obs_dim) of the plan's episodes in the model."""
-        sampler, reached = Sampler(self.view, seed=0, denoise=True), []
-        states = sampler.reset(DRAFT_EPISODES)
+    def _play(self, plan: Plan) -> tuple[Steps, Tensor]:
+        """The plan's episodes in the model, and their budgets less any baseline, or NaN if over."""
+        sampler, steps, carried = Sampler(self.view, seed=0, denoise=True), [], []
+        states, over = sampler.reset(DRAFT_EPISODES), torch.zeros(DRAFT_EPISODES, dtype=torch.bool)
         budgets = torch.full((len(states),), plan.first_budget)
         for step in range(min(self.objective.horizon or self.view.time_limit, DRAFT_STEPS)):
-            reached.append(states)
-            out = sampler.step(states, plan.act(states, step, budgets))
-            if not (going := out.terminated == 0).any():
+            carried.append((budgets - plan.baseline(states, step)[:, 0]).where(~over, torch.nan))
+            steps.append(out := sampler.step(states, plan.act(states, step, budgets)))
+            if (over := over | (out.terminated > 0)).all():
                 break
-            budgets = (budgets - out.rewards)[going] / self.objective.gamma
-            states = out.next_observations[going]
-        return torch.cat(reached)
+            budgets = ((budgets - out.rewards) / self.objective.gamma).float()
+            states = states.where(over[:, None], out.next_observations)
+        return Steps.stack(steps), torch.stack(carried)
 
     def _on_grid(self, grid: Grid, previous: Plan | None) -> Plan:
         states, clock = grid.points().to(self.view.observations.dtype), self._extent.clock
@@ -171,11 +177,7 @@ class Planner:
 
     @torch.no_grad()
     def _iterate(
-        self,
-        states: Tensor,
-        table: Table,
-        solver: Callable[[int, Plan | None], GridSolver | FittedSolver],
-        previous: Plan | None,
+        self, states: Tensor, table: Table, solver: MakeSolver, previous: Plan | None
     ) -> Plan:
         objective, config, actions = self.objective, self.config, self._actions
         if not objective.static:
@@ -184,17 +186,42 @@ class Planner:
             guess = None if previous is None else previous.value(states)
             problem = Problem(table, actions, objective)
             return replace(iterate(solver(1, previous), problem, config, guess), baselines=())
-        assert isinstance(objective.risk, CVaR)
         mean = Problem(table, actions, replace(objective, risk=Mean(), static=False))
-        starts, first = self.view.starts()[:JUDGED_STARTS], solver(1, None)
-        neutral = iterate(first, mean, config, None)
-        points = budget_points(table, objective) if self.on_grid else FEWEST_BUDGETS
-        points = config.budget_points or points
+        neutral = iterate(first := solver(1, None), mean, config, None)
         if isinstance(first, GridSolver) and not first.exact:
             problem = Problem(table, actions, objective, None, neutral.baselines)
-            budgets = budgets_around_zero(problem.relative(first).table.rewards, objective, points)
+            grid = BudgetGrid.around_zero(problem.relative(first).table.rewards, objective)
         else:
-            problem, typical = Problem(table, actions, objective), neutral.value(starts).mean()
-            budgets = budget_grid(table.rewards, objective, float(typical), points)
-        plan = iterate(solver(len(budgets), None), replace(problem, budgets=budgets), config, None)
-        return replace(plan, first_budget=plan.best_budget(starts, objective.risk.alpha))
+            problem, typical = Problem(table, actions, objective), neutral.value(self._starts)
+            grid = BudgetGrid.of_returns(table.rewards, objective, float(typical.mean()))
+        return self._static(problem, grid, solver)
+
+    @property
+    def _starts(self) -> Tensor:
+        return self.view.starts()[:JUDGED_STARTS]
+
+    def _static(self, problem: Problem, grid: BudgetGrid, solver: MakeSolver) -> Plan:
+        """Solve on these budgets, and again on finer ones if the plan's episodes call for that."""
+        objective, config = self.objective, self.config
+        assert isinstance(objective.risk, CVaR)
+        points = budget_points(problem.table, objective) if self.on_grid else FEWEST_BUDGETS
+        for _ in range(1 + MOST_NARROWINGS):
+            budgets = grid.budgets(config.budget_points or points)
+            problem = replace(problem, budgets=budgets, unit=grid.unit)
+            plan = iterate(solver(len(budgets), None), problem, config, None)
+            plan = replace(plan, first_budget=plan.best_budget(self._starts, objective.risk.alpha))
+            steps, carried = self._play(plan)
+            narrower = grid.narrowed(carried)
+            if narrower is None or narrower.budgets(len(budgets)).equal(budgets):
+                break
+            grid = narrower
+        returns = steps.returns(objective.gamma)
+        spread, size = float(returns.std()), float(returns.abs().mean())
+        error = interpolation_error(budgets, carried, spread, objective.gamma, objective.risk.alpha)
+        if 0 < BUDGET_TOLERANCE * size < error:
+            warnings.warn(
+                f"The {len(budgets)} budgets are too coarse for these rewards, so the CVaR may be "
+                f"off by about {error:.3g}. Raise DPConfig.budget_points.",
+                stacklevel=2,
+            )
+        return plan

@@ -12,6 +12,7 @@ from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.termination import GOLDEN_RATIO
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import BELOW_ONE
+from lcdrl.progress import track
 
 OPTIMISM = 2.0  # in typical rewards: this plan is only for exploring, so it can be eager
 BLOCK_PAIRS, BLOCK_PAIRS_WITH_ATOMS = 4096, 256
@@ -98,7 +99,7 @@ def tabulate(
     """
     fields: list[Tensor] = []
     size = max(1, (BLOCK_PAIRS if view.deterministic else BLOCK_PAIRS_WITH_ATOMS) // len(actions))
-    for start in range(0, len(states), size):
+    for start in track(range(0, len(states), size), "Asking the model"):
         block = states[start : start + size]
         pairs = block.repeat_interleave(len(actions), 0), actions.repeat(len(block), 1)
         out = outcomes(view, *pairs)

@@ -21,6 +21,7 @@ from lcdrl.agents.uncertainty import RewardScale, Shaping, offline_threshold
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
+from lcdrl.progress import track
 from lcdrl.seeding import SeededWeights, draw_seed
 
 INTERVAL = 10  # real steps between updates of the model and the networks
@@ -99,7 +100,7 @@ class ActorCritic:
         self, view: ModelView, updates: int, threshold: float, curious: bool, phase: Phase
     ) -> None:
         sampler = Sampler(self._augmented(view), draw_seed(self._rng), smooth=True)
-        for _ in range(updates):
+        for _ in track(range(updates), "Improving the policy"):
             if self._updates - self._checked_at >= CHECK_EVERY:
                 self.select(view)
             if self._scale is None or self._updates % SURVEY_EVERY == 0:

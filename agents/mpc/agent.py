@@ -1,5 +1,6 @@
 """The agent that plans anew at every step."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
@@ -17,9 +18,9 @@ from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import usual_gamma
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.config import MPCConfig
-from lcdrl.agents.mpc.planner import Planner
+from lcdrl.agents.mpc.planner import HORIZON, Planner
 from lcdrl.agents.mpc.search import shifted
-from lcdrl.agents.objective import Objective, as_risk, saved_risk
+from lcdrl.agents.objective import Objective, as_risk, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.uncertainty import THRESHOLD, ClampedView, RewardScale, Shaping, offline_threshold
 from lcdrl.checks import as_tensor, given_or_default
@@ -27,7 +28,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView, functions_of
 from lcdrl.precision import in_float32
-from lcdrl.risk import Mean, RiskFunction, describe
+from lcdrl.risk import CVaR, Mean, RiskFunction, VaR, describe
 from lcdrl.seeding import draw_seed
 
 
@@ -45,6 +46,10 @@ class MPC(Agent):
             None. It is applied to a plan's whole return.
         gamma: The discount. If None it is chosen as by `PolicyGradient`. A plan ends, so it may
             be 1. The critics that value what follows then take the usual one.
+        horizon: Steps that count, from the start of an episode. Plans then reach to the last of
+            them, and need no critics. The discount is 1 unless it is given.
+        static: With a horizon, maximise the CVaR of the episode's whole return. The agent then
+            needs the rewards so far, so it acts through `controller`, not `predict`.
 
     Examples:
         >>> from lcdrl import TransitionKernel, collect
@@ -63,13 +68,21 @@ class MPC(Agent):
         *,
         risk: RiskFunction | str | None = None,
         gamma: float | None = None,
+        horizon: int | None = None,
+        static: bool = False,
         model: TransitionKernel | None = None,
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
-        self._gamma = gamma
+        self._objective = Objective.of(self.risk, gamma if horizon else None, horizon, static)
+        self._gamma = self._objective.gamma if horizon else gamma
+        if (static and not horizon) or (horizon and self.config.horizon not in (None, horizon)):
+            raise ValueError(
+                "To aim at a whole episode, MPC must plan to its end. Give a horizon and leave out "
+                "the config's, or use PolicyGradient or RiskAverseDP."
+            )
         self._training = PolicyGradientConfig(
             gamma=None if gamma == 1 else gamma, updates=self.config.updates or None
         )
@@ -97,11 +110,29 @@ class MPC(Agent):
         deterministic: bool = False,
     ) -> tuple[Any, Any]:
         """As in SB3. `state` holds each row's last plan: pass it back, to search on from there."""
+        self._objective.check_predictable()
         planner, (states, actions) = self._ready_planner(), self._spaces
         flat = states.flatten(observation)
+        if planner.horizon:
+            chosen, state = self._towards_horizon(flat, state, episode_start, deterministic)
+            return actions.unflatten(chosen, states.is_single(observation)), state
         plans = _warm_start(state, episode_start, (len(flat), *planner.shape))
         chosen, plans = planner.decide(flat, plans, self._seed(deterministic))
         return actions.unflatten(chosen, states.is_single(observation)), plans.numpy()
+
+    def _towards_horizon(
+        self, flat: Tensor, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
+        """As `predict`, whose state then holds the steps taken beside the plans."""
+        planner, (last, taken) = self._ready_planner(), state or (None, None)
+        plans = _warm_start(last, episode_start, (len(flat), *planner.shape))
+        steps, actions = steps_taken(len(flat), taken, episode_start), self._spaces[1]
+        chosen = torch.empty(len(flat), actions.dim, dtype=actions.dtype)
+        for step in np.unique(steps):
+            rows, left = torch.from_numpy(steps == step), planner.steps_left(step)
+            decided = planner.decide(flat[rows], plans[rows, :left], self._seed(deterministic))
+            chosen[rows], plans[rows, :left] = decided
+        return chosen, (plans.numpy(), steps + 1)
 
     def _seed(self, deterministic: bool) -> int:
         return self.seed if deterministic else draw_seed(self.rng)
@@ -120,15 +151,19 @@ class MPC(Agent):
         return self._carrying(bold, deterministic=False)
 
     def _carrying(self, ready: Callable[[], Planner], deterministic: bool) -> Chooser:
-        plans = None
+        plans, step, budgets = None, 0, None
 
         def choose(flat: Tensor, reward: Any, logit_mask: Tensor | None) -> Tensor:
-            nonlocal plans
-            planner = ready()
-            start = _warm_start(
-                None if reward is None else plans, None, (len(flat), *planner.shape)
-            )
-            chosen, plans = planner.decide(flat, start, self._seed(deterministic), logit_mask)
+            nonlocal plans, step, budgets
+            planner, seed = ready(), self._seed(deterministic)
+            plans, step, budgets = (None, 0, None) if reward is None else (plans, step + 1, budgets)
+            if budgets is not None:
+                budgets = (budgets - as_tensor("reward", reward)) / planner.gamma
+            shape = len(flat), planner.steps_left(step), planner.shape[1]
+            start = _warm_start(plans, None, shape)
+            chosen, plans = planner.decide(flat, start, seed, logit_mask, budgets)
+            if self._objective.static and budgets is None and isinstance(self.risk, CVaR):
+                budgets = VaR(self.risk.alpha)(planner.returns(flat, plans[:, None], seed))[:, 0]
             return chosen
 
         return choose
@@ -161,12 +196,20 @@ class MPC(Agent):
         gamma = usual_gamma(view) if self._gamma is None else self._gamma
         guide = self._ready_actor_critic().trainer if guided else None
         shaping = Shaping.of(self._scale, threshold, curious=False)
-        self._planner = Planner(view, self.config, self.risk, gamma, shaping, guide)
+        horizon = self._objective.horizon
+        if self.risk != Mean() and not horizon and view.time_limit <= HORIZON:
+            warnings.warn(
+                "MPC measures the risk of each plan, which can do badly by so short an episode's "
+                f"total. For the CVaR of that, pass static=True and horizon={view.time_limit}.",
+                stacklevel=2,
+            )
+        self._planner = Planner(view, self.config, self.risk, gamma, shaping, guide, horizon)
         self._threshold, self._guided, self._has_model = threshold, guided, True
         return self._planner
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        threshold, guided = self._online_threshold(view), self.config.updates != 0
+        threshold = self._online_threshold(view)
+        guided = self.config.updates != 0 and not self._objective.horizon
         if guided:
             clamped = ClampedView(self.model)
             self._ready_actor_critic().keep_up(
@@ -185,6 +228,7 @@ class MPC(Agent):
 
     def settings(self) -> storage.State:
         named = {"risk": describe(self.risk), "gamma": self._gamma}
+        named |= self._objective.described() if self._objective.horizon else {}
         return named | {"config": asdict(self.config)}
 
     @classmethod

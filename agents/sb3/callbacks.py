@@ -1,7 +1,7 @@
 """Stable-Baselines3's callbacks, on agents and in spaces that they were not written for."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from numbers import Real
@@ -18,19 +18,40 @@ from stable_baselines3.common.callbacks import (
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
+from lcdrl.agents.logger import LOGGED_EPISODES, episode_scalars
 from lcdrl.data.collection import Collector
 from lcdrl.data.spaces import Codec
 from lcdrl.envs.sb3 import SB3Codec
 from lcdrl.precision import as_the_user
 from lcdrl.storage import PathLike
 
-REMEMBERED_EPISODES = 100
-
 
 def as_list(callback: Any) -> list[BaseCallback]:
     """From None, a callback, a function or a list of those."""
     callbacks = callback if isinstance(callback, list) else [] if callback is None else [callback]
     return [c if isinstance(c, BaseCallback) else ConvertCallback(c) for c in callbacks]
+
+
+class Watched(CallbackList):
+    """Callbacks that remember whether one has asked to stop, which SB3's `learn` does not tell."""
+
+    stopped = False
+
+    def _on_step(self) -> bool:
+        self.stopped = not super()._on_step()
+        return not self.stopped
+
+
+class Progress(BaseCallback):
+    """Advances an iterator at each step of the rollouts, such as one that draws a bar."""
+
+    def __init__(self, ticks: Iterable[Any]) -> None:
+        super().__init__()
+        self._ticks = iter(ticks)
+
+    def _on_step(self) -> bool:
+        next(self._ticks, None)
+        return True
 
 
 class Scalars(KVWriter):
@@ -60,7 +81,7 @@ class CallbackRunner:
     def __init__(self, agent: Any, collector: Collector, callback: Any, steps: int) -> None:
         self._agent, self._collector, self.stopped = agent, collector, False
         self.logger = Logger(None, [Scalars(agent._write)])
-        self.ep_info_buffer: deque[dict[str, float]] = deque(maxlen=REMEMBERED_EPISODES)
+        self.ep_info_buffer: deque[dict[str, float]] = deque(maxlen=LOGGED_EPISODES)
         self._total_timesteps = self.num_timesteps + steps
         self._callbacks = CallbackList(as_list(callback))
         self._callbacks.init_callback(self)  # type: ignore[arg-type]
@@ -81,6 +102,11 @@ class CallbackRunner:
     def get_env(self) -> VecEnv:
         """As `env`."""
         return self.env
+
+    def dump_logs(self, iteration: int = 0) -> None:
+        """Write the latest episodes' figures, and whatever callbacks have recorded."""
+        self._agent._write(episode_scalars(self._collector.episodes))
+        self.logger.dump()
 
     def get_vec_normalize_env(self) -> None:
         """There is none."""

@@ -12,7 +12,7 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch import Tensor
@@ -24,7 +24,7 @@ from lcdrl.agents.loop import PLAN_ROUNDS, Agent
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.rollout import imagined_returns
 from lcdrl.agents.sb3 import algorithms
-from lcdrl.agents.sb3.callbacks import Scalars, as_list, evaluating_in_sb3_spaces
+from lcdrl.agents.sb3.callbacks import Progress, Scalars, Watched, as_list, evaluating_in_sb3_spaces
 from lcdrl.agents.sb3.mode import Mode
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
 from lcdrl.agents.sb3.schedule import one_round, scheduled
@@ -36,6 +36,7 @@ from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
 from lcdrl.precision import in_float32
+from lcdrl.progress import track
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
@@ -223,7 +224,7 @@ class Dyna(Agent):
         # In the last round only the policy that it began with has been tried for real.
         selection: Selection[Weights] = Selection(ties_to_first=last_round)
         keeper = _BestInModel(self, judge, selection, max(1, steps // CHECKS_PER_ROUND))
-        goal = agent.num_timesteps + total
+        bar = Progress(track(range(total // config.n_envs), "Planning"))
         shares = (self._scheduled, self._spent) if online else (0.0, 1.0)
         users, self._scheduled = as_list(self.callback), self._spent
         with (
@@ -234,9 +235,9 @@ class Dyna(Agent):
         ):
             agent.action_space.seed(seed)
             # The model trusts only what keeps to the data, so it would undo a curious round.
-            callbacks = CallbackList([*([] if curious else [keeper]), *users])
+            callbacks = Watched([bar, *([] if curious else [keeper]), *users])
             agent.learn(total, callbacks, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
-        self._halted = agent.num_timesteps < goal
+        self._halted = callbacks.stopped
         agent.logger.dump()
         return self._scalars | {
             "model/imagined_return": float(judge().mean()) if curious else selection.score,

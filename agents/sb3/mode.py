@@ -20,10 +20,12 @@ class Mode(nn.Module):
         super().__init__()
         self.policy, self._states, self._actions = policy, SB3Codec(states), SB3Codec(actions)
         self._own = Codec(policy.action_space, "actions")
+        parts = self._states.space.values() if isinstance(self._states.space, spaces.Dict) else ()
+        self._widths = [Codec(part).dim for part in parts]
 
     def forward(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
         policy, own = self.policy, self._own
-        out = self._head(self._as_seen(observations - self._states.offset))
+        out = self._head(self._as_seen(observations - self._states.offset.to(observations.device)))
         if isinstance(own.space, spaces.MultiBinary):  # one logit for each
             out = torch.stack([torch.zeros_like(out), out], -1).flatten(1)
         if own.sizes and logit_mask is not None:
@@ -35,7 +37,7 @@ class Mode(nn.Module):
         space = self._states.space
         if not isinstance(space, spaces.Dict):
             return flat.reshape(-1, *space.shape or ())
-        blocks = flat.split([Codec(part).dim for part in space.values()], 1)
+        blocks = flat.split(self._widths, 1)
         return {
             key: block.reshape(-1, *part.shape or ())
             for (key, part), block in zip(space.items(), blocks, strict=True)

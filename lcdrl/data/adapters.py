@@ -31,7 +31,7 @@ def _first_of(venv: Any) -> gym.Env:
         return venv.envs[0]
     if "remotes" in vars(venv):
         return _Remote(venv)
-    if getattr(venv, "training", False):
+    if getattr(normaliser(venv), "training", False):
         raise ValueError(
             "VecNormalize changes its units as it trains, so its steps cannot be learned together. "
             "Pass the environment inside it: lcdrl standardises by itself."
@@ -112,8 +112,16 @@ class _OnlyOne(_OfVecEnv):
     def step(self, action: Any) -> Any:
         batch = np.array([action], dtype=object if isinstance(action, dict | tuple) else None)
         observations, rewards, dones, (info,) = self.venv.step(batch)
-        reached = info["terminal_observation"] if dones[0] else _first(observations)
-        return reached, rewards[0], dones[0], info
+        if scaler := normaliser(self):
+            rewards = scaler.get_original_reward()
+        return _first(observations), rewards[0], dones[0], info
+
+
+def normaliser(env: Any) -> Any:
+    """The `VecNormalize` through which this environment is seen, or None."""
+    if env is None or hasattr(type(env), "normalize_obs"):
+        return env
+    return normaliser(getattr(env, "__dict__", {}).get("venv"))
 
 
 def _first(batch: Any) -> Any:

@@ -1,6 +1,7 @@
 """Taking steps in a real environment."""
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +12,9 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import count, takes
-from lcdrl.data.environment import RealEnv, make_env
+from lcdrl.data.adapters import normaliser
+from lcdrl.data.environment import RealEnv, make_env, one_observation
+from lcdrl.data.sheet import MAX_ROWS
 from lcdrl.data.snapshot import Snapshot, changed, snapshot
 from lcdrl.data.spaces import Codec, in_order_of
 from lcdrl.data.transitions import Transitions
@@ -48,6 +51,7 @@ class Collector:
         states, actions = map(in_order_of, own, (codec.space for codec in like)) if like else own
         self.states, self.actions = Codec(states), Codec(actions, "actions")
         self.episodes: list[tuple[float, int]] = []  # return and length of each finished one
+        self._cuts: Counter[int] = Counter()  # the lengths of those that were truncated
         self._rows: list[Row] = []
         self._rewards: list[float] = []  # of the episode under way, if there is one
         self._last_seen: Snapshot = {}
@@ -93,27 +97,33 @@ class Collector:
 
     @property
     def time_limit(self) -> int | None:
-        """The one that the environment declares."""
-        return getattr(self.env.spec, "max_episode_steps", None)
+        """The declared one, unless the longest episodes were all cut off at another length.
+
+        That happens where a wrapper holds each action, or the environment counts for itself.
+        """
+        longest = max(self._cuts, default=0)
+        repeated = self._cuts[longest] > 1 and all(n <= longest for _, n in self.episodes)
+        return longest if repeated and self.real.time_limit else self.real.time_limit
 
     def step(self, behaviour: Behaviour) -> None:
         """Take one real step."""
         rewards, self._rewards = self._rewards, []  # until this step has succeeded
         if rewards and self.real.moved_last:
             observation, last_reward = self.latest[3], rewards[-1]
-        else:  # cloning guards against environments that reuse their arrays
-            observation = self.states.flatten(self.real.reset(draw_seed(self.rng))).clone()
+        else:
+            observation = one_observation(self.states, self.real.reset(draw_seed(self.rng)))
             rewards, last_reward = [], None
         seen = self.states.unflatten(observation, single=True)
         chosen = behaviour(seen, last_reward, self.real.mask())
         action = self.actions.clip(self.actions.flatten(chosen).detach())
         native, paid, terminated, truncated = self.real.step(self.actions.unflatten(action, True))
-        successor = self.states.flatten(native).clone()
+        successor = one_observation(self.states, native)
         self.latest = (observation, action, paid, successor, terminated, truncated)
         self._rows.append(self.latest)
         rewards.append(paid)
         if terminated or truncated:
             self.episodes.append((sum(rewards), len(rewards)))
+            self._cuts[len(rewards)] += truncated
         else:
             self._rewards = rewards
 
@@ -156,12 +166,14 @@ def collect(
         >>> data.observations.shape, data.actions.shape, data.rewards.shape
         ((50, 3), (50, 1), (50,))
     """
-    steps, rng = count("steps", steps), np.random.default_rng(resolve_seed(seed))
+    steps, rng = affordable(count("steps", steps)), np.random.default_rng(resolve_seed(seed))
     if not (policy is None or callable(policy) or hasattr(policy, "predict")):
         raise TypeError("policy must be a function of the observation, or have a predict method.")
     collector = Collector(make_env(env), rng)
     try:
-        behaviour = collector.random_action if policy is None else as_behaviour(policy)
+        behaviour: Behaviour = collector.random_action
+        if policy is not None:
+            behaviour = as_behaviour(policy, collector.env)
         for _ in range(steps):
             collector.step(behaviour)
     finally:
@@ -172,8 +184,18 @@ def collect(
     return data
 
 
-def as_behaviour(policy: Any, deterministic: bool = False) -> Behaviour:
-    """Adapt an lcdrl agent, an agent with SB3's `predict`, or a function of the observation."""
+def affordable(steps: int) -> int:
+    """Refuse more steps than `Transitions` can hold, before any is taken."""
+    if steps > MAX_ROWS:
+        raise ValueError(f"The limit is {MAX_ROWS:,} transitions, not {steps:,}. Take fewer steps.")
+    return steps
+
+
+def as_behaviour(policy: Any, env: gym.Env, deterministic: bool = False) -> Behaviour:
+    """Adapt an lcdrl agent, an agent with SB3's `predict`, or a function of the observation.
+
+    An SB3 agent that was trained under `VecNormalize` sees `env` in those units.
+    """
     if hasattr(policy, "controller"):
         act = policy.controller(deterministic=deterministic)
         return lambda seen, reward, mask: act(seen, reward, *([] if mask is None else [mask]))
@@ -181,10 +203,13 @@ def as_behaviour(policy: Any, deterministic: bool = False) -> Behaviour:
         return lambda observation, *_: as_the_user(policy, observation)
     remembered = [name for name in ("state", "episode_start") if takes(policy.predict, name)]
     masked, state = "action_masks" in inspect.signature(policy.predict).parameters, None
+    units = getattr(policy, "get_vec_normalize_env", lambda: None)()
+    units = None if normaliser(env) else units
 
     def carry(observation: Any, reward: float | None, mask: np.ndarray | None) -> Any:
         nonlocal state
         begins = reward is None
+        observation = units.normalize_obs(observation) if units else observation
         offered = {"state": None if begins else state, "episode_start": np.array([begins])}
         options = {name: offered[name] for name in remembered}
         options |= {"action_masks": mask} if masked else {}

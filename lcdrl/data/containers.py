@@ -18,6 +18,7 @@ import pandas as pd
 from scipy.io import matlab
 
 from lcdrl import storage
+from lcdrl.checks import unmasked
 from lcdrl.data import cells, delimited
 from lcdrl.data.body import Body
 from lcdrl.data.header import SEARCHED_ROWS, find_header, missing, not_found, position
@@ -45,13 +46,24 @@ def read_sheet(
         magic = file.read(8)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or a locked workbook. Save it as .xlsx or CSV.")
-    if magic.startswith(b"PK\x03\x04"):
+    if magic.startswith(delimited.ZIP) and not _is_one_packed_file(path):
         return _from_workbook(path, wanted, mark)
     if magic.startswith(b"PAR1"):
         return _from_parquet(path, wanted, mark)
     if magic.startswith(b"MATLAB ") or path.suffix.lower() == ".mat":
         return _from_matlab(path, wanted, mark)
     return delimited.read_text(path, wanted, decimal, encoding)
+
+
+def _is_one_packed_file(path: Path) -> bool:
+    with _unless_damaged(path, "an archive", zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = [entry.filename for entry in delimited.members(archive)]
+    if len(names) != 1 and "xl/workbook.xml" not in names:
+        raise ValueError(
+            f"{path} is no .xlsx workbook, and holds {len(names)} files: {names[:5]}. Unpack it "
+            "and name the logs, or save it as CSV."
+        )
+    return len(names) == 1
 
 
 def _from_columns(
@@ -88,7 +100,7 @@ def _column(source: str, name: str, given: Any, wanted: Wanted, mark: str) -> Co
     def cell(index: int) -> str:
         return place(source, index, name)
 
-    values = np.asarray(given)
+    values = unmasked(given)
     values = values.ravel() if values.size in values.shape or not values.ndim else values
     check_size(source, len(values), 8 * values.size)
     if values.dtype.kind in "mM" and wanted.kind != "number":
@@ -113,7 +125,9 @@ def _text(value: Any, mark: str) -> str:
         return str(float(value)).replace(".", mark)
     if isinstance(value, datetime.timedelta):
         return _text(value.total_seconds(), mark)
-    return "" if value is None else value.decode() if isinstance(value, bytes) else str(value)
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    return value.decode() if isinstance(value, bytes) else str(value)
 
 
 def _from_frame(frame: Any, wanted: Sequence[Wanted], mark: str) -> Sheet:
@@ -156,11 +170,17 @@ def _from_parquet(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
         meta, names = file.metadata, file.schema_arrow.names
         size = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
         check_size(str(path), meta.num_rows, max(size, 8 * meta.num_rows * len(wanted)))
+        # pandas stores an even index as its start and step, and no column.
+        indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+        ranges = [index for index in indices if isinstance(index, dict) and index["name"]]
 
         def get(at: int) -> Any:
-            return file.read([names[at]]).column(0).to_numpy()
+            if at < len(names):
+                return file.read([names[at]]).column(0).to_pandas()
+            index = ranges[at - len(names)]
+            return index["start"] + index["step"] * np.arange(meta.num_rows)
 
-        return _from_columns(str(path), names, get, wanted, mark)
+        return _from_columns(str(path), names + [r["name"] for r in ranges], get, wanted, mark)
 
 
 def _from_matlab(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
@@ -169,7 +189,7 @@ def _from_matlab(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
     unless_damaged = partial(_unless_damaged, path, "a MATLAB file", *errors)
     try:
         with unless_damaged():
-            shapes = [shape for _, shape, _ in matlab.whosmat(path)]
+            shapes = [shape for _, shape, kind in matlab.whosmat(path) if kind != "sparse"]
     except NotImplementedError:
         raise ValueError(f"{path} is of MATLAB's version 7.3. Save it with the flag -v7.") from None
     check_size(str(path), max(map(max, shapes), default=0), 8 * sum(map(math.prod, shapes)))
@@ -180,11 +200,15 @@ def _from_matlab(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
         if isinstance(fields, dict):
             del found[name]
             found = fields | found | {f"{name}.{field}": fields[field] for field in fields}
-    matrices = [value for value in found.values() if np.ndim(value) == 2]
+    matrices = [value for value in found.values() if _is_matrix(value)]
     if len(matrices) == 1 and not any(w.key in found for w in wanted if not w.optional):
         tall = matrices[0] if len(matrices[0]) >= matrices[0].shape[1] else matrices[0].T
         found = dict(enumerate(tall.T)) | found
     return _from_columns(str(path), list(found), list(found.values()).__getitem__, wanted, mark)
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biuf"
 
 
 def _from_workbook(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:

@@ -9,11 +9,12 @@ import csv
 import gzip
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from io import StringIO
+from io import StringIO, TextIOWrapper
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
@@ -39,7 +40,12 @@ from lcdrl.data.sheet import Sheet, Wanted, check_size, place
 DELIMITERS = ",;\t| "
 ENCODINGS = ["utf_8", "utf_32", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "cp1250", "cp1251",
              "cp1253", "cp1254", "cp932", "gbk", "mac_roman"]  # fmt: skip
-PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+PACKED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9]1AY&SY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+ZIP = b"PK\x03\x04"
 BLOCK = 2**20  # characters, and the limit of one line
 SAMPLED_ROWS = 50  # past the last that may be a header
 QUOTED = r'"[^"]*"'
@@ -58,7 +64,7 @@ class Text:
 
     def blocks(self) -> Iterator[tuple[int, str]]:
         """Whole lines of the body: the first one's number, and their text."""
-        with _open(self.path, "rt", encoding=self.encoding, errors="replace") as file:
+        with TextIOWrapper(_open(self.path), self.encoding, errors="replace") as file:
             number = 1 + sum(1 for _ in islice(file, self.header.start))
             while text := file.read(BLOCK).lstrip("\ufeff"):
                 text += file.readline()
@@ -95,11 +101,19 @@ def read_text(
     return body.sheet()
 
 
-def _open(path: Path, mode: str, **options: Any) -> IO[Any]:
+def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """Its files, without folders and the hidden ones that macOS adds."""
+    return [e for e in archive.infolist() if not (e.is_dir() or Path(e.filename).name[0] == ".")]
+
+
+def _open(path: Path) -> IO[bytes]:
+    """The file's bytes, unpacked."""
     with path.open("rb") as file:
-        magic = file.read(8)
-    opener = next((PACKED[known] for known in PACKED if magic.startswith(known)), open)
-    return opener(path, mode, **options)
+        magic = file.read(10)
+    if magic.startswith(ZIP):
+        with zipfile.ZipFile(path) as archive:
+            return archive.open(members(archive)[0])
+    return next((PACKED[known] for known in PACKED if re.match(known, magic)), open)(path, "rb")
 
 
 def _until_quote(file: IO[str]) -> Iterator[str]:
@@ -113,7 +127,7 @@ def _survey(path: Path) -> bytes:
     """The file's first bytes, once all of it is known to unpack within the limits."""
     feeds = returns = size = 0
     try:
-        with _open(path, "rb") as file:
+        with _open(path) as file:
             head = file.read(BLOCK)
             for block in chain([head], iter(lambda: file.read(BLOCK), b"")):
                 size, feeds = size + len(block), feeds + block.count(b"\n")
@@ -121,7 +135,9 @@ def _survey(path: Path) -> bytes:
                 check_size(str(path), feeds + returns - SEARCHED_ROWS, size)
                 if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
                     raise ValueError(f"{path} has a line of over 1 MiB. Give one step to a row.")
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+    except RuntimeError as error:  # how zipfile says that it has a password, or an unknown method
+        raise ValueError(f"Cannot unpack {path} ({error}). Unpack it first.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
     return head
 

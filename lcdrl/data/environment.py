@@ -1,7 +1,7 @@
 """Environments as users bring them: by name, vectorised, or written for the old Gym."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -9,11 +9,15 @@ from weakref import WeakValueDictionary
 
 import gymnasium as gym
 import numpy as np
+from torch import Tensor
 
 from lcdrl.checks import takes
 from lcdrl.data.adapters import as_gymnasium
 from lcdrl.data.spaces import Codec
 from lcdrl.precision import as_the_user
+
+# Where an environment that resets itself keeps its last observation: SB3's name, and Gymnasium's.
+LAST_OBSERVATION = ("terminal_observation", "final_obs", "final_observation")
 
 
 def make_env(env: Any, **settings: Any) -> gym.Env:
@@ -71,6 +75,13 @@ def _own_class(name: str, settings: dict[str, Any]) -> Any:
     return env if limit is None else gym.wrappers.TimeLimit(as_gymnasium(env), limit)
 
 
+def layers(env: gym.Env) -> Iterator[gym.Env]:
+    """The environment's wrappers from the outside in, and then the environment."""
+    yield env
+    if isinstance(env, gym.Wrapper):
+        yield from layers(env.env)
+
+
 class RealEnv:
     """Resets and steps an environment of either API, and checks what it returns.
 
@@ -82,7 +93,21 @@ class RealEnv:
 
     def __init__(self, env: gym.Env) -> None:
         self.env, self.info = env, dict[str, Any]()
-        self._choices = sum(Codec(env.action_space, "actions").sizes)
+        self._actions = Codec(env.action_space, "actions")
+        for layer in layers(env):
+            if getattr(layer, "update_running_mean", False):
+                warnings.warn(
+                    f"{type(layer).__name__} changes its units at every step, so early steps do "
+                    "not agree with later ones. Leave it out, since lcdrl standardises by itself, "
+                    "or set its update_running_mean to False.",
+                    stacklevel=2,
+                )
+
+    @property
+    def time_limit(self) -> int | None:
+        """The shortest that the environment or a wrapper declares."""
+        limits = (getattr(layer.spec, "max_episode_steps", None) for layer in layers(self.env))
+        return min(filter(None, limits), default=None)
 
     @property
     def moved_last(self) -> bool:
@@ -113,25 +138,41 @@ class RealEnv:
         if len(ends) == 1:  # the old API's `done`
             cut = bool(ends[0] and self.info.get("TimeLimit.truncated"))
             ends = [ends[0] and not cut, cut]
+        if any(ends):
+            kept = (self.info.get(name) for name in LAST_OBSERVATION)
+            observation = next((last for last in kept if last is not None), observation)
         return observation, _one_number(reward), bool(ends[0]), bool(ends[1])
 
-    def mask(self) -> np.ndarray | None:
+    def mask(self) -> Any:
         """Whether each category of each discrete action is allowed now, if the environment says."""
-        if not self._choices:
+        if not self._actions.sizes:
             return None
         mask = self.info.get("action_mask")
         if self.env.has_wrapper_attr("action_masks"):
             mask = self.env.get_wrapper_attr("action_masks")()
         if mask is None:
             return None
-        if (flat := np.hstack(mask)).shape != (self._choices,):
-            warnings.warn(
-                f"The action mask is ignored. Give it one flag for each of the {self._choices} "
-                f"choices; it has shape {flat.shape}.",
-                stacklevel=2,
-            )
+        try:
+            return self._actions.by_key(self._actions.flags(mask).flatten().numpy())
+        except ValueError as error:
+            warnings.warn(f"The action mask is ignored. {error}", stacklevel=2)
             return None
-        return flat.astype(bool)
+
+
+def one_observation(states: Codec, observation: Any) -> Tensor:
+    """A copy of what an environment showed, since it may reuse its array. Shape (1, obs_dim)."""
+    try:
+        flat = states.flatten(observation)
+        if len(flat) != 1:
+            raise ValueError(f"it has the shape of {len(flat)} observations")
+        states.require_held(flat)
+    except ValueError as error:
+        cause = str(error).partition(" in row")[0].rstrip(".")
+        raise ValueError(
+            f"The environment gave an observation that its observation_space, {states.space}, "
+            f"cannot hold: {cause}. Correct the environment or its space."
+        ) from None
+    return flat.clone()
 
 
 def _one_number(reward: Any) -> float:

@@ -46,6 +46,28 @@ def infer_space(name: str, values: Any, is_action: bool, finite: bool = True) ->
     return spaces.Box(array.min(0), array.max(0), dtype=dtype)
 
 
+def are_episodes(observations: Any, actions: Any, successors: Any) -> bool:
+    """Whether these arrays' second axis is time, and not a part of one observation."""
+    if isinstance(observations, Mapping | tuple) or isinstance(actions, Mapping | tuple):
+        return False
+    states = as_tensor("observations", observations)
+    if states.ndim != 3 or as_tensor("actions", actions).shape[:2] != states.shape[:2]:
+        return False
+    after = states[:0] if successors is None else as_tensor("next_observations", successors)
+    if after.shape == states.shape:
+        follows = (after[:, :-1] == states[:, 1:]).all(2).double().mean()
+        stacked = (after[:-1] == states[1:]).all(2).double().mean()  # frames follow each other too
+        if follows > 1 / 2 and not stacked > 1 / 2:
+            return True
+    warnings.warn(
+        f"Each observation is taken as a matrix of shape {tuple(states.shape[1:])}. If the arrays "
+        "have an axis of episodes or of environments, give one step in each row. Otherwise pass "
+        "observation_space.",
+        stacklevel=3,
+    )
+    return False
+
+
 def observed(observations: Any, successors: Any, finite: bool) -> Space:
     """As `infer_space`, for observations and any next ones together."""
     first = infer_space("observations", observations, False, finite)

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lcdrl.checks import plain
 from lcdrl.data import dates
@@ -15,7 +16,7 @@ from lcdrl.data.containers import Source, read_sheet
 from lcdrl.data.pairing import Fields, pair_rows
 from lcdrl.data.sheet import Column, Key, Sheet, Wanted, check_size
 from lcdrl.data.spaces import MAX_FEATURES
-from lcdrl.data.timing import STEADY, arrange
+from lcdrl.data.timing import STEADY, arrange, one_step_apart
 
 KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
 SINGLE = ("rewards", "terminated", "truncated", "episode", "time")
@@ -83,7 +84,7 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
         sheet.rows = sheet.rows[:-1]
         for column in filter(None, sheet.columns):
             column.values = column.values[:-1]
-    order, last = _runs(sheet, named)
+    order, last = _runs(sheet, named, clock)
     if "time" in named or len(order) < len(fields["actions"]):
         sheet.rows = sheet.rows[order]
         fields = {field: values.take(order, 0) for field, values in fields.items()}
@@ -129,13 +130,25 @@ def _ends_in_summary(values: np.ndarray) -> bool:
     return (above != final).all(0).sum() > 1  # a plant at rest may well be at its mean
 
 
-def _runs(sheet: Sheet, named: dict[str, list[Column]]) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the rows, and which of those end a run. Both have shape (rows,)."""
+def _runs(
+    sheet: Sheet, named: dict[str, list[Column]], clock: Column | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the rows, and which of those end a run. Both have shape (rows,).
+
+    An empty row ends a run, unless the times show that no step is missing there.
+    """
     groups = _episodes(sheet, named["episode"][0]) if "episode" in named else sheet.blocks()
     if "time" not in named:
-        return np.arange(len(groups)), np.append(np.diff(groups) != 0, True)
+        ends = np.diff(groups) != 0
+        if clock is not None and "episode" not in named and ends.any():
+            with suppress(ValueError):
+                ends &= ~one_step_apart(dates.seconds(clock.values, str))
+        return np.arange(len(groups)), np.append(ends, True)
     column = named["time"][0]
-    line = arrange(dates.seconds(column.values, partial(sheet.place, column=column.name)), groups)
+    times = dates.seconds(column.values, partial(sheet.place, column=column.name))
+    line = arrange(times, groups)
+    if "episode" not in named and groups.any():
+        line = max(line, arrange(times, 0 * groups), key=lambda line: line.regular.sum())
     if line.within.any() and np.isnan(line.period):
         raise ValueError(
             f"{sheet.place(line.order[np.argmax(line.lapses == 0) + 1], column.name)}: most rows "
@@ -155,8 +168,8 @@ def _runs(sheet: Sheet, named: dict[str, list[Column]]) -> tuple[np.ndarray, np.
 def _episodes(sheet: Sheet, column: Column) -> np.ndarray:
     """A number for each label, in the order in which they appear."""
     labels = [str(label).strip() for label in column.values.tolist()]
-    for blank in {"", "nan"}.intersection(labels):
-        raise ValueError(f"{sheet.place(labels.index(blank), column.name)}: fill in the episode.")
+    if (blank := pd.isna(column.values) | np.isin(labels, ["", "nan"])).any():
+        raise ValueError(f"{sheet.place(int(blank.argmax()), column.name)}: fill in the episode.")
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     return np.array([numbers[label] for label in labels])
 

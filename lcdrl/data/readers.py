@@ -1,6 +1,7 @@
 """The fields of `Transitions`, from other libraries' containers."""
 
 import json
+import warnings
 import zipfile
 import zlib
 from tokenize import TokenError
@@ -15,6 +16,7 @@ from lcdrl.data.spaces import Codec
 
 FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
 OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
+SLACK, TELLING_ROWS = 1e-5, 10
 # How zipfile and NumPy report damage. A false length may ask for more memory than there is.
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, TokenError, EOFError, MemoryError, OSError, OverflowError,
@@ -29,6 +31,8 @@ def read_npz(path: storage.PathLike) -> storage.State:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > storage.MAX_FILE_BYTES:
                 raise ValueError("it unpacks to more than the limit of 4 GiB")
+            for entry in archive.infolist():  # each name is stored twice, and this compares them
+                archive.open(entry).close()
         with np.load(path, allow_pickle=False) as file:
             state = {field: file[name] for name, field in OTHER_NAMES.items() if name in file}
             state |= {name: file[name] for name in FIELDS if name in file}
@@ -74,9 +78,8 @@ def read_replay_buffer(buffer: Any) -> dict[str, Any]:
         return stored[rows].swapaxes(0, 1).reshape(-1, *stored.shape[2:])
 
     actions, space = ordered(buffer.actions), buffer.action_space
-    if isinstance(space, spaces.Box):  # SB3 stores them scaled to [-1, 1]
-        low, high = space.low.ravel(), space.high.ravel()
-        actions = np.clip(low + (actions + 1) / 2 * (high - low), low, high)
+    if isinstance(space, spaces.Box):
+        actions = _unscaled(actions, space)
     timeouts = ordered(buffer.timeouts) > 0
     return {
         "observations": ordered(buffer.observations),
@@ -88,6 +91,30 @@ def read_replay_buffer(buffer: Any) -> dict[str, Any]:
         "observation_space": buffer.observation_space,
         "action_space": space,
     }
+
+
+def _unscaled(stored: np.ndarray, space: spaces.Box) -> np.ndarray:
+    """SB3's agents store actions scaled to [-1, 1]. A buffer that was filled by hand may not."""
+    low, high = space.low.ravel(), space.high.ravel()
+    inside = ((low - SLACK <= stored) & (stored <= high + SLACK)).all()
+    if np.abs(stored).max() > 1 + SLACK:
+        if not inside:
+            raise ValueError(f"The buffer's actions lie neither in [-1, 1] nor in {space}.")
+        message = "The buffer's actions are not scaled to [-1, 1], as SB3's agents store them."
+        warnings.warn(f"{message} They are taken as they are.", stacklevel=4)
+        return stored
+    if stored.dtype.kind != "f":
+        raise ValueError(
+            f"SB3 scaled these actions to [-1, 1] and then stored them as integers, so they are "
+            f"lost. Give {space} a float dtype, or take the steps with lcdrl.collect."
+        )
+    if inside and len(stored) >= TELLING_ROWS and (np.minimum(-low, high) < 1 / 2).any():
+        warnings.warn(
+            f"The buffer's actions are taken as scaled to [-1, 1], but all lie within {space}. If "
+            "you added them unscaled, give the buffer's arrays to Transitions instead.",
+            stacklevel=4,
+        )
+    return np.clip(low + (stored + 1) / 2 * (high - low), low, high)
 
 
 def read_minari(dataset: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ class Schema(Settings):
         reward: The name of its column, if known.
         histories: The past steps that each call of `with_history` has appended.
         logged_bounds: Whether the actions' bounds are only the range that the data showed.
+        padding: The flat action that fills a history before an episode's start; 0 if empty.
     """
 
     observations: tuple[str, ...] = ()
@@ -22,15 +23,18 @@ class Schema(Settings):
     reward: str | None = None
     histories: tuple[int, ...] = ()
     logged_bounds: bool = False
+    padding: tuple[float, ...] = ()
 
     def joined(self, other: Self) -> Self:
         """The schema of both sets of steps together."""
-        for mine, theirs in (
-            (self.observations, other.observations),
-            (self.actions, other.actions),
-        ):
-            if mine != theirs and sorted(mine) == sorted(theirs):
-                raise ValueError(
-                    f"Cannot join columns {mine} and {theirs}. Name them in one order."
-                )
+        self.require_order(other)
         return replace(self, logged_bounds=self.logged_bounds and other.logged_bounds)
+
+    def require_order(self, other: Self) -> None:
+        """Refuse data that has one of these columns in another place."""
+        mine, theirs = ((*schema.observations, *schema.actions) for schema in (self, other))
+        names, others = ([name.casefold() for name in both] for both in (mine, theirs))
+        if any(a != b and b in names for a, b in zip(names, others, strict=False)):
+            raise ValueError(
+                f"Cannot match the columns {theirs} to {mine}. Name them in one order."
+            )

@@ -6,7 +6,7 @@ columns followed by each discrete column one-hot, as networks need them.
 """
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from contextlib import suppress
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -59,6 +59,10 @@ class Codec:
         double |= bool((np.abs([low, high])[:, self.whole.numpy()] > EXACT_IN_FLOAT32).any())
         self.dtype = torch.float64 if double else torch.float32
         self._rounds, self._clamps = any(whole), bool(np.isfinite([low, high]).any())
+        categories = torch.ones(sum(self.sizes))
+        least = torch.cat([self.low[self._continuous].float(), -categories])
+        most = torch.cat([self.high[self._continuous].float(), categories])
+        self._middle, self._radius = (most + least) / 2, (most - least) / 2
 
     def _check_size(self, size: int) -> None:
         if not 0 < size <= MAX_FEATURES:
@@ -112,8 +116,31 @@ class Codec:
 
     def _is_nested(self, values: Any) -> bool:
         if isinstance(self.space, spaces.Tuple):
-            return isinstance(values, tuple)
+            return isinstance(values, tuple) or self._lists_parts(values)
         return isinstance(self.space, spaces.Dict) and isinstance(values, Mapping)
+
+    def _lists_parts(self, values: Any) -> bool:
+        """Whether this is a list of a Tuple's parts, and not one of flat rows."""
+        if not (isinstance(values, list) and len(values) == len(_children(self.space)) > 1):
+            return False
+        with suppress(ValueError):  # a nested part is ragged
+            return np.shape(values[0]) != (self.dim,)
+        return True
+
+    def require_held(self, flat: Tensor) -> None:
+        """Refuse flat rows (batch, dim) that the space's integer types would change."""
+        if not self._rounds:
+            return
+        for leaf, block in zip(self._leaves, flat.split(self._widths, 1), strict=True):
+            if leaf.dtype.kind == "f":
+                continue
+            values, limits = block.double(), np.iinfo(leaf.dtype if leaf.dtype != bool else "u1")
+            wrong = values != values.round().clamp(float(limits.min), float(limits.max))
+            if wrong.any():
+                raise ValueError(
+                    f"{self.name} has the value {values[wrong][0].item():g}, but the dtype of its "
+                    f"space is {leaf.dtype}. Give the space a float dtype, or whole numbers to fit."
+                )
 
     def _parts(self, space: Space, values: Any) -> Iterator[Any]:
         if isinstance(space, ARRAY_SPACES):
@@ -122,7 +149,7 @@ class Codec:
         for key, part in _children(space):
             try:
                 yield from self._parts(part, values[key])
-            except (KeyError, IndexError):
+            except (KeyError, IndexError, TypeError):
                 raise ValueError(f"{self.name} lack the part {key!r} of {space}.") from None
 
     def _rows(self, values: Any, shape: tuple[int, ...], width: int) -> Tensor:
@@ -169,12 +196,43 @@ class Codec:
 
     def logit_mask(self, mask: Any) -> Tensor | None:
         """From a flag for each category, what to add to its score: 0 if it is allowed."""
-        if mask is None:
-            return None
+        return None if mask is None else MASKED * ~self.flags(mask)
+
+    def flags(self, mask: Any) -> Tensor:
+        """A mask as flags (..., categories). It may have a row for each part, or go by key."""
+        total = sum(self.sizes)
+        if isinstance(mask, Mapping) and isinstance(self.space, spaces.Dict):
+            try:
+                return torch.cat([codec.flags(mask[key]) for key, codec in self._choices()], -1)
+            except KeyError as key:
+                raise ValueError(f"The mask lacks the part {key} of {self.space}.") from None
+        if isinstance(mask, list | tuple) and isinstance(self.space, spaces.Tuple):
+            with suppress(ValueError, IndexError):  # else it is flat, or a batch
+                return torch.cat([codec.flags(mask[key]) for key, codec in self._choices()], -1)
+        if isinstance(mask, list | tuple) and list(map(np.size, mask)) == self.sizes:
+            mask = np.hstack(mask)
         allowed = as_tensor("mask", mask).bool()
-        if allowed.shape[-1:] != (sum(self.sizes),):
-            raise ValueError(f"Give the mask one flag for each of the {sum(self.sizes)} choices.")
-        return MASKED * ~allowed
+        if allowed.ndim > 1 and allowed.shape[-1] != total:
+            allowed = allowed.flatten(-2)
+        if allowed.shape[-1:] != (total,):
+            raise ValueError(f"Give the mask one flag for each of the {total} choices.")
+        return allowed
+
+    def by_key(self, flags: np.ndarray) -> Any:
+        """Flags (categories,) as a mask that suits every order of the space's keys."""
+        if not keys_of(self.space):
+            return flags
+        choices = self._choices()
+        blocks = np.split(flags, np.cumsum([sum(codec.sizes) for _, codec in choices])[:-1])
+        parts = {key: c.by_key(block) for (key, c), block in zip(choices, blocks, strict=True)}
+        if isinstance(self.space, spaces.Dict):
+            return parts
+        return tuple(parts.get(key) for key, _ in _children(self.space))
+
+    def _choices(self) -> list[tuple[Any, "Codec"]]:
+        """The parts of a Dict or a Tuple that have categories."""
+        codecs = ((key, Codec(part, self.name)) for key, part in _children(self.space))
+        return [(key, codec) for key, codec in codecs if codec.sizes]
 
     def allowed(self, flat: Tensor, logit_mask: Tensor | None, rng: np.random.Generator) -> Tensor:
         """Flat values (batch, dim), with a random allowed category in place of any barred one."""
@@ -208,15 +266,8 @@ class Codec:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """As `from_features`, but with -1 and 1 for the finite bounds of continuous features."""
-        middle, radius = self._unit_frame
+        middle, radius = self._middle.to(unit.device), self._radius.to(unit.device)
         return self.from_features(torch.addcmul(middle, radius, unit).to(self.dtype))
-
-    @cached_property
-    def _unit_frame(self) -> tuple[Tensor, Tensor]:
-        low, high = (bound[~self.discrete].float() for bound in (self.low, self.high))
-        categories = torch.ones(sum(self.sizes))
-        low, high = torch.cat([low, -categories]), torch.cat([high, categories])
-        return (high + low) / 2, (high - low) / 2
 
     def index(self, flat: Tensor) -> np.ndarray:
         """The places (...) of flat values (..., dim) among all those of a finite space."""

@@ -61,3 +61,10 @@ def arrange(times: np.ndarray, groups: np.ndarray) -> Timeline:
     steady = [line for line in own if line.regular.sum() >= STEADY * line.within.sum()]
     sorted_line = along(times, steady[0].period if steady else None)
     return max([*steady, sorted_line], key=lambda line: line.regular.sum())
+
+
+def one_step_apart(times: np.ndarray) -> np.ndarray:
+    """Which rows the next follows by the usual lapse, as they stand. Shape (rows - 1,)."""
+    lapses = np.diff(times)
+    usual = float(np.median(lapses))
+    return Timeline(np.arange(len(times)), lapses, usual if usual > 0 else np.nan).regular

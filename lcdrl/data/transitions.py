@@ -15,7 +15,7 @@ from lcdrl import storage
 from lcdrl.checks import as_matrix, as_tensor, count
 from lcdrl.data import inference, readers
 from lcdrl.data.containers import Source
-from lcdrl.data.history import ages, choose_history, padded_rows, stack_history
+from lcdrl.data.history import ages, choose_history, own_width, padded_rows, stack_history
 from lcdrl.data.logs import read_logs
 from lcdrl.data.pairing import pair_rows
 from lcdrl.data.readers import FIELDS
@@ -24,6 +24,7 @@ from lcdrl.data.sheet import MAX_ROWS, Key
 from lcdrl.data.spaces import ARRAY_SPACES, Codec, in_order_of, space_from_state, space_to_state
 
 T = TypeVar("T", bound="Transitions")
+_ARGUMENTS = ("observations", "actions", "next_observations", "rewards", "terminated", "truncated")
 
 
 class Transitions:
@@ -31,7 +32,8 @@ class Transitions:
 
     Values are held as NumPy arrays in their space's shape and type; those of Dict and Tuple
     spaces are held as flat rows. Without spaces, vectors of a few integers are Discrete, other
-    observations are unbounded, and other actions are bounded by the values seen.
+    observations are unbounded, and other actions are bounded by the values seen. Arrays of
+    shape (episodes, steps, columns) are read episode by episode.
 
     Args:
         next_observations: If None, each row's successor is the next row. An episode's last row
@@ -67,6 +69,14 @@ class Transitions:
     ) -> None:
         if getattr(actions, "ndim", 1) and length_hint(actions) > MAX_ROWS:
             raise ValueError(f"The limit is {MAX_ROWS:,} transitions. Use a part of the data.")
+        if observation_space is None and inference.are_episodes(
+            observations, actions, next_observations
+        ):
+            fields = (observations, actions, next_observations, rewards, terminated, truncated)
+            observations, actions, next_observations, rewards, terminated, truncated = (
+                None if field is None else as_tensor(name, field).flatten(0, 1)
+                for name, field in zip(_ARGUMENTS, fields, strict=True)
+            )
         self._schema = Schema(logged_bounds=action_space is None)
         if action_space is None:
             action_space = inference.infer_space("actions", actions, is_action=True)
@@ -149,8 +159,9 @@ class Transitions:
     def with_history(self, n: int | Literal["auto"]) -> Self:
         """Append n past steps to each observation: (sₜ, sₜ₋₁, aₜ₋₁, …, sₜ₋ₙ, aₜ₋ₙ).
 
-        Before an episode's start, its first observation repeats, and actions are 0. "auto" takes
-        the shortest history that predicts held-out steps nearly as well as any up to 24.
+        Before an episode's start, its first observation repeats, under the action with which the
+        data's episodes typically begin. "auto" takes the shortest history that predicts held-out
+        steps nearly as well as any up to 24, or one that spans a dead time of up to 64 steps.
         """
         (observations, actions, successors), age = self.flat(), ages(self.episode_starts())
         if isinstance(n, str) and n == "auto":
@@ -163,15 +174,21 @@ class Transitions:
         width = (n + 1) * observations.shape[1] + n * actions.shape[1]
         space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), flat[0].dtype.type)
         Codec(space)  # refuses a history past the column limit before it is built
-        now, then = stack_history(*flat, age, n)
+        padding = self._schema.padding or tuple(actions[age == 0].median(0).values.tolist())
+        now, then = stack_history(*flat, age, n, np.array(padding, flat[1].dtype))
         stacked = {"observations": now, "next_observations": then, "observation_space": space}
-        schema = replace(self._schema, histories=(*self._schema.histories, n))
+        schema = replace(self._schema, histories=(*self._schema.histories, n), padding=padding)
         return self._with(self._arrays() | stacked, schema)
 
     @property
     def history(self) -> int:
         """The past steps that each observation carries."""
         return sum(self._schema.histories)
+
+    def _past_columns(self) -> range:
+        """Those of the flat observation that a history has added."""
+        columns, acted = Codec(self.observation_space).dim, Codec(self.action_space).dim
+        return range(own_width(columns, acted, *self._schema.histories), columns)
 
     def _padded(self) -> np.ndarray:
         """Which rows have a history that reaches back before their episode. Shape (steps,)."""
@@ -324,6 +341,7 @@ def concatenate(parts: Sequence[T]) -> T:
 def _column(name: str, values: Any, space: Space) -> np.ndarray:
     codec = Codec(space, name)
     flat = codec.flatten(values).detach().cpu()
+    codec.require_held(flat)
     if not isinstance(space, ARRAY_SPACES):
         return flat.numpy().copy()
     given = as_tensor(name, values)  # in `flat`, the largest integers have rounded

@@ -83,6 +83,8 @@ class Comparison:
                 )
             elif own > AS_GOOD * unchanged:
                 lines.append(f"For {name} the model is no better than no change.")
+            elif AS_GOOD * own > linear + slack:
+                lines.append(f"For {name} a linear model is better.")
             elif own + slack > AS_GOOD * linear:
                 lines.append(f"For {name} a linear model is as good.")
             if own > slack and not HONEST_BAND[0] <= held <= HONEST_BAND[1]:
@@ -105,7 +107,7 @@ def compare(
     copies = find_copies(torch.cat(every[:2], 1), every[2])
     angles, span = find_angles(every[0], every[2], copies), every[2].amax(0) - every[2].amin(0)
     judged = ~states.discrete & (span > 0)
-    judged[list(copies)] = False
+    judged[[*copies, *data._past_columns()]] = False
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
 
     def sampled(observations: Tensor, acted: Tensor) -> Tensor:

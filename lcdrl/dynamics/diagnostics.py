@@ -119,6 +119,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         True
     """
     view, rng = ModelView(model), np.random.default_rng(seed)
+    view.schema.require_order(data._schema)
     data = data._in_order_of(view.observations.space, view.actions.space)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _steps(view, data[rows])
@@ -132,6 +133,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     changes = units.changes(observations, successors)
     blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), ATOMS)))]
     error, energy = units.scores(out.next_observations, successors)
+    copies = find_copies(torch.cat(some[:2], 1), some[2])
     real_path, model_paths = _rollouts(view, data, rng)
     return Diagnosis(
         error=error,
@@ -143,7 +145,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         model_paths=model_paths.numpy(),
         free_run=compare(view, data, view.fitted_steps() or some, rng),
         names=_names(data, view.observations.dim),
-        copies=tuple(find_copies(torch.cat(some[:2], 1), some[2])),
+        copies=tuple(sorted({*copies, *data._past_columns()})),
     )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.dataset import KEPT_ROWS, evenly
+from lcdrl.dynamics.resets import Autoreset
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class EpisodeRecord:
         open_end: The last observation if its episode goes on, shape (obs_dim,).
         open_length: That episode's steps so far.
         hidden_limit: A time limit that the data reports as termination.
+        autoreset: How the data records resets as steps, if it does.
     """
 
     starts: Tensor
@@ -31,6 +33,7 @@ class EpisodeRecord:
     open_end: Tensor | None = None
     open_length: int = 0
     hidden_limit: int | None = None
+    autoreset: Autoreset | None = None
 
     @property
     def time_limit(self) -> int | None:

@@ -10,6 +10,7 @@ from lcdrl.data.history import ages
 from lcdrl.data.transitions import Transitions
 
 FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
+STEPPED_ROWS = 4096  # at once, which bounds the memory
 Step = Callable[[Tensor, Tensor], Tensor]  # from flat observations and actions to the next ones
 
 
@@ -39,8 +40,9 @@ def free_run(
     """
     age, paths = ages(given), observations.new_empty(samples, *observations.shape)
     order = torch.from_numpy(np.argsort(age, kind="stable"))
-    for since, rows in enumerate(order.split(np.bincount(age).tolist())):  # all runs side by side
-        states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
-        reached = step(states.flatten(0, 1), actions[rows].repeat(samples, 1))
-        paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
+    for since, alike in enumerate(order.split(np.bincount(age).tolist())):  # runs side by side
+        for rows in alike.split(max(1, STEPPED_ROWS // samples)):
+            states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
+            reached = step(states.flatten(0, 1), actions[rows].repeat(samples, 1))
+            paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
     return paths

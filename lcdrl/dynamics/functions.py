@@ -20,7 +20,7 @@ def apply_to_atoms(
     steps = [observations, actions, successors.flatten(0, 1)]
     needs_slope = name == "reward_fn" and any(part.requires_grad for part in steps)
     try:
-        values = function(*steps)
+        values = function(*map(_own_copy, steps))
     except (TypeError, RuntimeError, AttributeError) as error:
         try:
             values = _on_arrays(function, steps)
@@ -35,8 +35,16 @@ def apply_to_atoms(
     return flat.reshape(shape)
 
 
+def _own_copy(values: Tensor) -> Tensor:
+    """One that the function may change in place. Where it has no finite slope, as √0, that is 0."""
+    passed = values.view_as(values)
+    if passed.requires_grad:
+        passed.register_hook(lambda slope: None if slope is None else slope.nan_to_num(0, 0, 0))
+    return passed.clone()
+
+
 def _on_arrays(function: Any, steps: list[Tensor]) -> Any:
-    return function(*(part.detach().cpu().numpy() for part in steps))
+    return function(*(part.detach().cpu().numpy().copy() for part in steps))
 
 
 def _first_order(function: Any, steps: list[Tensor]) -> Tensor:
@@ -50,7 +58,7 @@ def _first_order(function: Any, steps: list[Tensor]) -> Tensor:
     try:
         values = _on_arrays(function, nudged)
     except (TypeError, AttributeError):  # it takes tensors, and turns them into arrays itself
-        values = function(*nudged)
+        values = function(*map(torch.clone, nudged))
     up, down = as_tensor("reward_fn", values).to(x).reshape(2, -1, len(x))
     slopes = ((up - down).T / (2 * sizes[moves])).nan_to_num(0, 0, 0)
     return (slopes.to(joined) * (joined - joined.detach())[:, moves]).sum(1)

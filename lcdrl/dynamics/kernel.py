@@ -4,6 +4,7 @@ import copy
 import warnings
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,12 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
+from lcdrl.data.codes import warn_of_codes
+from lcdrl.data.inference import covering
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics import resets
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.dataset import Dataset
@@ -31,9 +35,10 @@ from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
-MOST_PADDING = 0.2  # of the rows; see `_without_padding`
+MOST_PADDING = 0.2  # of the rows; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
+OLDER_MODELS = "lcdrl.compat:MODELS"  # imported only for a file that holds one
 FUNCTIONS = ("reward_fn", "termination_fn")
 
 
@@ -102,7 +107,10 @@ class TransitionKernel:
         _require_transitions("fit", data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
-        record = EpisodeRecord(data[:1].flat()[0][:0], hidden_limit=hidden_limit(data))
+        warn_of_codes(data)
+        data, autoreset = _without_reset_rows(data, None)
+        record = EpisodeRecord(data[:1].flat()[0][:0], autoreset=autoreset)
+        record = replace(record, hidden_limit=hidden_limit(data))
         if record.hidden_limit:
             warnings.warn(
                 f"Episodes terminate after {record.hidden_limit} steps, and nothing in the state "
@@ -111,8 +119,8 @@ class TransitionKernel:
                 stacklevel=3,
             )
         data = record.corrected(data)
-        steps = Dataset.of(measured := _without_padding(data))
-        codecs = Codec(data.observation_space), Codec(data.action_space, "actions")
+        steps = Dataset.of(measured := _measured(data, autoreset) or data)
+        codecs = _codecs(data)
         learner: NeuralModel | Counts
         if countable(*codecs):
             learner = Counts.fit(steps, codecs)
@@ -133,17 +141,43 @@ class TransitionKernel:
         _require_transitions("update", new)
         if (fitted := self._state) is None:
             return self.fit(new)
-        expected = (self.observation_space, self.action_space, fitted.has_rewards)
-        if (new.observation_space, new.action_space, new.rewards is not None) != expected:
-            raise ValueError(
-                f"Give steps with the kernel's observation_space={expected[0]} and "
-                f"action_space={expected[1]}, {'with' if expected[2] else 'without'} rewards; "
-                f"got {new}. For other data, call fit."
-            )
-        new = fitted.episodes.corrected(self._in_order(new))
-        learner = fitted.learner.update(Dataset.of(_without_padding(new)))
-        self._keep(replace(fitted, learner=learner, episodes=fitted.episodes.after(new)))
+        new = self._in_covering_spaces(self._in_order(new))
+        warn_of_codes(new)
+        new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
+        new, learner = fitted.episodes.corrected(new), fitted.learner
+        if measured := _measured(new, autoreset):
+            if (new.observation_space, new.action_space) == self._spaces:
+                learner = learner.update(Dataset.of(measured))
+            else:
+                assert isinstance(learner, NeuralModel)
+                learner = learner.widened(Dataset.of(measured), _codecs(new))
+        episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
+        self._keep(replace(fitted, learner=learner, episodes=episodes))
         return self
+
+    def _in_covering_spaces(self, new: Transitions) -> Transitions:
+        """The new steps, in spaces that hold the old ones too. Only a log's spaces may differ."""
+        fitted, given = self._fitted, (new.observation_space, new.action_space)
+        spaces: list[Any] = list(self._spaces)
+        if given != self._spaces and (fitted.schema.logged_bounds or new._schema.logged_bounds):
+            # Bounds that the user gave stay as they are, and so do the pairs that are counted.
+            both = list(map(covering, spaces, given))
+            fixed = not fitted.schema.logged_bounds or isinstance(fitted.learner, Counts)
+            if None not in both and (both == spaces or not fixed):
+                named = dict(zip(("observation_space", "action_space"), both, strict=True))
+                new, spaces = new._with(new._arrays() | named), both
+        rewarded = new.rewards is not None
+        if [new.observation_space, new.action_space] != spaces or rewarded != fitted.has_rewards:
+            raise ValueError(
+                f"Give steps with the kernel's observation_space={self.observation_space} and "
+                f"action_space={self.action_space}, {'with' if fitted.has_rewards else 'without'} "
+                f"rewards; got {new}. For other data, call fit."
+            )
+        return new
+
+    @property
+    def _spaces(self) -> tuple[Space, Space]:
+        return self.observation_space, self.action_space
 
     def _keep(self, fitted: _Fitted) -> None:
         self._state, self.metrics = fitted, dict(fitted.learner.metrics)
@@ -246,7 +280,8 @@ class TransitionKernel:
         return self._novelty(*self._flatten(observations, actions))
 
     def _in_order(self, data: Transitions) -> Transitions:
-        return data._in_order_of(self.observation_space, self.action_space)
+        self._fitted.schema.require_order(data._schema)
+        return data._in_order_of(*self._spaces)
 
     @torch.no_grad()
     def _as_modelled(self, data: Transitions) -> Transitions:
@@ -343,7 +378,8 @@ class TransitionKernel:
             Codec(space_from_state(state["observation_space"])),
             Codec(space_from_state(state["action_space"]), "actions"),
         )
-        learner = MODELS[state["model"]].from_state(state, codecs, kernel.device)
+        kind = MODELS.get(state["model"]) or resolve_name(OLDER_MODELS)[state["model"]]
+        learner = kind.from_state(state, codecs, kernel.device)
         episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
         kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema))
         return kernel
@@ -373,7 +409,24 @@ def _require_transitions(method: str, data: Any) -> None:
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
 
 
-def _without_padding(data: Transitions) -> Transitions:
-    """A made-up past would teach false steps. But in short episodes it is part of the task."""
+def _codecs(data: Transitions) -> tuple[Codec, Codec]:
+    return Codec(data.observation_space), Codec(data.action_space, "actions")
+
+
+def _without_reset_rows(
+    data: Transitions, known: resets.Autoreset | None
+) -> tuple[Transitions, resets.Autoreset | None]:
+    """The rows that are steps, and how the data holds resets. That may be `known` already."""
+    if (autoreset := known or resets.find_autoreset(data)) and not known:
+        warnings.warn(resets.ADVICE[autoreset], stacklevel=4)
+    return data[~resets.rows_after_ends(data)] if autoreset == "next step" else data, autoreset
+
+
+def _measured(data: Transitions, autoreset: resets.Autoreset | None) -> Transitions | None:
+    """The steps to learn from, if any.
+
+    A made-up past would teach false steps. But in short episodes it is part of the task.
+    """
     padded = data._padded()
-    return data[~padded] if 0 < padded.mean() <= MOST_PADDING else data
+    data = data[~padded] if 0 < padded.mean() <= MOST_PADDING else data
+    return resets.without_lost_ends(data) if autoreset == "same step" else data

@@ -109,6 +109,10 @@ class NeuralModel:
         self.metrics["loss"] = trainer.loss or self.metrics["loss"]
         return self
 
+    def widened(self, new: Dataset, codecs: tuple[Codec, Codec]) -> "NeuralModel":
+        """A fit to the new rows too, in spaces that hold them all."""
+        return self.fit(self.data + new, codecs, self.config, self.seed, None, self.network.device)
+
     @property
     def codecs(self) -> tuple[Codec, Codec]:
         """Of the observations and the actions."""

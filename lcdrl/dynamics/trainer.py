@@ -15,6 +15,7 @@ from lcdrl.dynamics.losses import JUDGED_ROWS, PARTS, Part, note_chance
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.nn import Descent, soft_update
+from lcdrl.progress import track
 
 CHUNK = 25  # steps whose batches are made at once, and between checks of the held-out rows
 PATIENCE = 0.25  # the share of its steps for which a part may go without a gain
@@ -57,7 +58,8 @@ class Optimiser:
     def _chunks(self, split: Split, steps: int) -> Iterator[int]:
         """Yields the steps taken so far."""
         averaged = list(self.module.parameters())
-        for first in range(0, steps, CHUNK):
+        name = type(self.part).__name__.lower()
+        for first in track(range(0, steps, CHUNK), f"Fitting the {name}"):
             self._descent.weight_decay = self.part.weight_decay()
             batches = self.part.batch(self.part.draw(split, min(CHUNK, steps - first)))
             for batch in zip(*batches, strict=True):

@@ -62,6 +62,7 @@ class ConditionalKernel(AtomicKernel):
             pass
         return self
 
+    @torch.enable_grad()
     def fit_steps(self, x: Any, y: Any) -> Iterator[float]:
         """As `fit`, yielding each step's loss. The kernel changes only after the last step."""
         x, y = paired(x, y)

@@ -183,3 +183,18 @@ def test_the_network_solves_for_the_level_of_values_that_never_end():
     config = DPConfig(solver="fitted", states=256, iterations=3)
     agent, warned = planned(maze, config=config, gamma=0.999)
     assert (float(agent.value(0)), warned) == (pytest.approx(2000, rel=0.02), False)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("stake", [30.0, 3e3, 3e5])
+def test_a_gamble_that_is_never_taken_does_not_blur_the_static_value(stake, function_model):
+    """25 sure fees of 0.3, or at any step a way out that wins or loses the stake."""
+
+    def ferry(x, a):
+        gambles, reached = a[..., 0] == 1, (x + 1).clamp(max=25)
+        paid = torch.where(gambles, stake * torch.tensor([1.0, -1.0]), -0.3)
+        return reached, paid, (gambles | (reached[..., 0] == 25)).float()
+
+    model = function_model(spaces.Discrete(26), spaces.Discrete(2), ferry, [[0]])
+    agent = RiskAverseDP(risk=CVaR(0.4), static=True, gamma=0.995, seed=0).plan(model)
+    assert float(agent.value(0)) == pytest.approx(-0.3 * (1 - 0.995**25) / 0.005, rel=0.05)

@@ -180,3 +180,25 @@ def test_bad_input():
     for settings in ({"method": "cem"}, {"candidates": 1}, {"horizon": 10**6}, {"updates": -1}):
         with pytest.raises(ValueError, match=next(iter(settings))):
             MPCConfig(**settings)
+
+
+def test_a_static_plan_risks_only_what_the_episode_can_afford(function_model):
+    """A bet of +3 or -1 has the better mean. Its shortfall is 0 only while 1 is in hand."""
+
+    def casino(x, a):
+        return x + 1, a[..., 0] * torch.tensor([3.0, -1.0]), 0
+
+    model = function_model(LINE, spaces.Discrete(2), casino)
+    act = MPC(risk=CVaR(0.1), static=True, horizon=2, seed=0).plan(model).controller()
+    for windfall, bets in [(0.0, 0), (1.5, 1)]:
+        assert act([0.0], None) == 0
+        assert act([1.0], windfall) == bets
+
+
+def test_an_aim_that_plans_cannot_serve_is_named(function_model):
+    with pytest.raises(ValueError, match="Give a horizon"):
+        MPC(risk=CVaR(0.2), static=True)
+    model = function_model(LINE, PUSH, lambda x, a: (x, a[..., 0], 0))
+    model.max_episode_steps = 8
+    with pytest.warns(UserWarning, match="static=True and horizon=8"):
+        MPC(risk=CVaR(0.2)).plan(model)

@@ -71,7 +71,7 @@ def test_ctrl_c_leaves_a_run_that_loads(tmp_path, monkeypatch):
         ("train Pendulum-v1 --steps 0", "at least 2"),
         ("train Pendulum-v1 --agent dqn", "Use SAC"),
         ("train Pendulum-v1 --agent sac --risk cvar:0.2", "do not apply"),
-        ("train Pendulum-v1 --agent mpc --horizon 5", "--horizon do not apply"),
+        ("train Pendulum-v1 --agent mpc --risk cvar:0.2 --static", "Give a horizon"),
         ("train Pendulum-v1 --risk cvar:2", "alpha"),
         ("train Pendulum-v1 --env-kwargs mass=3", "Check the settings"),
         ("fit missing.csv --observations x --actions u", "no file"),

@@ -1,0 +1,90 @@
+"""Finding resets that were recorded as steps.
+
+An environment that resets itself does so in one of two ways. In the *same step*, as SB3's vector
+environments do, an episode's last step leads to the next episode's first observation. In the *next
+step*, as Gymnasium's do, one more row follows the end, which ignores its action and pays 0.
+"""
+
+from typing import Literal
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from lcdrl.data.spaces import Codec
+from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.dataset import evenly
+from lcdrl.dynamics.trend import least_squares
+from lcdrl.nn import Standardiser
+
+Autoreset = Literal["same step", "next step"]
+FEWEST_RESETS, JUDGED_ROWS = 3, 2000
+LEAP = 3.0  # times the error that a line leaves in three of four ordinary steps
+LEAST_LEAP = 0.01  # in a column's deviations
+NEAR_STARTS = 4.0  # in their deviations
+ADVICE = {
+    "same step": (
+        "Episodes seem to end on the next episode's first observation, as if the environment reset "
+        "itself. Those steps are left out if they are truncated, and taken to stand still if they "
+        "terminate. Give the true last observation instead, as info['terminal_observation'] does."
+    ),
+    "next step": (
+        "The row after each episode's end seems to be a reset, as in Gymnasium's vector "
+        "environments. Those rows are left out."
+    ),
+}
+
+
+def find_autoreset(data: Transitions) -> Autoreset | None:
+    """The way in which these steps hold resets, if they do."""
+    ends = data.terminated | data.truncated
+    if ends.sum() < FEWEST_RESETS or not Codec(data.observation_space).n_continuous:
+        return None
+    after_ends = rows_after_ends(data)
+    ordinary = ~ends & ~after_ends
+    if ordinary.sum() < 2 * FEWEST_RESETS:
+        return None
+    if after_ends.sum() >= FEWEST_RESETS:
+        paid = np.ones(len(data), bool) if data.rewards is None else data.rewards != 0
+        unpaid = not paid[after_ends].any() and paid[ordinary].all()
+        if unpaid or _leap(data, after_ends, ordinary):
+            return "next step"
+    return "same step" if _end_like_starts(data, ends) and _leap(data, ends, ordinary) else None
+
+
+def rows_after_ends(data: Transitions) -> np.ndarray:
+    """Which rows go on from an episode's last observation, in any order of rows. Shape (steps,)."""
+
+    def keys(values: np.ndarray) -> np.ndarray:
+        rows = np.ascontiguousarray(values.reshape(len(data), -1))
+        return rows.view(f"V{rows[0].nbytes}")[:, 0]
+
+    ends = data.terminated | data.truncated
+    return np.isin(keys(data.observations), keys(data.next_observations)[ends]) & ~ends
+
+
+def without_lost_ends(data: Transitions) -> Transitions | None:
+    """The steps that an environment of the same-step kind leaves to learn from, if any."""
+    successors, kept = data.next_observations.copy(), data.terminated | ~data.truncated
+    successors[data.terminated] = data.observations[data.terminated]
+    mended = data._with(data._arrays() | {"next_observations": successors})
+    return mended[kept] if kept.any() else None
+
+
+def _end_like_starts(data: Transitions, ends: np.ndarray) -> bool:
+    starts = data.observations[data.episode_starts()].astype(float)
+    gaps = np.abs(data.next_observations[ends] - starts.mean(0))
+    near = gaps <= NEAR_STARTS * starts.std(0) + LEAST_LEAP * data.observations.std(0)
+    return bool(near.reshape(len(near), -1).all(1).mean() > 1 / 2)
+
+
+def _leap(data: Transitions, suspect: np.ndarray, ordinary: np.ndarray) -> bool:
+    """Whether a line through the ordinary steps misses most suspect ones by far more."""
+    states, acted = Codec(data.observation_space), Codec(data.action_space, "actions")
+    rows = [evenly(torch.from_numpy(np.flatnonzero(m)), JUDGED_ROWS) for m in (ordinary, suspect)]
+    observations, actions, successors = data[torch.cat(rows).numpy()].flat()
+    inputs = torch.cat([states.features(observations), acted.features(actions)], 1)
+    x, y = (Standardiser(t.shape[1]).fit(t)(t) for t in (inputs, successors[:, ~states.discrete]))
+    line = least_squares(x[: len(rows[0])], y[: len(rows[0])])
+    usual, own = (F.pad(x, (0, 1), value=1) @ line - y).abs().split(list(map(len, rows)))
+    return bool((own.median(0).values > LEAP * usual.quantile(0.75, 0) + LEAST_LEAP).any())
