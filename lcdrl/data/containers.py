@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ def read_sheet(
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or a locked workbook. Save it as .xlsx or CSV.")
     if magic.startswith(delimited.ZIP) and not _is_one_packed_file(path):
-        return _from_workbook(path, wanted, mark)
+        return _from_workbook(path, wanted, decimal)
     if magic.startswith(b"PAR1"):
         return _from_parquet(path, wanted, mark)
     if magic.startswith(b"MATLAB ") or path.suffix.lower() == ".mat":
@@ -211,7 +211,7 @@ def _is_matrix(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "biuf"
 
 
-def _from_workbook(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
+def _from_workbook(path: Path, wanted: Sequence[Wanted], decimal: str | None) -> Sheet:
     """The first sheet that has the columns. A formula gives the value that was saved with it."""
     errors = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError)
     with _unless_damaged(path, "a workbook", *errors), path.open("rb") as file:
@@ -220,16 +220,21 @@ def _from_workbook(path: Path, wanted: Sequence[Wanted], mark: str) -> Sheet:
             archive.getinfo("xl/workbook.xml")
         _extra("openpyxl", "a workbook")
         with pd.ExcelFile(file, engine="openpyxl") as book:
-            return _first_table(path, book, wanted, mark)
+            return _first_table(path, book, wanted, decimal)
 
 
-def _first_table(path: Path, book: pd.ExcelFile, wanted: Sequence[Wanted], mark: str) -> Sheet:
-    def rows_of(page: str, most: int | None = None) -> list[list[str]]:
+def _first_table(
+    path: Path, book: pd.ExcelFile, wanted: Sequence[Wanted], decimal: str | None
+) -> Sheet:
+    def cells_of(page: str, most: int | None = None) -> list[list[Any]]:
         table = pd.read_excel(book, page, header=None, nrows=most, dtype=object, na_filter=False)
-        return [[_text(value, mark) for value in row] for row in table.to_numpy().tolist()]
+        return list(table.to_numpy().tolist())
+
+    def as_text(rows: list[list[Any]], mark: str) -> list[list[str]]:
+        return [[_text(value, mark) for value in row] for row in rows]
 
     pages = book.sheet_names
-    tops = [rows_of(page, 2 * SEARCHED_ROWS) for page in pages]
+    tops = [as_text(cells_of(page, 2 * SEARCHED_ROWS), decimal or ".") for page in pages]
     headers = [find_header(str(path), top, wanted) for top in tops]
     tables = [(page, header) for page, header in zip(pages, headers, strict=True) if header]
     if not tables:
@@ -239,5 +244,22 @@ def _first_table(path: Path, book: pd.ExcelFile, wanted: Sequence[Wanted], mark:
         message = f"{path}: only the sheet {page!r} is read, although {others} match too."
         warnings.warn(f"{message} Save each run as a file of its own.", stacklevel=2)
     body = Body(f"{path}, sheet {page!r}", header, wanted)
-    body.add_rows(islice(enumerate(rows_of(page), 1), header.start, None), mark)
+    rows = cells_of(page)[header.start :]
+    mark = decimal or _mark_of_text_cells(body, rows)
+    body.add_rows(enumerate(as_text(rows, mark), header.start + 1), mark)
     return body.sheet()
+
+
+def _mark_of_text_cells(body: Body, rows: list[list[Any]]) -> str:
+    """Numbers that were pasted into a workbook as text keep the decimal mark of their source."""
+    texts = (
+        (place(body.source, number, body.header.name(at)), row[at])
+        for number, row in enumerate(rows, body.header.start + 1)
+        for at in sorted(body.numeric)
+        if at < len(row) and isinstance(row[at], str)
+    )
+    try:
+        return cells.decimal_mark(texts, "")
+    except ValueError as doubt:
+        warnings.warn(f"{doubt} Commas are taken to separate thousands.", stacklevel=2)
+        return "."

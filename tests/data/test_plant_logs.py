@@ -156,3 +156,15 @@ def test_the_verdict_says_when_a_line_is_better(function_model):
     log = read(table, ["roof"], action_space=spaces.Box(5, 9, dtype=float))
     model = function_model(log.observation_space, log.action_space, sluggish)
     assert "For roof a linear model is better." in diagnose(model, log).verdict()
+
+
+def test_a_workbooks_text_cells_settle_its_decimal_mark(tmp_path):
+    def roofs(*cells):
+        table = pd.DataFrame({"roof": cells, "gas": [0.5, 1.5, 2.5]})
+        table.to_excel(tmp_path / "log.xlsx", index=False)
+        return read(tmp_path / "log.xlsx", ["roof"]).observations.ravel().tolist()
+
+    assert roofs("1,250", 2.5, "1.100,75") == [1.25, 2.5]
+    assert roofs("1,250", 2.5, "1,100.75") == [1250, 2.5]
+    with pytest.warns(UserWarning, match="row 2.*Say which mark"):
+        assert roofs("1,250", 2.5, "1,100") == [1250, 2.5]
