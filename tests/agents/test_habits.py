@@ -202,10 +202,13 @@ def test_a_policy_of_another_library_keeps_its_state():
 
 
 def test_a_controller_stacks_the_history_of_its_model(small, quick_kernel):
-    agent = small("pg").plan(quick_kernel(10).fit(collect(corridor(), 60, seed=0).with_history(2)))
+    log = collect(corridor(), 60, seed=0)
+    agent = small("pg").plan(quick_kernel(10).fit(log.with_history(2)))
     steady = SimpleNamespace(predict=None, controller=lambda **_: agent.controller())
     data = collect(corridor(), 30, policy=steady)
-    expected = agent.predict(data.with_history(2).observations, deterministic=True)[0]
+    stacked = data.with_history(2).observations
+    stacked[[0, 20], 2] = stacked[[0, 1, 20, 21], 4] = np.median(log.actions[::20])
+    expected = agent.predict(stacked, deterministic=True)[0]
     np.testing.assert_allclose(data.actions, expected, atol=1e-4)
 
 

@@ -71,7 +71,7 @@ def test_history_stays_within_episodes():
     data = Transitions(
         observations=[1.0, 2, 7], actions=[10.0, 20, 70], next_observations=[2.0, 3, 8]
     ).with_history(1)
-    assert data.observations.tolist() == [[1, 1, 0], [2, 1, 10], [7, 7, 0]]
+    assert data.observations.tolist() == [[1, 1, 10], [2, 1, 10], [7, 7, 10]]
     assert data.next_observations.tolist() == [[2, 1, 10], [3, 2, 20], [8, 7, 70]]
 
 

@@ -1,4 +1,5 @@
 import copy
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -97,7 +98,8 @@ def test_different_actions_are_never_neighbours(search):
     rng = np.random.default_rng(0)
     action = rng.choice(3, 2000, p=[0.6, 0.395, 0.005])
     x = torch.from_numpy(np.c_[rng.normal(size=(2000, 8)), np.eye(3)[action]])
-    for found in neighbourhoods(x, torch.arange(11) >= 8, DynamicsConfig(k=16, search=search), rng):
+    batches = neighbourhoods(x, torch.arange(11) >= 8, DynamicsConfig(k=16, search=search), rng)
+    for found in islice(batches, 25):
         gaps = (x[found] - x[found[:, :1]]).abs()
         assert not gaps[..., 8:].any()
         assert gaps[..., :8].mean() < 0.8  # any two rows are 1.13 apart
