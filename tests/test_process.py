@@ -86,7 +86,7 @@ def test_rollouts_stay_on_the_device_of_their_starts():
             moved = (observations + actions)[:, None].expand(-1, 2, -1)
             return Outcomes(moved, moved[..., 0], 0 * moved[..., 0], moved[..., 0])
 
-    sampler = Sampler(ModelView(Model()), 0)
+    sampler = Sampler(ModelView(Model()), 0, strict=False)  # meta tensors hold no values to check
     steps = sampler.rollout(torch.neg, torch.zeros(3, 1, device="meta"), 2)
     assert {t.device.type for t in (*vars(steps).values(), sampler.novelty(steps))} == {"meta"}
 

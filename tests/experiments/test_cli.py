@@ -52,7 +52,7 @@ def test_train_then_evaluate(arguments, kind, pictures, tmp_path, capsys):
     assert (tmp_path / "agent.lcdrl").read_bytes() == before
 
 
-def test_ctrl_c_leaves_a_run_that_loads(tmp_path, monkeypatch):
+def test_ctrl_c_leaves_a_run_that_loads(tmp_path, monkeypatch, capsys):
     def step(self, *arguments, real=Collector.step):
         if self.env.unwrapped.steps == 25:
             raise KeyboardInterrupt
@@ -61,7 +61,8 @@ def test_ctrl_c_leaves_a_run_that_loads(tmp_path, monkeypatch):
     monkeypatch.setattr(Collector, "step", step)
     assert main(["train", "Corridor-v0", "--agent", "pg", "--out", str(tmp_path)]) == 130
     assert len(load_agent(tmp_path / "agent.lcdrl").data) == 25
-    assert main(["evaluate", str(tmp_path)]) == 0
+    assert main(["evaluate", str(tmp_path)]) == 2  # there is no trained policy to score
+    assert "--resume" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
