@@ -12,7 +12,7 @@ from lcdrl.agents.gradient.budgets import search_budgets
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import RolloutSettings
 from lcdrl.agents.gradient.networks import Actor
-from lcdrl.agents.gradient.trainer import Phase, Trainer
+from lcdrl.agents.gradient.trainer import Phase, Trainer, is_small
 from lcdrl.agents.loop import PLAN_ROUNDS, ROUND_STEPS
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import imagined_returns
@@ -25,7 +25,7 @@ from lcdrl.progress import track
 from lcdrl.seeding import SeededWeights, draw_seed
 
 INTERVAL = 10  # real steps between updates of the model and the networks
-NARROW, WIDE, NARROW_FEATURES = 64, 128, 9  # the width, by the features of a state and an action
+NARROW, WIDE = 64, 128  # the width, in small spaces and in others
 SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
 PLAN_PACE, SHARP_SHARE = 2, 0.4
 MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
@@ -56,8 +56,7 @@ class ActorCritic:
     ) -> None:
         self.config, self._rng, self._seed = config, rng, seed
         self._objective, self.augmentation = objective, Augmentation(objective)
-        small = states.n_features + actions.n_features <= NARROW_FEATURES
-        self._width = config.width or (NARROW if small else WIDE)
+        self._width = config.width or (NARROW if is_small(states, actions) else WIDE)
         with SeededWeights(draw_seed(rng)):
             actor = Actor(self.augmentation.widen(states), actions, self._width)
             self.kept = actor.requires_grad_(False)

@@ -14,6 +14,7 @@ from lcdrl.agents.gradient.networks import Actor, Choice, Critics, Draw
 from lcdrl.agents.gradient.premium import premium
 from lcdrl.agents.rollout import imagine, lambda_returns, within_data
 from lcdrl.agents.uncertainty import Shaping
+from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import draw_with_recent
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
@@ -27,11 +28,17 @@ COOLING = {"online": 3e-3, "offline": 1e-2, "sharp": 0.0}  # of its logarithm, i
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.35  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
+SMALL_FEATURES = 9
 SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
 
 # Online, the data follows the policy. Offline there are no real steps to vary, so entropy falls
 # sooner. Sharp is offline too, and pays nothing for entropy unless the config fixes its weight.
 Phase = Literal["online", "offline", "sharp"]
+
+
+def is_small(states: Codec, actions: Codec) -> bool:
+    """Whether narrow networks do for these spaces, and a few hundred walks can cover them."""
+    return states.n_features + actions.n_features <= SMALL_FEATURES
 
 
 class Trainer(nn.Module):
@@ -181,6 +188,8 @@ class Trainer(nn.Module):
 
         Without the second kind, the critics would only guess at where the policy leads. A log shows
         where another policy went, so offline some walks begin an episode, or go on from the last.
+        Online, a few episodes leave gaps in which the next may begin. So in a small space, some
+        walks begin with the columns of two real states mixed.
         """
         visited, generator = sampler.view.visited(), sampler.generator
 
@@ -192,8 +201,13 @@ class Trainer(nn.Module):
                 return real(n)
             return self._imagined[torch.randint(len(self._imagined), (n,), generator=generator)]
 
+        def mixed(n: int) -> Tensor:
+            first = real(n)
+            return first.where(torch.rand(first.shape, generator=generator) < 0.5, real(n))
+
         if self._critic_descent.taken % WALK_EVERY == 0:
-            sources = [real] if online else [real, sampler.reset, imagined]
+            sources = [real, mixed] if is_small(self.actor.states, self.actor.actions) else [real]
+            sources = sources if online else [real, sampler.reset, imagined]
             walkers = torch.cat([source(WALKERS // len(sources)) for source in sources])
             walk = sampler.rollout(lambda s: self.actor(s, generator).actions, walkers, WALK_STEPS)
             ended = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated

@@ -7,7 +7,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from lcdrl import Transitions
+from lcdrl import Outcomes, Transitions
 from lcdrl.agents import (
     MPC,
     Dyna,
@@ -21,6 +21,7 @@ from lcdrl.agents import (
 )
 from lcdrl.agents.control import control
 from lcdrl.agents.rollout import lambda_returns
+from lcdrl.dynamics.view import ModelView
 
 QUICK = {
     "pg": lambda env, **options: PolicyGradient(env, PolicyGradientConfig(updates=3), **options),
@@ -133,6 +134,21 @@ def test_policy_gradient_learns_continuous_and_discrete_actions_together(functio
 
 def test_policy_gradient_swings_the_real_pendulum_up():
     assert evaluate(PolicyGradient("Pendulum-v1", seed=0).learn(1000), "Pendulum-v1").mean() > -150
+
+
+def test_online_walks_reach_states_between_those_of_the_data():
+    class Still:
+        observation_space, action_space = gym.spaces.Box(-1, 1, (2,)), gym.spaces.Box(-1, 1)
+        start_observations = visited_observations = torch.tensor([[-1.0, -1.0], [1.0, 1.0]])
+
+        def atoms(self, observations, actions):
+            return Outcomes(observations[:, None], -actions.square(), 0 * actions.detach())
+
+    agent = PolicyGradient(seed=0)
+    agent._follow(Still())
+    agent._actor_critic.keep_up(ModelView(Still()), 1, rows=2, threshold=9, curious=False)
+    reached = agent._actor_critic.trainer._imagined.unique(dim=0)
+    assert reached.tolist() == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
 
 
 def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole):
