@@ -72,7 +72,8 @@ def without_lost_ends(data: Transitions) -> Transitions | None:
 
 
 def _end_like_starts(data: Transitions, ends: np.ndarray) -> bool:
-    starts = data.observations[data.episode_starts()].astype(float)
+    # The first row may be from the middle of an episode, as in a batch for `update`.
+    starts = data.observations[data.episode_starts()][1:].astype(float)
     gaps = np.abs(data.next_observations[ends] - starts.mean(0))
     near = gaps <= NEAR_STARTS * starts.std(0) + LEAST_LEAP * data.observations.std(0)
     return bool(near.reshape(len(near), -1).all(1).mean() > 1 / 2)

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import evaluate
+from lcdrl.dynamics.resets import find_autoreset
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -89,6 +90,15 @@ def test_reset_rows_of_interleaved_environments_are_left_out(quick_kernel):
 @pytest.mark.parametrize("env", ["CartPole-v1", "lcdrl/WetChicken-v0", "lcdrl/Inventory-v0"])
 def test_true_endings_are_not_taken_for_resets(env, quick_kernel):
     assert len(quick_kernel(2).fit(collect(env, 620, seed=0)).visited_observations) == 620
+
+
+def test_a_batch_that_begins_within_an_episode_does_not_pass_goals_for_starts():
+    def swing(observation):
+        return 2 * int(observation[1] > 0)
+
+    data = collect("MountainCar-v0", 700, policy=swing, seed=0)
+    assert data.terminated.sum() >= 4
+    assert {find_autoreset(data[first : first + 400]) for first in range(0, 300, 5)} == {None}
 
 
 def test_an_axis_of_episodes_is_unrolled():
