@@ -44,7 +44,7 @@ def find_autoreset(data: Transitions) -> Autoreset | None:
     ordinary = ~ends & ~after_ends
     if ordinary.sum() < 2 * FEWEST_RESETS:
         return None
-    if after_ends.sum() >= FEWEST_RESETS:
+    if after_ends.sum() >= max(FEWEST_RESETS, ends.sum() / 2):
         paid = np.ones(len(data), bool) if data.rewards is None else data.rewards != 0
         unpaid = not paid[after_ends].any() and paid[ordinary].all()
         if unpaid or _leap(data, after_ends, ordinary):
@@ -53,14 +53,20 @@ def find_autoreset(data: Transitions) -> Autoreset | None:
 
 
 def rows_after_ends(data: Transitions) -> np.ndarray:
-    """Which rows go on from an episode's last observation, in any order of rows. Shape (steps,)."""
+    """Which rows go on from an episode's last observation, in any order of rows. Shape (steps,).
 
-    def keys(values: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(values.reshape(len(data), -1))
-        return rows.view(f"V{rows[0].nbytes}")[:, 0]
-
-    ends = data.terminated | data.truncated
-    return np.isin(keys(data.observations), keys(data.next_observations)[ends]) & ~ends
+    An observation may recur, as at a wall. So a row goes on from the latest row before it that
+    reached its observation, or from the last such row if none is before it.
+    """
+    n, ends = len(data), data.terminated | data.truncated
+    values = np.concatenate([data.observations, data.next_observations]).reshape(2 * n, -1)
+    labels = np.unique(values.view(f"V{values[0].nbytes}")[:, 0], return_inverse=True)[1]
+    (left, reached), rows = labels.reshape(2, n), np.arange(n)
+    order = reached.argsort(kind="stable")
+    keys = reached[order] * n + order
+    latest, last = (order[keys.searchsorted(left * n + row) - 1] for row in (rows, n))
+    source = np.where(reached[latest] == left, latest, last)
+    return (reached[source] == left) & ends[source] & ~ends
 
 
 def without_lost_ends(data: Transitions) -> Transitions | None:

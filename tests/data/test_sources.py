@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import evaluate
-from lcdrl.dynamics.resets import find_autoreset
+from lcdrl.dynamics.resets import find_autoreset, rows_after_ends
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -99,6 +99,34 @@ def test_a_batch_that_begins_within_an_episode_does_not_pass_goals_for_starts():
     data = collect("MountainCar-v0", 700, policy=swing, seed=0)
     assert data.terminated.sum() >= 4
     assert {find_autoreset(data[first : first + 400]) for first in range(0, 300, 5)} == {None}
+
+
+def test_steps_from_a_wall_where_episodes_end_are_no_resets():
+    data = collect("Corridor-v0", 400, policy=lambda _: np.float32([2]), seed=0)
+    assert (data.next_observations[data.truncated] == -2).all()
+    assert find_autoreset(data) is None
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_reset_rows_are_told_from_other_steps_that_leave_a_wall(copies):
+    envs, rows = gym.make_vec("Corridor-v0", copies), []
+    now, ended, pushes = envs.reset(seed=0)[0], np.zeros(copies, bool), np.zeros((copies, 1), "f")
+    for _ in range(100):
+        then, _, _, cut, _ = envs.step(pushes)
+        rows, now, ended = [*rows, (now, pushes, then, cut, ended)], then, cut
+    now, pushes, then, cut, resets = map(np.concatenate, zip(*rows, strict=True))
+    data = Transitions(observations=now, actions=pushes, next_observations=then, truncated=cut)
+    assert find_autoreset(data) == "next step"
+    np.testing.assert_array_equal(rows_after_ends(data), resets)
+
+
+def test_reset_rows_are_found_in_shuffled_steps():
+    order, x = np.random.default_rng(0).permutation(30), np.arange(31.0)[:, None]
+    data = Transitions(
+        observations=x[order], actions=x[order], next_observations=x[order + 1],
+        truncated=order % 10 == 4,
+    )  # fmt: skip
+    np.testing.assert_array_equal(rows_after_ends(data), order % 10 == 5)
 
 
 def test_an_axis_of_episodes_is_unrolled():
