@@ -71,16 +71,20 @@ def test_a_last_observation_that_is_lost_is_not_learned(quick_kernel):
     assert_knows_the_bath(kernel.update(data[160:168]))
 
 
+def interleaved(envs, actions):
+    """Every row that a vector environment gives for these actions, and which rows are resets."""
+    now, ended, rows = envs.reset(seed=0)[0], np.zeros(envs.num_envs, bool), []
+    for action in actions.astype(np.float32):
+        then, rewards, _, cut, _ = envs.step(action)
+        rows, now, ended = [*rows, (now, action, then, rewards, cut, ended)], then, cut
+    *columns, resets = map(np.concatenate, zip(*rows, strict=True))
+    names = ("observations", "actions", "next_observations", "rewards", "truncated")
+    return dict(zip(names, columns, strict=True)), resets
+
+
 def test_reset_rows_of_interleaved_environments_are_left_out(quick_kernel):
-    envs, rows = gym.vector.SyncVectorEnv([Bath] * 3), []
-    now = envs.reset(seed=0)[0]
-    for taps in np.random.default_rng(0).uniform(0, 2, (45, 3, 1)).astype(np.float32):
-        then, rewards, _, cut, _ = envs.step(taps)
-        rows, now = [*rows, (now, taps, then, rewards, cut)], then
-    now, taps, then, rewards, cut = map(np.concatenate, zip(*rows, strict=True))
-    data = Transitions(
-        observations=now, actions=taps, next_observations=then, rewards=rewards, truncated=cut
-    )
+    taps = np.random.default_rng(0).uniform(0, 2, (45, 3, 1))
+    data = Transitions(**interleaved(gym.vector.SyncVectorEnv([Bath] * 3), taps)[0])
     with pytest.warns(UserWarning, match="seems to be a reset"):
         kernel = quick_kernel().fit(data)
     assert_knows_the_bath(kernel)
@@ -109,13 +113,8 @@ def test_steps_from_a_wall_where_episodes_end_are_no_resets():
 
 @pytest.mark.parametrize("copies", [1, 3])
 def test_reset_rows_are_told_from_other_steps_that_leave_a_wall(copies):
-    envs, rows = gym.make_vec("Corridor-v0", copies), []
-    now, ended, pushes = envs.reset(seed=0)[0], np.zeros(copies, bool), np.zeros((copies, 1), "f")
-    for _ in range(100):
-        then, _, _, cut, _ = envs.step(pushes)
-        rows, now, ended = [*rows, (now, pushes, then, cut, ended)], then, cut
-    now, pushes, then, cut, resets = map(np.concatenate, zip(*rows, strict=True))
-    data = Transitions(observations=now, actions=pushes, next_observations=then, truncated=cut)
+    columns, resets = interleaved(gym.make_vec("Corridor-v0", copies), np.zeros((100, copies, 1)))
+    data = Transitions(**columns | {"rewards": None})
     assert find_autoreset(data) == "next step"
     np.testing.assert_array_equal(rows_after_ends(data), resets)
 
