@@ -30,7 +30,8 @@ EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not left
 CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not either
 ENDINGS_PER_BATCH, FEWEST_ENDINGS = 16, 10
 OUTLIER = 3.0  # scales from the location, beyond which a row pulls no harder
-DECAY, LEAST_DECAY = 0.6, 0.03  # of the location: where it explains nothing, and where all
+DECAY, LEAST_DECAY = 1.5, 0.03  # of the location: where it explains nothing, and where all
+ROWS_PER_INPUT = 300  # beyond which the data outweighs that decay
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
 LEAST_SPREAD = 1e-6
 BLUR, LEAST_BLUR = 2.0, 0.05  # ε: in spacings of the neighbours, and in typical residuals
@@ -231,10 +232,14 @@ class Location(Part):
         return self.rate * min(1.0, LEAST_WIDTH / self.network.layout.width) ** 0.5
 
     def weight_decay(self) -> float:
-        """In proportion to the noise over the data, as a Gaussian prior on the weights would be."""
-        unit = self.network.step.unit
+        """In proportion to the noise over the data, as a Gaussian prior on the weights would be.
+
+        With less, a network of many inputs learns its rows by heart. Its residuals then shrink, and
+        the atoms with them, while its errors on new steps grow.
+        """
+        unit, inputs = self.network.step.unit, len(self.network.step.low)
         noise = float(self._spread @ unit / unit.sum().clamp(min=LEAST_SPREAD))
-        return max(LEAST_DECAY, DECAY * noise * min(1, REFERENCE_ROWS / len(self.data)))
+        return max(LEAST_DECAY, DECAY * noise * min(1, ROWS_PER_INPUT * inputs / len(self.data)))
 
     @cached_property
     def _spread(self) -> Tensor:

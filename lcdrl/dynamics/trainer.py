@@ -19,8 +19,9 @@ from lcdrl.progress import track
 
 CHUNK = 25  # steps whose batches are made at once, and between checks of the held-out rows
 PATIENCE = 0.25  # the share of its steps for which a part may go without a gain
-AVERAGING = 0.03  # the least weight of the latest parameters in their running average
+AVERAGING = 0.02  # the least weight of the latest parameters in their running average
 CONTINUING = 0.1  # the factor on the learning rates of a network that is up to date
+UPDATING = 0.4  # the same in `update`, where the running average takes out the jitter
 POLISH = 0.3  # the share of its best steps that a part then takes on all rows
 
 
@@ -112,12 +113,12 @@ class Trainer:
 
     @torch.no_grad()
     def update(self, split: Split, steps: float) -> None:
-        """Go on from the last update, at a low and constant rate."""
+        """Go on from the last update, at a constant rate."""
         before, self._steps = self._steps, self._steps + steps
         for index, part in enumerate(self._parts):
             if (module := part.module) is not None:
                 if index not in self._optimisers:
-                    self._optimisers[index] = Optimiser(part, module, CONTINUING, None)
+                    self._optimisers[index] = Optimiser(part, module, UPDATING, None)
                 due = int(part.share * self._steps) - int(part.share * before)
                 self._run(self._optimisers[index], split, due)
 
