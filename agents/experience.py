@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from lcdrl.data.collection import Behaviour, Collector
+from lcdrl.data.memory import Memory
 from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.resets import find_autoreset
@@ -45,7 +48,7 @@ class Experience:
             self._collector = collector
         collector.step(behaviour)
 
-    def teach(self, kernel: Any) -> int:
+    def teach(self, kernel: Any, memory: Memory) -> int:
         """Bring the kernel up to date, and return how many steps were new to it."""
         self._gather()
         learned, new = self.learned, len(self) - self.learned
@@ -53,14 +56,29 @@ class Experience:
             return 0
         self.learned = 0  # if this is interrupted, the next call fits to all the steps
         if not (learned and learns_online(kernel)) or self._shows_false_ends(kernel):
-            kernel.fit(self.data)
-        elif len(self._parts[-1]) == new:
-            kernel.update(self._parts[-1])
-        else:
             assert self.data is not None
-            kernel.update(self.data[learned:])
+            kernel.fit(memory.stacked(self.data))
+        else:
+            kernel.update(memory.stacked(self._latest(new + memory.length))[-new:])
         self.learned = len(self)
         return new
+
+    def past(self, memory: Memory) -> Tensor | None:
+        """What the memory holds after the last step, shape (1, past_dim)."""
+        if not (memory.length and len(self)):
+            return None
+        last = memory.stacked(self._latest(memory.length))[-1:].flat()[2]
+        return last[:, memory.observations.dim :]
+
+    def _latest(self, steps: int) -> Transitions:
+        """At most so many of the last steps. Only the parts that hold them are joined."""
+        self._gather()
+        first, held = len(self._parts), 0
+        while first and held < steps:
+            first -= 1
+            held += len(self._parts[first])
+        parts = [self._parts[first][max(0, held - steps) :], *self._parts[first + 1 :]]
+        return concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _shows_false_ends(self, kernel: Any) -> bool:
         """Whether the latest steps show that the kernel has learned false ends of episodes."""

@@ -1,6 +1,7 @@
 """The loop that every agent shares: collect real steps, update the model, improve the policy."""
 
 import itertools
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -15,6 +16,7 @@ from lcdrl.agents.base import BaseAgent, Metrics
 from lcdrl.agents.control import Chooser, control
 from lcdrl.agents.evaluation import evaluate
 from lcdrl.agents.experience import learns_online
+from lcdrl.agents.history import memory_needed, with_history
 from lcdrl.agents.logger import Logger, episode_scalars, report
 from lcdrl.agents.return_gap import ReturnGap
 from lcdrl.agents.sb3.callbacks import CallbackRunner
@@ -48,6 +50,8 @@ class Agent(BaseAgent):
         seed: Fixes the result. Global random state is left as it was found.
         tensorboard_log: A folder, in which this agent opens a new run.
         verbose: Above 0, `learn` prints a line after each round.
+        history: Past observations and actions on which the model and the policy act, for a task
+            whose observation hides some of its state. "auto" chooses from the steps so far.
 
     Attributes:
         model: The model that was last planned on, or the one that is yet to be fitted.
@@ -57,6 +61,7 @@ class Agent(BaseAgent):
     """
 
     _interval: int | None = None  # real steps between updates of the model; a round if None
+    _advised_history = False
 
     def learn(
         self,
@@ -154,7 +159,7 @@ class Agent(BaseAgent):
             != (env.observation_space, env.action_space)
         ):
             raise ValueError(f"Give agent.data rewards and the environment's spaces; it is {log}.")
-        spaces = [codec.space for codec in self._spaces]
+        spaces = [codec.space for codec in self._shown]
         if log is not None and (ordered := log._in_order_of(*spaces)) is not log:
             self.data = ordered
         if eval_env is not None:
@@ -165,13 +170,22 @@ class Agent(BaseAgent):
         return self._collector
 
     def plan(self, model: Model) -> Self:
-        """Learn a policy from `model` alone, with no real step."""
-        view = ModelView(model)
-        if not view.has_rewards:
+        """Learn a policy from `model` alone, with no real step.
+
+        If the agent asks for a history and the kernel has none, a new kernel is fitted to the same
+        steps with one, and becomes `agent.model`.
+        """
+        if not ModelView(model).has_rewards:
             raise ValueError("This model's data had no rewards. Give it a reward_fn to plan on it.")
+        if not (
+            self._bound
+            and self.history_length
+            and self._spaces[0].stands_for(model.observation_space)
+        ):
+            model = with_history(model, self._wanted_history)
         self._follow(model)
         with torch.enable_grad():
-            metrics = self._improve(view, online=False)
+            metrics = self._improve(ModelView(model), online=False)
         self.model, self.planned = model, True
         self._log(metrics)
         return self
@@ -180,7 +194,9 @@ class Agent(BaseAgent):
         """Take the steps, with the model keeping up, and then improve the policy."""
         behaviour: Behaviour = collector.random_action
         if self.planned:
-            behaviour = control(self._exploring(), *self._spaces)
+            behaviour = control(
+                self._exploring(), self._memory, self._experience.past(self._memory)
+            )
         interval = self.planned and learns_online(self._kernel) and self._interval
         for taken in range(1, steps + 1):
             due = taken == steps or bool(interval and taken % interval == 0)
@@ -193,14 +209,36 @@ class Agent(BaseAgent):
             if stop and self.planned:  # keep the policy that the callback has judged
                 return {}
             if (due or stop) and len(self._experience) >= MIN_TRANSITIONS:
+                if taken == steps:
+                    self._review_history()
                 self._catch_up()
             if stop:
                 break
         return episode_scalars(collector.episodes) | self._conclude()
 
+    def _review_history(self) -> None:
+        """Lengthen the history if the steps so far call for that, or else advise it."""
+        automatic, data = self._wanted_history == "auto", self.data
+        assert data is not None
+        if not automatic and (self.history_length or self._advised_history):
+            return
+        if automatic and self.planned and self._spent == 1:  # a new policy could not be tried
+            return
+        if (needed := memory_needed(data, self._memory)) is self._memory:
+            return
+        if automatic:
+            self._adopt(needed)
+        else:
+            self._advised_history = True
+            warnings.warn(
+                "Past steps predict much that the observation does not, so it seems to hide some "
+                'of the state. Give the agent history="auto".',
+                stacklevel=5,
+            )
+
     def _catch_up(self) -> None:
         """Let the model learn the steps that are new to it, and the policy follow."""
-        learned, self.model = self._experience.teach(self._kernel), self._kernel
+        learned, self.model = self._experience.teach(self._kernel, self._memory), self._kernel
         with torch.enable_grad():  # a first round that was interrupted has left no policy
             self._keep_up(ModelView(self.model), learned if self.planned else len(self._experience))
 
@@ -212,6 +250,8 @@ class Agent(BaseAgent):
         with torch.enable_grad():
             metrics = {f"kernel/{k}": v for k, v in view.metrics.items()}
             metrics |= self._improve(view, online=True)
+        if self.history_length:
+            metrics["model/history"] = self.history_length
         self.planned = True
         return metrics
 

@@ -11,7 +11,9 @@ import gymnasium as gym
 from lcdrl import storage
 from lcdrl.agents.base import BaseAgent
 from lcdrl.agents.experience import Experience
-from lcdrl.data.spaces import space_from_state, space_to_state
+from lcdrl.data.memory import Memory
+from lcdrl.data.schema import Schema
+from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.dynamics import TransitionKernel, Transitions
 from lcdrl.dynamics.kernel import FUNCTIONS
 from lcdrl.signals import unwinding
@@ -34,8 +36,10 @@ def to_state(agent: BaseAgent) -> storage.State:
         "settings": agent.settings(),
         "seed": agent.seed,
         "rng": agent.rng.bit_generator.state,
-        "spaces": agent._codecs and [space_to_state(codec.space) for codec in agent._codecs],
-        "policy": agent._policy_state() if agent._codecs else None,
+        "wanted_history": agent._wanted_history,
+        "spaces": agent._bound and [space_to_state(codec.space) for codec in agent._spaces],
+        "schema": agent._bound and vars(agent._bound.schema),
+        "policy": agent._policy_state() if agent._bound else None,
         "planned": agent.planned,
         "kernel": kernel.to_state() if stored else None,
         "data": agent.data and agent.data.to_state(),
@@ -53,15 +57,27 @@ def from_state(
     settings = {name: value for name, value in settings.items() if name not in FUNCTIONS}
     kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"], **functions)
     shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
+    shared["history"] = state["wanted_history"]
     try:
         agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
         if state["spaces"]:
-            agent._bind(*map(space_from_state, state["spaces"]))
+            states, actions = map(space_from_state, state["spaces"])
+            schema = Schema(**state["schema"])
+            agent._adopt(Memory(Codec(states), Codec(actions, "actions"), schema))
             agent._restore_policy(state["policy"])
     except (TypeError, RuntimeError) as error:
         if not settings:
             raise
         raise ValueError(f"This agent cannot be loaded with {[*settings]}: {error}") from error
+    if (
+        agent._bound
+        and "history" in settings
+        and settings["history"] not in ("auto", agent.history_length)
+    ):
+        raise ValueError(
+            f"This agent's policy has a history of {agent.history_length}. For another, make a new "
+            "agent and give it this one's data."
+        )
     agent.rng.bit_generator.state = state["rng"]
     data = state["data"] and Transitions.from_state(state["data"])
     agent._experience = Experience(data, state["learned"] if agent._kernel is kernel else 0)

@@ -1,5 +1,7 @@
 """Episodes inside a model: the state that every learned environment shares."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,7 +19,10 @@ MAX_NOVELTY = 3.0
 
 @in_float32
 class Episodes:
-    """n episodes that advance together, and are cut off at a time limit or far from the data."""
+    """n episodes that advance together, and are cut off at a time limit or far from the data.
+
+    They show what the model's data showed. So an agent's memory is hidden, unless `shows_history`.
+    """
 
     def __init__(
         self,
@@ -28,12 +33,14 @@ class Episodes:
         start_anywhere: bool,
         seed: int | None = None,
         novelty_terminates: bool = False,
+        shows_history: bool = False,
     ) -> None:
         if max_novelty is not None and not max_novelty > 0:
             raise ValueError(f"Set max_novelty above 0, or to None; got {max_novelty}.")
         view = open_model(model)
         self.sampler = Sampler(view, resolve_seed(seed))
-        self.states, self.actions = view.observations, view.actions
+        self.states = view.observations if shows_history else view.memory.shown
+        self.actions = view.actions
         limit = view.time_limit if max_episode_steps is None else max_episode_steps
         self.time_limit = count("max_episode_steps", limit)
         self.max_novelty, self.start_anywhere = max_novelty, start_anywhere
@@ -54,7 +61,7 @@ class Episodes:
             starts = self.sampler.reset(int(which.sum()), anywhere=self.start_anywhere)
             self.observations = self.observations.index_put((torch.from_numpy(which),), starts)
             self.ages[which] = 0
-        return self.observations
+        return self.observations[:, : self.states.dim]
 
     @torch.no_grad()
     def step(self, actions: Tensor) -> tuple[Steps, np.ndarray, np.ndarray]:
@@ -71,4 +78,5 @@ class Episodes:
             # Gymnasium allows no truncation on an episode's first step.
             ending = terminated if self.novelty_terminates else truncated
             ending |= (novelty > np.float32(self.max_novelty)) & (self.ages > 1)
-        return steps, terminated, truncated
+        shown = steps.next_observations[:, : self.states.dim]
+        return replace(steps, next_observations=shown), terminated, truncated

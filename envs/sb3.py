@@ -88,6 +88,8 @@ class LearnedVecEnv(VecEnv):
         80
     """
 
+    _shows_history = False
+
     def __init__(
         self,
         model: Model | PathLike,
@@ -101,7 +103,14 @@ class LearnedVecEnv(VecEnv):
     ) -> None:
         n_envs = count("n_envs", n_envs)
         self._episodes = Episodes(
-            model, n_envs, max_episode_steps, max_novelty, start_anywhere, seed, novelty_terminates
+            model,
+            n_envs,
+            max_episode_steps,
+            max_novelty,
+            start_anywhere,
+            seed,
+            novelty_terminates,
+            self._shows_history,
         )
         self._states, self._actions = (
             SB3Codec(self._episodes.states),

@@ -30,7 +30,8 @@ class Benchmark:
     'quick' for three of those, and 'bodies' for four MuJoCo tasks."""
     agent: tuple[str, ...] = ()
     """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates a step),
-    sb3-sac-ln (5, with layer-norm critics). By default 'auto', and sb3-sac-ln too for 'bodies'."""
+    sb3-sac-ln (5, with layer-norm critics), and with a memory sb3-sac-stacked, sb3-dqn-stacked and
+    sb3-recurrentppo. By default 'auto', and sb3-sac-ln too for 'bodies'."""
     seeds: int | None = None
     """How many seeds: 5 by default, but 3 for 'suite' and 2 for 'quick'."""
     first_seed: int = 0

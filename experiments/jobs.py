@@ -6,6 +6,7 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import gymnasium as gym
 import torch
 
 from lcdrl.agents import Dyna, evaluate
@@ -40,19 +41,22 @@ class Job:
         digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()
         return f"{slug(self.env)}_{self.agent}_{self.seed}_{digest[:8]}"
 
+    def make_env(self) -> gym.Env:
+        """A new environment."""
+        return model_free.as_seen_by(self.agent, make_env(self.env, **self.env_kwargs))
+
     def build(self) -> Any:
-        """The untrained agent."""
-        env = make_env(self.env, **self.env_kwargs)
+        """The untrained agent. One of lcdrl's chooses its history, as in `lcdrl train`."""
+        env = self.make_env()
         if self.agent in model_free.RIVALS:
             return model_free.make_rival(self.agent, env, self.seed)
-        return catalogue.make_agent(self.agent, env, seed=self.seed)
+        return catalogue.make_agent(self.agent, env, seed=self.seed, history="auto")
 
 
 def run_job(job: Job) -> Result:
     """Train and measure. Seconds leave out the time that evaluation takes."""
     torch.set_num_threads(job.threads)
-    agent, judged = job.build(), make_env(job.env, **job.env_kwargs)
-    policy = model_free.policy_of(agent) if job.agent in model_free.RIVALS else agent
+    agent, judged = job.build(), job.make_env()
     curve: list[dict[str, float]] = []
     clock, cpu_clock = time.perf_counter(), time.process_time()
 
@@ -62,7 +66,7 @@ def run_job(job: Job) -> Result:
         if real_steps < min(last + spacing, job.steps):
             return True
         seconds, cpu_seconds = time.perf_counter() - clock, time.process_time() - cpu_clock
-        score = float(evaluate(policy, judged, job.episodes).mean())
+        score = float(evaluate(agent, judged, job.episodes).mean())
         curve.append(
             {
                 **(scalars or {}),

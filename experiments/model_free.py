@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from itertools import pairwise
+from typing import Any, cast
 
 import gymnasium as gym
+import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import ContinuousCritic
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
-from torch import nn
+from torch import Tensor, nn
 
 from lcdrl.agents.sb3 import algorithms
+from lcdrl.data.lags import Differences
+from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec
 
 _SAC = {
@@ -54,6 +58,46 @@ RIVALS: dict[str, dict[str, Any]] = {
         "policy_kwargs": {"net_arch": [64, 64]},
     },
 }
+RIVALS |= {
+    "sb3-sac-stacked": RIVALS["sb3-sac-10"],
+    "sb3-dqn-stacked": RIVALS["sb3-dqn"],
+    "sb3-recurrentppo": RIVALS["sb3-ppo"]
+    | {
+        "n_steps": 128,
+        "batch_size": 128,
+        "n_epochs": 10,
+        "gae_lambda": 0.9,
+        "policy_kwargs": {"lstm_hidden_size": 32, "net_arch": [64]},
+    },
+}
+STACKED_STEPS = 3
+
+
+class Stacked(gym.Wrapper):
+    """Shows the last three steps too, as an agent of lcdrl reads them: actions and differences."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        codecs = Codec(env.observation_space), Codec(env.action_space, "actions")
+        self._memory = memory = Memory.of(*codecs, STACKED_STEPS)
+        own, step = codecs[0].dim, codecs[0].dim + codecs[1].dim
+        firsts = [0, *range(own, memory.states.dim, step)]
+        lags = [(old + i, new + i) for new, old in pairwise(firsts) for i in range(own)]
+        self._differences = Differences(memory.states.dim).set(lags, ())
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (memory.states.dim,))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self._show(observation, None), info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        past = self._memory.remember(self._state, self._memory.actions.flatten(action))
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return self._show(observation, past), reward, terminated, truncated, info
+
+    def _show(self, observation: Any, past: Tensor | None) -> np.ndarray:
+        self._state = self._memory.recall(self._memory.read(observation)[0], past)
+        return self._differences(self._state)[0].float().numpy()
 
 
 class LayerNormPolicy(SACPolicy):
@@ -69,25 +113,29 @@ class LayerNormPolicy(SACPolicy):
         return critic
 
 
+def as_seen_by(name: str, env: gym.Env) -> gym.Env:
+    """The environment as the agent of this name is shown it."""
+    return Stacked(env) if name.endswith("-stacked") else env
+
+
 def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
     """Build a rival. SB3 seeds the global generators."""
-    algorithm: Any = algorithms.resolve(name.split("-")[1])
-    settings = deepcopy(RIVALS[name])
-    arguments: tuple[Any, Any] = ("MlpPolicy", env)
-    if name == "sb3-sac-ln":  # it standardises observations and tunes its entropy as lcdrl does
-        arguments = LayerNormPolicy, VecNormalize(DummyVecEnv([lambda: env]), norm_reward=False)
-        settings["target_entropy"] = -Codec(env.action_space, "actions").dim / 2
+    settings, policy, seen = deepcopy(RIVALS[name]), cast(Any, "MlpPolicy"), cast(Any, env)
+    if name == "sb3-recurrentppo":
+        algorithm, policy = algorithms.contributed("RecurrentPPO"), "MlpLstmPolicy"
+    else:
+        algorithm = algorithms.resolve(name.split("-")[1])
+    if name.endswith(("-ln", "-stacked", "recurrentppo")):  # these standardise, as lcdrl does
+        seen = VecNormalize(DummyVecEnv([lambda: env]), norm_reward=name.endswith("ppo"))
+    if name == "sb3-sac-ln":  # and this one tunes its entropy as lcdrl does
+        policy, settings["target_entropy"] = (
+            LayerNormPolicy,
+            -Codec(env.action_space, "actions").dim / 2,
+        )
     try:
-        return algorithm(*arguments, seed=seed, device="cpu", **settings)
+        return algorithm(policy, seen, seed=seed, device="cpu", **settings)
     except AssertionError as error:
         raise ValueError(f"{name} cannot be used here: {error}. Choose another agent.") from None
-
-
-def policy_of(agent: BaseAlgorithm) -> Any:
-    """What `evaluate` takes for a rival, which may need its observations standardised."""
-    if (normaliser := agent.get_vec_normalize_env()) is None:
-        return agent
-    return lambda seen: agent.predict(normaliser.normalize_obs(seen), deterministic=True)[0]
 
 
 def learn(agent: BaseAlgorithm, steps: int, check: Callable[[int], bool]) -> None:

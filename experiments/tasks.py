@@ -37,6 +37,12 @@ FINITE = {
     "CliffWalkingSlippery-v1": Task(5000, -72.0, spacing=2500),
     "Taxi-v4": Task(10_000, 7.5, spacing=2000),
 }
+HIDDEN_STATES = {
+    "lcdrl/BlindPendulum-v0": Task(1000, -160.0),
+    "lcdrl/LatePendulum-v0": Task(1200, -200.0),
+    "lcdrl/NoisyBlindPendulum-v0": Task(3000, -250.0, spacing=600),
+    "lcdrl/BlindCartPole-v0": Task(2000, 475.0, spacing=600),
+}
 OTHERS = {
     "LunarLander-v3": Task(20_000, 200.0, spacing=2000),
     "Walker2d-v5": Task(20_000, spacing=4000),
@@ -47,4 +53,4 @@ CONTROL_SUITE = Task(10_000, spacing=2500)
 def task(env: str) -> Task:
     """The task with this Gymnasium id, or the defaults for any other."""
     other = CONTROL_SUITE if env.startswith("dm_control/") else Task()
-    return (CLASSIC_CONTROL | BODIES | FINITE | OTHERS).get(env, other)
+    return (CLASSIC_CONTROL | BODIES | FINITE | HIDDEN_STATES | OTHERS).get(env, other)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from itertools import count as integers
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -55,6 +55,8 @@ class Train(AgentFlags):
     """Settings for the environment, such as g=8."""
     eval_episodes: int = 5
     """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
+    history: int | Literal["auto"] = "auto"
+    """Past steps to act on, where the observation hides some state. 'auto' chooses, often none."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
     def run(self) -> int:
@@ -112,6 +114,7 @@ class Train(AgentFlags):
             env,
             model=TransitionKernel(self.kernel, seed=self.seed),
             tensorboard_log=out / "tensorboard",
+            history=self.history,
             **self._agent_settings(name),
         )
         found = claim(out, RUN_FILES, self.overwrite)
@@ -168,6 +171,8 @@ def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
     if isinstance(agent, RiskAverseDP):
         plots.value_and_policy(out, agent)
         print(f"  Bellman residual  {agent.bellman_residual:.3g}")
+    if agent.history_length:
+        print(f"  History           {agent.history_length} past steps")
     steps = agent.data
     if judged is not None:
         returns = evaluate(agent, judged)
@@ -212,8 +217,7 @@ class Evaluate:
         settings = config["env_kwargs"] if name == config["env"] else {}
         env = make_env(name, **settings)
         agent = load_agent(self.folder / "agent.lcdrl")
-        if not agent._histories:  # otherwise its observations are not the environment's
-            agent.set_env(env)
+        agent.set_env(env)
         if not agent.planned:
             remedy = _resuming(config["env"], self.folder)
             raise ValueError(f"This run stopped before its first plan. To go on: {remedy}")

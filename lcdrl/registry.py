@@ -10,10 +10,16 @@ TIME_LIMITS = {
     "Selling": 20,
     "Ledge": 50,
 }
+HIDDEN_STATES = {
+    "BlindPendulum": ("blind_pendulum", 200),
+    "NoisyBlindPendulum": ("noisy_blind_pendulum", 200),
+    "LatePendulum": ("late_pendulum", 200),
+    "BlindCartPole": ("blind_cart_pole", 500),
+}
 
 
 def register() -> None:
-    """Register the learned environment and the stochastic tasks."""
+    """Register the learned environment, the stochastic tasks and those with hidden states."""
     gymnasium.register(
         "lcdrl/Learned-v0",
         entry_point="lcdrl.envs.learned:made",
@@ -21,3 +27,5 @@ def register() -> None:
     )
     for name, limit in TIME_LIMITS.items():
         gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.tasks:{name}", max_episode_steps=limit)
+    for name, (make, limit) in HIDDEN_STATES.items():
+        gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.hidden:{make}", max_episode_steps=limit)

@@ -106,6 +106,23 @@ def test_stored_policies_act_and_explore_as_they_did(name, tmp_path):
             np.testing.assert_allclose(actions, gave[field], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "task"), [("4/cartpole", "CartPole-v1"), ("5/cartpole", "lcdrl/BlindCartPole-v0")]
+)
+def test_stored_agents_with_endings_or_a_history_give_what_they_gave(name, task):
+    path = VERSION_1.parent / name
+    agent, gave = load_agent(f"{path}.lcdrl", task), np.load(f"{path}.npz")
+    states, lefts = gave["states"], np.zeros(len(gave["states"]), int)
+    found = {
+        "returns": evaluate(agent, task, 3),
+        "values": agent.value(states),
+        "ends": agent.model.outcome(states, lefts, None, True).terminated,
+        "novelty": agent.model.novelty(states + 0.01, lefts),
+    }
+    for field, values in found.items():
+        np.testing.assert_allclose(values, gave[field], atol=1e-3, err_msg=field)
+
+
 def test_a_stored_guide_gives_what_it_gave():
     gave = np.load(VERSION_1.with_name("3") / "guided.npz")
     kernel = ConditionalKernel.load(VERSION_1.with_name("3") / "guided.lcdrl")

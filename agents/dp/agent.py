@@ -24,6 +24,7 @@ from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
 from lcdrl.agents.dp.sizes import FEWEST_POINTS, candidate_actions, check_memory, uses_grid
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.history import History
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
@@ -89,10 +90,11 @@ class RiskAverseDP(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
+        history: History = 0,
     ) -> None:
         self.config = given_or_default(config, DPConfig)
         self.objective = Objective.of(risk, gamma, horizon, static)
-        super().__init__(env, model, seed, tensorboard_log, verbose)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
     @property
     def bellman_residual(self) -> float:
@@ -101,7 +103,7 @@ class RiskAverseDP(Agent):
 
     @property
     def _solved(self) -> Plan:
-        if self._codecs is None or self._plan is None:
+        if self._bound is None or self._plan is None:
             raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
         return self._plan
 
@@ -116,7 +118,7 @@ class RiskAverseDP(Agent):
 
         A network's values can be rough although its policy is good. This then warns.
         """
-        flat = self._spaces[0].flatten(observations)
+        flat = self._states(observations)
         if not self._solved.converged and isinstance(self._solved.value, NetworkFunction):
             message = f"These values may be off by about {self._solved.error:.3g}."
             warnings.warn(f"{message} Judge the policy by its returns.", stacklevel=4)
@@ -130,24 +132,17 @@ class RiskAverseDP(Agent):
             return (plan.baseline(flat) + plan.budgets + values / risk.alpha).amax(1)
         return values[:, 0]
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Any, Any]:
-        """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
+    def _predict(
+        self, states: Tensor, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Tensor, Any]:
         self.objective.check_predictable()
         if self.objective.horizon is None:
-            return super().predict(observation, deterministic=True)
-        states, actions = self._spaces
-        flat = states.flatten(observation)
-        steps = steps_taken(len(flat), state, episode_start)
-        chosen = torch.empty(len(flat), actions.dim, dtype=actions.dtype)
+            return super()._predict(states, None, None, deterministic=True)
+        steps, actions = steps_taken(len(states), state, episode_start), self._spaces[1]
+        chosen = torch.empty(len(states), actions.dim, dtype=actions.dtype)
         for step in np.unique(steps):
-            chosen[steps == step] = self._solved.act(flat[steps == step], step)
-        return actions.unflatten(chosen, states.is_single(observation)), steps + 1
+            chosen[steps == step] = self._solved.act(states[steps == step], step)
+        return chosen, steps + 1
 
     def _chooser(self, deterministic: bool) -> Chooser:
         return self._following(self._solved, 0.0 if deterministic else RANDOM_ACTIONS)
@@ -199,7 +194,7 @@ class RiskAverseDP(Agent):
 
         def choose(flat: Tensor, _: Any, logit_mask: Tensor | None) -> Tensor:
             if optimist.outdated:
-                self._experience.teach(self._kernel)
+                self._experience.teach(self._kernel, self._memory)
                 optimist.replan(ModelView(self._kernel))
             return optimist.act(flat, _bars(actions, every, logit_mask), self.rng)
 

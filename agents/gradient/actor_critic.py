@@ -124,7 +124,7 @@ class ActorCritic:
         trainer, scale = self.trainer, RewardScale.sample(view, self._rng)
         self._search_budgets(view, BRIEF_SEARCH)
         first, view = not trainer.reward_size, self._augmented(view)
-        trainer.standardise(view.visited(), untrained=first and not trainer.settling)
+        trainer.standardise(view, untrained=first and not trainer.settling)
         if first:
             trainer.reward_size.fill_(scale.size)
         return scale, view

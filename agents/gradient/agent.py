@@ -16,6 +16,7 @@ from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.agents.history import History
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
@@ -70,13 +71,14 @@ class PolicyGradient(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
+        history: History = 0,
     ) -> None:
         self.config = given_or_default(config, PolicyGradientConfig)
         discount = self.config.gamma if gamma is None else gamma
         self._objective = Objective.of(risk, discount, horizon, static)
         if horizon is None and not static:
             self.config = replace(self.config, gamma=discount)
-        super().__init__(env, model, seed, tensorboard_log, verbose)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
     def _build(self, states: Codec, actions: Codec) -> None:
         self._actor_critic = ActorCritic(
@@ -95,7 +97,7 @@ class PolicyGradient(Agent):
 
         It is rougher than `RiskAverseDP.value`, and includes a bonus for the policy's entropy.
         """
-        flat = self._spaces[0].flatten(observations)
+        flat = self._states(observations)
         trainer, risk = self._actor_critic.trainer, self.risk
         budgets = trainer.augmentation.budgets if self._objective.static else torch.zeros(1)
         every = self._augmented(flat[:, None].expand(-1, len(budgets), -1), 0, budgets)
@@ -104,22 +106,14 @@ class PolicyGradient(Agent):
             values = budgets - (budgets.relu() / risk.alpha - values).relu()
         return values.amax(1)
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Any, Any]:
-        """As in SB3. With a finite horizon, `state` counts the steps: pass it back each time."""
+    def _predict(
+        self, states: Tensor, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Tensor, Any]:
         self._objective.check_predictable()
         if self._objective.horizon is None:
-            return super().predict(observation, state, episode_start, deterministic)
-        states, actions = self._spaces
-        flat = states.flatten(observation)
-        steps = steps_taken(len(flat), state, episode_start)
-        chosen = self._act(self._augmented(flat, steps, 0.0), None, deterministic)
-        return actions.unflatten(chosen, states.is_single(observation)), steps + 1
+            return self._act(states, None, deterministic), None
+        steps = steps_taken(len(states), state, episode_start)
+        return self._act(self._augmented(states, steps, 0.0), None, deterministic), steps + 1
 
     def _chooser(self, deterministic: bool) -> Chooser:
         return self._following(partial(self._act, deterministic=deterministic))

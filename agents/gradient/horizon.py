@@ -81,6 +81,8 @@ def _horizon(view: ModelView, gamma: float, rng: np.random.Generator) -> int:
     sampler = Sampler(view, draw_seed(rng))
     states = sampler.reset(SAMPLED_STEPS, anywhere=True)
     reached = sampler.step(states, view.actions.draw(SAMPLED_STEPS, rng)).next_observations
-    scale = time_scale(view.observations.features(states), view.observations.features(reached))
+    memory, own = view.memory, view.memory.observations
+    scale = time_scale(*(own.features(rows[:, : own.dim]) for rows in (states, reached)))
     steps = min(TIME_SCALES * scale, ROLLOUT_SHARE / (1 - gamma) if gamma < 1 else math.inf)
-    return round(np.clip(steps, *HORIZON_RANGE))
+    delay = min(memory.length - memory.depth, HORIZON_RANGE[1])
+    return round(np.clip(steps, *HORIZON_RANGE)) + delay

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
 from lcdrl.nn import Standardiser, mlp
 
@@ -60,9 +61,18 @@ class Actor(nn.Module):
     def __init__(self, states: Codec, actions: Codec, width: int) -> None:
         super().__init__()
         self.states, self.actions = states, actions
+        self.differences = Differences(states.n_features)
         self.units = Standardiser(states.n_features)
         self.body = mlp(states.n_features, actions.n_continuous + actions.n_features, width, DEPTH)
         self.register_buffer("log_spread_range", torch.tensor(LOG_SPREAD_RANGE))
+
+    def features(self, observations: Tensor) -> Tensor:
+        """Of flat observations (..., obs_dim), with any lags as differences."""
+        return self.differences(self.states.features(observations))
+
+    def read(self, observations: Tensor) -> Tensor:
+        """x: the same, standardised."""
+        return self.units(self.features(observations))
 
     def _heads(self, x: Tensor) -> list[Tensor]:
         """The latent mean, its raw spread and the logits."""
@@ -77,12 +87,12 @@ class Actor(nn.Module):
 
     def mode(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
         """The deterministic flat actions for flat observations. See `Codec.logit_mask`."""
-        latent, _, logits = self._heads(self.units(self.states.features(observations)))
+        latent, _, logits = self._heads(self.read(observations))
         return self._flat(latent, logits, logit_mask)
 
     def preferences(self, observations: Tensor) -> Tensor:
         """The mode's continuous columns in [-1, 1], and then the probability of each category."""
-        latent, _, logits = self._heads(self.units(self.states.features(observations)))
+        latent, _, logits = self._heads(self.read(observations))
         columns = logits.split(self.actions.sizes, -1) if self.actions.sizes else []
         return torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
 
@@ -98,7 +108,7 @@ class Actor(nn.Module):
         logit_mask: Tensor | None = None,
     ) -> Draw:
         """Draw an action for each flat observation, with new `gumbel` noise unless it is given."""
-        x = self.units(self.states.features(observations))
+        x = self.read(observations)
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
         log_spread = lowest.lerp(highest, raw_spread.sigmoid())

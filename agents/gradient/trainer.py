@@ -85,9 +85,11 @@ class Trainer(nn.Module):
         self.average.load_state_dict(actor.state_dict())
         self.settling.fill_(SETTLING_UPDATES)
 
-    def standardise(self, observations: Tensor, untrained: bool) -> None:
-        """Take the units of these flat observations, leaving trained networks' functions alone."""
-        features = self.actor.states.features(observations)
+    def standardise(self, view: ModelView, untrained: bool) -> None:
+        """Take the units of the model's data, leaving trained networks' functions alone."""
+        for actor in (self.actor, self.average) if untrained else ():
+            actor.differences.set(view.lags, view.angles)
+        features = self.actor.features(view.visited())
         units = Standardiser(features.shape[1]).fit(features)
         critics = [
             net[0] for pair in (self.critics, self.targets) for net in (pair.first, pair.second)
@@ -103,7 +105,7 @@ class Trainer(nn.Module):
         with torch.no_grad():
             preferred = self.average.preferences(observations)
         n = self.actor.actions.n_continuous
-        x = self.actor.units(self.actor.states.features(observations))
+        x = self.actor.read(observations)
         bases, terms = self.targets(torch.cat([x, preferred[..., :n]], -1), both=False)
         return (bases + (terms * preferred[..., n:]).sum(-1))[0]
 

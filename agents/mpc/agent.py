@@ -16,6 +16,7 @@ from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import usual_gamma
+from lcdrl.agents.history import History
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import HORIZON, Planner
@@ -74,6 +75,7 @@ class MPC(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
+        history: History = 0,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
         self._objective = Objective.of(self.risk, gamma if horizon else None, horizon, static)
@@ -89,10 +91,11 @@ class MPC(Agent):
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
         self._threshold, self._guided, self._has_model = THRESHOLD, False, False
-        super().__init__(env, model, seed, tensorboard_log, verbose)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
     def _build(self, states: Codec, actions: Codec) -> None:
         self._actor_critic: ActorCritic | None = None  # until `learn` needs one
+        self._planner, self._guided, self._has_model = None, False, False
 
     def _ready_actor_critic(self) -> ActorCritic:
         if self._actor_critic is None:
@@ -102,28 +105,21 @@ class MPC(Agent):
             )
         return self._actor_critic
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Any, Any]:
-        """As in SB3. `state` holds each row's last plan: pass it back, to search on from there."""
+    def _predict(
+        self, states: Tensor, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Tensor, Any]:
+        """The state holds each row's last plan, from which the search goes on."""
         self._objective.check_predictable()
-        planner, (states, actions) = self._ready_planner(), self._spaces
-        flat = states.flatten(observation)
-        if planner.horizon:
-            chosen, state = self._towards_horizon(flat, state, episode_start, deterministic)
-            return actions.unflatten(chosen, states.is_single(observation)), state
-        plans = _warm_start(state, episode_start, (len(flat), *planner.shape))
-        chosen, plans = planner.decide(flat, plans, self._seed(deterministic))
-        return actions.unflatten(chosen, states.is_single(observation)), plans.numpy()
+        if (planner := self._ready_planner()).horizon:
+            return self._towards_horizon(states, state, episode_start, deterministic)
+        plans = _warm_start(state, episode_start, (len(states), *planner.shape))
+        chosen, plans = planner.decide(states, plans, self._seed(deterministic))
+        return chosen, plans.numpy()
 
     def _towards_horizon(
         self, flat: Tensor, state: Any, episode_start: Any, deterministic: bool
     ) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
-        """As `predict`, whose state then holds the steps taken beside the plans."""
+        """As `_predict`, whose state then holds the steps taken beside the plans."""
         planner, (last, taken) = self._ready_planner(), state or (None, None)
         plans = _warm_start(last, episode_start, (len(flat), *planner.shape))
         steps, actions = steps_taken(len(flat), taken, episode_start), self._spaces[1]

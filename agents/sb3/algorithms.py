@@ -5,6 +5,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+import stable_baselines3
 import torch
 from gymnasium import Space, spaces
 from stable_baselines3 import TD3
@@ -33,16 +34,22 @@ def class_name(name: str) -> str:
     return CONTRIBUTED.get(name.lower(), name.upper())
 
 
+def contributed(name: str) -> Any:
+    """The class of this name in sb3-contrib, which is optional."""
+    try:
+        return getattr(importlib.import_module("sb3_contrib"), name)
+    except ImportError:
+        raise ValueError(f"{name} needs `pip install sb3-contrib`.") from None
+
+
 def resolve(algorithm: str | type[BaseAlgorithm]) -> type[BaseAlgorithm]:
     """Return the class, if `Dyna` can train it."""
     if isinstance(algorithm, str):
         if algorithm.lower() not in NAMES:
             raise ValueError(f"Unknown algorithm {algorithm!r}. Choose from {', '.join(NAMES)}.")
-        module = "sb3_contrib" if algorithm.lower() in CONTRIBUTED else "stable_baselines3"
-        try:
-            return getattr(importlib.import_module(module), class_name(algorithm))
-        except ImportError:
-            raise ValueError(f"{algorithm} needs `pip install sb3-contrib`.") from None
+        if algorithm.lower() in CONTRIBUTED:
+            return contributed(class_name(algorithm))
+        return getattr(stable_baselines3, class_name(algorithm))
     if not (
         inspect.isclass(algorithm) and issubclass(algorithm, OffPolicyAlgorithm | OnPolicyAlgorithm)
     ):

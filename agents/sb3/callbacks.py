@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3.common.callbacks import (
     BaseCallback,
     CallbackList,
@@ -20,7 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from lcdrl.agents.logger import LOGGED_EPISODES, episode_scalars
 from lcdrl.data.collection import Collector
-from lcdrl.data.spaces import Codec
+from lcdrl.data.memory import Memory
 from lcdrl.envs.sb3 import SB3Codec
 from lcdrl.precision import as_the_user
 from lcdrl.storage import PathLike
@@ -115,7 +116,7 @@ class CallbackRunner:
         """The agent's, or random actions before its first round has ended."""
         if self._agent.planned:
             return self._agent.predict(observation, *args, **options)
-        states, actions = self._agent._spaces
+        states, actions = self._agent._shown
         drawn = actions.draw(len(states.flatten(observation)), np.random.default_rng(self.seed))
         return actions.unflatten(drawn, states.is_single(observation)), None
 
@@ -170,12 +171,10 @@ class CallbackRunner:
 
 
 @contextmanager
-def evaluating_in_sb3_spaces(
-    callbacks: list[BaseCallback], states: Codec, actions: Codec
-) -> Iterator[None]:
+def evaluating_in_sb3_spaces(callbacks: list[BaseCallback], memory: Memory) -> Iterator[None]:
     """Let each `EvalCallback` drive a real environment with an agent that `Dyna` trains."""
-    theirs = (states.space, actions.space)
-    differ = (SB3Codec(states).space, SB3Codec(actions).space) != theirs
+    theirs = (memory.shown.space, memory.actions.space)
+    differ = (SB3Codec(memory.states).space, SB3Codec(memory.actions).space) != theirs
     real = {
         c: c.eval_env
         for c in _nested(callbacks)
@@ -183,7 +182,7 @@ def evaluating_in_sb3_spaces(
         and (c.eval_env.observation_space, c.eval_env.action_space) == theirs
     }
     for callback, env in real.items():
-        callback.eval_env = _InSB3Spaces(env, states, actions) if differ else env
+        callback.eval_env = _InSB3Spaces(env, memory) if differ else env
     try:
         yield
     finally:
@@ -201,20 +200,24 @@ def _nested(callbacks: list[Any]) -> Iterator[BaseCallback]:
 
 
 class _InSB3Spaces(VecEnvWrapper):
-    def __init__(self, venv: VecEnv, states: Codec, actions: Codec) -> None:
-        self._codecs, self._to_sb3 = (states, actions), (SB3Codec(states), SB3Codec(actions))
+    def __init__(self, venv: VecEnv, memory: Memory) -> None:
+        self._memory, self._to_sb3 = memory, (SB3Codec(memory.states), SB3Codec(memory.actions))
+        self._past: torch.Tensor | None = None
         super().__init__(venv, self._to_sb3[0].space, self._to_sb3[1].space)
 
-    def _seen(self, observations: Any) -> Any:
-        return self._to_sb3[0].to_sb3(self._codecs[0].flatten(observations))
+    def _seen(self, observations: Any, begins: np.ndarray) -> Any:
+        flat = self._memory.shown.flatten(observations).to(self._memory.states.dtype)
+        self._states = self._memory.recall(flat, self._past, torch.from_numpy(begins))
+        return self._to_sb3[0].to_sb3(self._states)
 
     def reset(self) -> Any:
-        return self._seen(self.venv.reset())
+        return self._seen(self.venv.reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: np.ndarray) -> None:
-        rows = self._to_sb3[1].from_sb3(actions).split(1)
-        self.venv.step_async([self._codecs[1].unflatten(row, single=True) for row in rows])  # type: ignore[arg-type]
+        flat, codec = self._to_sb3[1].from_sb3(actions), self._memory.actions
+        self._past = self._memory.remember(self._states, flat)
+        self.venv.step_async([codec.unflatten(row, single=True) for row in flat.split(1)])  # type: ignore[arg-type]
 
     def step_wait(self) -> Any:
-        observations, *others = self.venv.step_wait()
-        return self._seen(observations), *others
+        observations, rewards, dones, infos = self.venv.step_wait()
+        return self._seen(observations, dones), rewards, dones, infos

@@ -20,6 +20,7 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
+from lcdrl.agents.history import History
 from lcdrl.agents.loop import PLAN_ROUNDS, Agent
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.rollout import imagined_returns
@@ -107,6 +108,7 @@ class Dyna(Agent):
         seed: int | None = None,
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
+        history: History = 0,
         **hyperparameters: Any,
     ) -> None:
         self.config = given_or_default(config, DynaConfig)
@@ -118,7 +120,7 @@ class Dyna(Agent):
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
-        super().__init__(env, model, seed, tensorboard_log, verbose)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
     @property
     def sb3(self) -> BaseAlgorithm:
@@ -130,7 +132,7 @@ class Dyna(Agent):
         """As `Agent.learn`, but a `callback` sees model steps. It replaces the constructor's."""
         self.callback = self.callback if callback is None else callback
         self._halted, self._trained, self._scheduled = False, None, 0.0
-        if options.get("reset_num_timesteps") and self._codecs:
+        if options.get("reset_num_timesteps") and self._bound:
             self._sb3.num_timesteps = 0
         return super().learn(steps, **options)
 
@@ -171,6 +173,7 @@ class Dyna(Agent):
                 extra_size=REPLAYED_REAL_STEPS,
             )
         self._scalars: Metrics = {}
+        self._trained = None
         self._sb3.set_logger(Logger(None, [Scalars(self._scalars.update)]))
 
     def _chooser(self, deterministic: bool) -> Chooser:
@@ -230,7 +233,7 @@ class Dyna(Agent):
         with (
             borrowed_global_state(seed := draw_seed(self.rng)),
             one_round(agent, total, *shares),
-            evaluating_in_sb3_spaces(users, *self._spaces),
+            evaluating_in_sb3_spaces(users, self._memory),
             self._collector.paused() if users and self._collector else nullcontext(),
         ):
             agent.action_space.seed(seed)
@@ -257,7 +260,7 @@ class Dyna(Agent):
         bold, model = online and not ends, view.model
         if curious := bold and self._curious:
             model = BonusModel(view, BONUS * scale.size)
-        env = LearnedVecEnv(
+        env = _WholeStates(
             model,
             self.config.n_envs,
             max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
@@ -307,6 +310,12 @@ class Dyna(Agent):
         temperature = getattr(self._sb3, "log_ent_coef", None)
         if temperature is not None and state["log_ent_coef"] is not None:
             temperature.data.copy_(state["log_ent_coef"])
+
+
+class _WholeStates(LearnedVecEnv):
+    """The SB3 agent has no memory of its own, so it is shown the history."""
+
+    _shows_history = True
 
 
 class _BestInModel(BaseCallback):

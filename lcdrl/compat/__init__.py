@@ -3,5 +3,10 @@
 from lcdrl.compat import migrations, networks
 
 # By format version: what changes a state of some kind, in place, into one of the next version.
-MIGRATIONS = {1: migrations.to_version_2, 2: migrations.to_version_3, 3: migrations.to_version_4}
+MIGRATIONS = {
+    1: migrations.to_version_2,
+    2: migrations.to_version_3,
+    3: migrations.to_version_4,
+    4: migrations.to_version_5,
+}
 MODELS = {model.name: model for model in networks.MODELS}

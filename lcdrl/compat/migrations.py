@@ -53,6 +53,23 @@ def to_version_4(state: State, kind: str) -> None:
         kernel |= {"warm_start": None, "calibrated": kernel.pop("reviewed")}
 
 
+def to_version_5(state: State, kind: str) -> None:
+    """From version 4. What is new gets the values under which it does nothing."""
+    kernel = _kernel(state, kind)
+    for network in filter(None, map(kernel.get, ("network", "warm_start"))):
+        if (scale := network["weights"].get("termination.units.scale")) is not None:
+            network["weights"]["termination.watched"] = torch.ones(len(scale))
+    if "real_steps" in state:  # an agent
+        state |= {"wanted_history": 0, "schema": kernel.get("legend", {})}
+    if kind in ("MPC", "PolicyGradient") and (policy := state["policy"]):
+        networks = policy.get("actor_critic", policy) or {}
+        for weights in filter(None, map(networks.get, ("actor", "trainer"))):
+            for name in [name for name in weights if name.endswith("units.scale")]:
+                ones, actor = torch.ones_like(weights[name]), name.removesuffix("units.scale")
+                weights[f"{actor}differences.matrix"] = ones.diag()
+                weights[f"{actor}differences.periods"] = 0 * ones
+
+
 def _estimator_configs(state: State, kind: str) -> list[State]:
     return [state["config"], state["fitted_config"]] if kind == "ConditionalKernel" else []
 

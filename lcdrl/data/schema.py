@@ -1,7 +1,7 @@
 """What the columns of some transitions stand for."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from lcdrl.checks import Settings
 
@@ -16,6 +16,9 @@ class Schema(Settings):
         histories: The past steps that each call of `with_history` has appended.
         logged_bounds: Whether the actions' bounds are only the range that the data showed.
         padding: The flat action that fills a history before an episode's start; 0 if empty.
+        depth: How many of a history's past steps have their observation too; all if None.
+        sensed: The environment's own observation space, as `space_to_state` gives it, if the
+            history is an agent's memory. It is None if the user's data holds the history.
     """
 
     observations: tuple[str, ...] = ()
@@ -24,6 +27,8 @@ class Schema(Settings):
     histories: tuple[int, ...] = ()
     logged_bounds: bool = False
     padding: tuple[float, ...] = ()
+    depth: int | None = None
+    sensed: dict[str, Any] | None = None
 
     def joined(self, other: Self) -> Self:
         """The schema of both sets of steps together."""

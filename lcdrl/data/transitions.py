@@ -15,7 +15,8 @@ from lcdrl import storage
 from lcdrl.checks import as_matrix, as_tensor, count
 from lcdrl.data import inference, readers
 from lcdrl.data.containers import Source
-from lcdrl.data.history import ages, choose_history, own_width, padded_rows, stack_history
+from lcdrl.data.history import Column, ages, own_width, padded_rows, stack_history, state_columns
+from lcdrl.data.history_length import Steps, choose_history
 from lcdrl.data.logs import read_logs
 from lcdrl.data.pairing import pair_rows
 from lcdrl.data.readers import FIELDS
@@ -163,21 +164,33 @@ class Transitions:
         data's episodes typically begin. "auto" takes the shortest history that predicts held-out
         steps nearly as well as any up to 24, or one that spans a dead time of up to 64 steps.
         """
-        (observations, actions, successors), age = self.flat(), ages(self.episode_starts())
-        if isinstance(n, str) and n == "auto":
-            states, acted = Codec(self.observation_space), Codec(self.action_space, "actions")
-            before, after = states.features(observations), states.features(successors)
-            n = choose_history(before, acted.features(actions), after, age)
+        n = choose_history(self._features()) if isinstance(n, str) and n == "auto" else n
         if (n := count("history", n, minimum=0)) == 0:
             return self
-        flat = observations.numpy(), actions.numpy(), successors.numpy()
+        observations, actions, _ = self.flat()
         width = (n + 1) * observations.shape[1] + n * actions.shape[1]
-        space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), flat[0].dtype.type)
+        space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), observations.numpy().dtype.type)
         Codec(space)  # refuses a history past the column limit before it is built
-        padding = self._schema.padding or tuple(actions[age == 0].median(0).values.tolist())
-        now, then = stack_history(*flat, age, n, np.array(padding, flat[1].dtype))
-        stacked = {"observations": now, "next_observations": then, "observation_space": space}
+        firsts = actions[torch.from_numpy(self.episode_starts())]
+        padding = self._schema.padding or tuple(firsts.median(0).values.tolist())
         schema = replace(self._schema, histories=(*self._schema.histories, n), padding=padding)
+        return self._stacked(
+            state_columns(observations.shape[1], actions.shape[1], [n]), space, schema
+        )
+
+    def _features(self) -> Steps:
+        """What the length of a history is chosen by."""
+        states, acted = Codec(self.observation_space), Codec(self.action_space, "actions")
+        observations, actions, successors = self.flat()
+        features = states.features(observations), acted.features(actions)
+        return Steps.of(*features, states.features(successors), ages(self.episode_starts()))
+
+    def _stacked(self, columns: list[Column], space: Space, schema: Schema) -> Self:
+        """Between states of these columns, under the schema's padding."""
+        flat, age = [part.numpy() for part in self.flat()], ages(self.episode_starts())
+        padding = np.array(schema.padding or [0.0] * flat[1].shape[1], flat[1].dtype)
+        now, then = stack_history(flat[0], flat[1], flat[2], age, columns, padding)
+        stacked = {"observations": now, "next_observations": then, "observation_space": space}
         return self._with(self._arrays() | stacked, schema)
 
     @property
@@ -188,14 +201,16 @@ class Transitions:
     def _past_columns(self) -> range:
         """Those of the flat observation that a history has added."""
         columns, acted = Codec(self.observation_space).dim, Codec(self.action_space).dim
-        return range(own_width(columns, acted, *self._schema.histories), columns)
+        return range(own_width(columns, acted, self._schema.histories, self._schema.depth), columns)
 
     def _padded(self) -> np.ndarray:
-        """Which rows have a history that reaches back before their episode. Shape (steps,)."""
-        if not self.history:
+        """Which rows' past observations reach back before their episode. Shape (steps,)."""
+        last, depth = self._schema.histories[-1:], self._schema.depth
+        if not last or depth == 0:
             return np.zeros(len(self), bool)
-        age, last = ages(self.episode_starts()), self._schema.histories[-1]
-        return padded_rows(self.observations, Codec(self.action_space).dim, age, last)
+        states, acted = self.flat()[0].numpy(), Codec(self.action_space).dim
+        own = own_width(states.shape[1], acted, last, depth)
+        return padded_rows(states, own, acted, ages(self.episode_starts()), depth or last[0])
 
     def to_state(self) -> storage.State:
         """Everything, in terms that `storage.save` takes."""

@@ -14,7 +14,7 @@ from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences, regimes_of
 from lcdrl.dynamics.network import AtomTable, Dynamics
-from lcdrl.dynamics.termination import Termination, beyond_range, separating_limits
+from lcdrl.dynamics.termination import FEWEST_BEYOND, Termination, explaining_sides
 from lcdrl.dynamics.trend import LEAST_UNIT, least_squares, ridge_regression, steadied
 from lcdrl.estimator.neighbours import Search
 from lcdrl.nn import Standardiser
@@ -67,7 +67,12 @@ def set_inputs(network: Dynamics, data: Dataset, fresh: bool) -> None:
     label(network, data, data)
 
     x, quantities = network.inputs(features), (~network.categorical).nonzero()
-    step.whitening[quantities, quantities.T] = _whitening(x[:, quantities[:, 0]])
+    basis = torch.eye(inputs, device=x.device)
+    if network.layout.lags:  # from x to the standardised differences
+        gain = Standardiser(inputs).fit(network.differences(features)).gain.to(x.device)
+        basis = (network.differences(network.inputs.scale.diag()) * gain).float()
+    basis = basis[quantities, quantities.T]
+    step.whitening[quantities, quantities.T] = basis @ _whitening(x[:, quantities[:, 0]] @ basis)
     if not fresh:
         line = least_squares(x @ step.whitening[:inputs, :inputs], was)
         entries = [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
@@ -95,20 +100,23 @@ def set_termination(
 ) -> None:
     """Set the units of an outcome, and any limits on the next state that explain the endings.
 
-    Where the range of the next state separates them, the inputs are hidden, which takes far fewer
-    examples. Elsewhere the next state may not tell, as after an impact.
+    Where a few columns of the next state do, by leaving the range in which episodes go on, only
+    those are watched, which takes far fewer examples. Elsewhere the next state may not tell, as
+    after an impact.
     """
     rows, n_states = Examples(network, data), network.states.n_features
     after, ended = rows.after, rows["ended"]
     late = (
         termination.clock.steps_left(after) <= 0 if termination.clock else ~torch.ones_like(ended)
     )
-    sides = after[~ended], after[ended & ~late]
-    termination.limits.copy_(separating_limits(*sides))
+    explained = explaining_sides(after[~ended], after[ended & ~late])
     units = Standardiser(len(termination.units.scale)).fit(torch.cat([after, rows.inputs], 1))
-    needed_before = not fresh and bool(termination.units.scale[n_states:].any())
-    if not needed_before and beyond_range(*sides).any(2).any(0).all():
-        units.scale[n_states:] = 0
+    termination.watched.fill_(explained is None)
+    termination.limits[0], termination.limits[1] = -torch.inf, torch.inf
+    if explained is not None:
+        units.scale[n_states:], termination.watched[:n_states] = 0, explained.any(0)
+        extremes = torch.stack(after[~ended].aminmax(dim=0))
+        termination.limits.copy_(extremes.where(explained >= FEWEST_BEYOND, termination.limits))
     termination.units.adopt(units, *([] if fresh else [termination.logit[0], termination.bonus[0]]))
 
 
@@ -199,11 +207,13 @@ def contradicts(network: Dynamics, new: Dataset) -> bool:
     line = network.targets.inverse(network.step.trend(rows.x), rows.targets.dtype)
     inexact = ((rows.targets - line).abs() > tolerance) & rows.free & (network.step.unit == 0)
     signs = [inexact.any(), outside(rows["rewards"], network.reward_limits)]
-    if clock is not None:
-        signs.append((clock.steps_left(rows.after[~ended]) <= 0).any())
     if termination is None:
         signs.append((ended != bool(network.always_ends)).any())
     else:
-        signs.append(outside(rows.after[~ended], termination.limits))
+        past = termination.beyond_limits(rows.after)
+        if clock is not None:
+            past |= clock.steps_left(rows.after) <= 0
+        signs.append((past & ~ended).any())
+        signs.append((ended & ~past).any() & ~termination.watched.bool().all())
         signs.append(outside(rows["bonuses"][ended].float(), termination.bonus_limits))
     return any(signs)

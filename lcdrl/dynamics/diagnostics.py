@@ -120,7 +120,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     """
     view, rng = ModelView(model), np.random.default_rng(seed)
     view.schema.require_order(data._schema)
-    data = data._in_order_of(view.observations.space, view.actions.space)
+    data = view.memory.stacked(data)._in_order_of(view.observations.space, view.actions.space)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)

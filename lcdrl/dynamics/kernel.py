@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pkgutil import resolve_name
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
 from lcdrl.data.codes import warn_of_codes
 from lcdrl.data.inference import covering
+from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
@@ -35,7 +36,7 @@ from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
-MOST_PADDING = 0.2  # of the rows; see `_measured`
+MOST_PADDING = 0.2  # of the longest episode; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
 OLDER_MODELS = "lcdrl.compat:MODELS"  # imported only for a file that holds one
@@ -50,6 +51,10 @@ class _Fitted:
     episodes: EpisodeRecord
     has_rewards: bool
     schema: Schema
+
+    @cached_property
+    def memory(self) -> Memory:
+        return Memory(*self.learner.codecs, self.schema)
 
 
 @in_float32
@@ -119,7 +124,7 @@ class TransitionKernel:
                 stacklevel=3,
             )
         data = record.corrected(data)
-        steps = Dataset.of(measured := _measured(data, autoreset) or data)
+        steps = Dataset.of(measured := _measured(data, record.after(data)) or data)
         codecs = _codecs(data)
         learner: NeuralModel | Counts
         if countable(*codecs):
@@ -145,13 +150,13 @@ class TransitionKernel:
         warn_of_codes(new)
         new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
         new, learner = fitted.episodes.corrected(new), fitted.learner
-        if measured := _measured(new, autoreset):
+        episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
+        if measured := _measured(new, episodes):
             if (new.observation_space, new.action_space) == self._spaces:
                 learner = learner.update(Dataset.of(measured))
             else:
                 assert isinstance(learner, NeuralModel)
                 learner = learner.widened(Dataset.of(measured), _codecs(new))
-        episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
         self._keep(replace(fitted, learner=learner, episodes=episodes))
         return self
 
@@ -266,7 +271,7 @@ class TransitionKernel:
             out = self._learner.outcome(observations, actions, levels, False, None)
             return out.next_observations[:, 0]
 
-        data = self._in_order(data)
+        data = self._in_order(self._fitted.memory.stacked(data))
         steps = self._flatten(data.observations, data.actions)
         return free_run(step, *steps, given_rows(data), count("samples", samples))
 
@@ -287,7 +292,7 @@ class TransitionKernel:
     def _as_modelled(self, data: Transitions) -> Transitions:
         """Real steps with the rewards and endings that this kernel would give them."""
         whole = EpisodeRecord(torch.empty(0), hidden_limit=self._fitted.episodes.hidden_limit)
-        data = whole.corrected(self._in_order(data))
+        data = whole.corrected(self._in_order(self._fitted.memory.stacked(data)))
         observations, actions, successors = data.flat()
         given = {
             field: function(observations, actions, successors[:, None])[:, 0]
@@ -296,6 +301,25 @@ class TransitionKernel:
         }
         given |= {"terminated": given["terminated"] > 0.5} if "terminated" in given else {}
         return data._with(data._arrays() | given) if given else data
+
+    def _known_steps(self) -> Transitions | None:
+        """Those that the networks have learned, in order, unless only some are kept."""
+        fitted = self._fitted
+        if not (isinstance(fitted.learner, NeuralModel) and "successors" in fitted.learner.data):
+            return None
+        known = fitted.learner.data
+        data = Transitions(
+            observations=known["observations"],
+            actions=known["actions"],
+            next_observations=known["successors"],
+            rewards=known["rewards"] if fitted.has_rewards else None,
+            terminated=known["ended"],
+            observation_space=self.observation_space,
+            action_space=self.action_space,
+            max_episode_steps=self.max_episode_steps,
+        )
+        data._schema = fitted.schema
+        return None if data.episode_starts().all() else data
 
     def _noise_only(self) -> Self:
         assert isinstance(self._learner, NeuralModel)
@@ -337,6 +361,8 @@ class TransitionKernel:
     def _on_atoms(self, name: str) -> StepFunction | None:
         """The user's function of this name, for next observations (B, N, obs_dim)."""
         if (function := getattr(self, name)) is not None:
+            if self._fitted.schema.sensed is not None:
+                function = partial(_of_the_present, function, self._fitted.memory.observations.dim)
             return partial(apply_to_atoms, name, function)
         if name in self._saved_with:
             raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
@@ -404,6 +430,13 @@ class TransitionKernel:
         return storage.load(path, {"TransitionKernel": lambda s: cls.from_state(s, **options)})
 
 
+def _of_the_present(
+    function: StepFunction, columns: int, states: Tensor, actions: Tensor, successors: Tensor
+) -> Tensor:
+    """The user wrote the function for the environment's observations, not for an agent's memory."""
+    return function(states[:, :columns], actions, successors[:, :columns])
+
+
 def _require_transitions(method: str, data: Any) -> None:
     if not isinstance(data, Transitions):
         raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
@@ -422,11 +455,14 @@ def _without_reset_rows(
     return data[~resets.rows_after_ends(data)] if autoreset == "next step" else data, autoreset
 
 
-def _measured(data: Transitions, autoreset: resets.Autoreset | None) -> Transitions | None:
+def _measured(data: Transitions, episodes: EpisodeRecord) -> Transitions | None:
     """The steps to learn from, if any.
 
     A made-up past would teach false steps. But in short episodes it is part of the task.
     """
     padded = data._padded()
-    data = data[~padded] if 0 < padded.mean() <= MOST_PADDING else data
-    return resets.without_lost_ends(data) if autoreset == "same step" else data
+    if padded.any() and data.history <= MOST_PADDING * episodes.longest:
+        if padded.all():
+            return None
+        data = data[~padded]
+    return resets.without_lost_ends(data) if episodes.autoreset == "same step" else data

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.columns import Angle, find_angles, find_copies
+from lcdrl.data.lags import Lag, lags_among
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock, find_clock
 from lcdrl.dynamics.config import DynamicsConfig
@@ -34,10 +35,12 @@ class Layout:
     clock: Clock | None = None
     progress: bool = False
     angles: tuple[Angle, ...] = ()
+    lags: tuple[Lag, ...] = ()
 
     def __post_init__(self) -> None:  # a file has lists
         object.__setattr__(self, "clock", self.clock and Clock(*self.clock))
         object.__setattr__(self, "angles", tuple(Angle(*angle) for angle in self.angles))
+        object.__setattr__(self, "lags", tuple(map(tuple, self.lags)))
 
 
 def choose_width(columns: int, rows: int) -> int:
@@ -65,5 +68,6 @@ def find_layout(
         clock=find_clock(before, after, data["ended"]),
         progress=pays_for_progress(data, states, actions),
         angles=find_angles(before, after, copies),
+        lags=lags_among(copies, states.n_continuous),
     )
     return layout, anchors

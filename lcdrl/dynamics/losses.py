@@ -145,7 +145,7 @@ class Endings(Part):
         weights = 1 - ended + ended / excess
         if termination.clock is not None:  # a deadline is certain, and teaches the network nothing
             weights = weights * (termination.clock.steps_left(rows.after) > 0)
-        return rows.outcomes, ended, weights
+        return rows.outcomes * termination.watched, ended, weights
 
     def loss(self, module: Any, *batch: Tensor) -> Tensor:
         outcomes, ended, weights = batch

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from lcdrl.data.columns import unwrapped, wrapped
+from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.layout import AtomKind, Layout
@@ -153,6 +154,8 @@ class Dynamics(nn.Module):
             Termination(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
         )
         self.potential = Potential(n_states) if layout.progress else None
+        # The layout fixes this, so it is kept out of the weights.
+        self.differences = Differences(n_inputs).set(layout.lags, ()).forward
 
     @property
     def deterministic(self) -> bool:
@@ -181,6 +184,7 @@ class Dynamics(nn.Module):
 
     def place(self, inputs: Tensor) -> Tensor:
         """Those features as novelty compares them."""
+        inputs = self.differences(inputs)
         return inputs if self.layout.clock is None else self.layout.clock.timeless(inputs)
 
     def forward(

@@ -8,7 +8,7 @@ from lcdrl.nn import Standardiser, mlp
 
 GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are as evenly mixed as any sequence
 CERTAIN_ODDS = 30.0  # as a logarithm
-FEWEST_BEYOND = 20  # endings past a limit, to believe in it
+FEWEST_BEYOND = 3  # endings past a limit, to believe in it
 
 
 class Termination(nn.Module):
@@ -17,6 +17,8 @@ class Termination(nn.Module):
     Attributes:
         units: Standardises an outcome. The inputs' scale is 0, which hides them, if the next
             state alone decides the end.
+        watched: 1 for the columns of an outcome that the end depends on, and else 0. From a few
+            endings a network would read the end off any column, and leave a policy ways round it.
         thresholds: Atom j ends the episode if the probability passes threshold j. They are even,
             and mixed so as not to follow the atoms' size. Shape (n_atoms,).
         limits: A next state outside these ends the episode, whatever the network says. A log's
@@ -26,6 +28,7 @@ class Termination(nn.Module):
         random: Whether an outcome leaves the end to chance.
     """
 
+    watched: Tensor
     thresholds: Tensor
     limits: Tensor
     bonus_limits: Tensor
@@ -37,6 +40,7 @@ class Termination(nn.Module):
         self.units, self.bonus_units = Standardiser(n_states + n_inputs), Standardiser(1)
         self.logit = mlp(n_states + n_inputs, 1, width=48, depth=2)
         self.bonus = mlp(n_states + n_inputs, 1, width=32, depth=1)
+        self.register_buffer("watched", torch.ones(n_states + n_inputs))
         ranks = (torch.arange(n_atoms) * GOLDEN_RATIO % 1).argsort().argsort()
         self.register_buffer("thresholds", (ranks + 0.5) / n_atoms)
         self.register_buffer(
@@ -51,18 +55,21 @@ class Termination(nn.Module):
 
     def log_odds(self, outcomes: Tensor) -> Tensor:
         """Of the end, shape (...). A deadline is certain, and teaches the network nothing."""
-        logit = self.logit(outcomes)[..., 0]
+        logit = self.logit(outcomes * self.watched)[..., 0]
         if self.clock is None:
             return logit
         late = self.clock.steps_left(self.units.inverse(outcomes.detach())) <= 0
         return logit.masked_fill(late, CERTAIN_ODDS)
 
+    def beyond_limits(self, successors: Tensor) -> Tensor:
+        """Whether next states (..., states) are, shape (...)."""
+        return ((successors < self.limits[0]) | (successors > self.limits[1])).any(-1)
+
     def terminated(
         self, outcomes: Tensor, successors: Tensor, slots: Tensor | None, smooth: bool
     ) -> tuple[Tensor, Tensor | None]:
         """The end's probability if `smooth`. Else 0 or 1 for `slots`, with its log-probability."""
-        outside = ((successors < self.limits[0]) | (successors > self.limits[1])).any(-1)
-        logit = self.log_odds(outcomes).masked_fill(outside, CERTAIN_ODDS)
+        logit = self.log_odds(outcomes).masked_fill(self.beyond_limits(successors), CERTAIN_ODDS)
         if smooth:
             return logit.sigmoid(), None
         ended = logit.sigmoid() > (0.5 if slots is None else self.thresholds[slots])
@@ -73,18 +80,20 @@ class Termination(nn.Module):
         return self.bonus_units.inverse(self.bonus(outcomes))[..., 0].clamp(*self.bonus_limits)
 
 
-def beyond_range(survived: Tensor, ended: Tensor) -> Tensor:
-    """Where `ended` is below, and where above, all of `survived`. Shape (2, rows, columns)."""
-    return torch.stack([ended < survived.amin(0), ended > survived.amax(0)])
+def explaining_sides(survived: Tensor, ended: Tensor) -> Tensor | None:
+    """Few sides of the range of `survived`, such that every row of `ended` lies beyond one.
 
-
-def separating_limits(survived: Tensor, ended: Tensor) -> Tensor:
-    """Lower and upper limits (2, columns), such that every row of `ended` passes one.
-
-    Each is the extreme of a column of `survived`, if many endings lie beyond it, and otherwise ±∞.
-    All are ±∞ if that leaves any ending unexplained.
+    It is the greedy set cover, and takes all sides that tie. The result has the number of rows that
+    each lower and upper side is the first to explain, shape (2, columns). It is None if some row is
+    within the range.
     """
-    (low, high), beyond = survived.aminmax(dim=0), beyond_range(survived, ended)
-    believed = beyond.sum(1) >= FEWEST_BEYOND
-    believed &= (beyond & believed[:, None]).any(2).any(0).all()
-    return torch.stack([low, high]).where(believed, low.new_tensor([[-torch.inf], [torch.inf]]))
+    beyond = torch.stack([ended < survived.amin(0), ended > survived.amax(0)], 1)
+    if not beyond.flatten(1).any(1).all():
+        return None
+    explained = beyond.new_zeros(beyond.shape[1:], dtype=torch.long)
+    while len(beyond):
+        counts = beyond.sum(0)
+        best = counts == counts.max()
+        explained += counts * best
+        beyond = beyond[~(beyond & best).flatten(1).any(1)]
+    return explained

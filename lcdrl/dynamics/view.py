@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.data.history import own_width
+from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
@@ -44,9 +44,12 @@ class ModelView:
         self.deterministic: bool = getattr(model, "deterministic", False)
         self.has_rewards: bool = getattr(model, "has_rewards", True)
         self.metrics: dict[str, float] = getattr(model, "metrics", {})
-        self.clock = inside.network.layout.clock if isinstance(inside, NeuralModel) else None
+        layout = inside.network.layout if isinstance(inside, NeuralModel) else None
+        self.clock = layout.clock if layout else None
+        self.lags, self.angles = (layout.lags, layout.angles) if layout else ((), ())
         self.counts = inside if isinstance(inside, Counts) else None
         self.schema = schema_of(model)
+        self.memory = Memory(self.observations, self.actions, self.schema)
 
     @property
     def has_data(self) -> bool:
@@ -77,7 +80,7 @@ class ModelView:
     def column_names(self) -> dict[int, str]:
         """By position among an observation's columns and then an action's, without any history."""
         schema, acted = self.schema, self.actions.dim
-        own = own_width(self.observations.dim, acted, *schema.histories)
+        own = self.memory.observations.dim
         states = schema.observations or [f"observation{index}" for index in range(own)]
         actions = schema.actions or [f"action{index}" for index in range(acted)]
         return dict(enumerate(states)) | dict(enumerate(actions, self.observations.dim))

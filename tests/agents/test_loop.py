@@ -160,7 +160,7 @@ def test_an_indifferent_explorer_keeps_to_a_choice_for_a_while_and_tries_all_equ
     agent = PolicyGradient("Acrobot-v1", seed=0)
     for parameter in agent._actor_critic.trainer.actor.parameters():
         parameter.data.zero_()
-    act = control(agent._exploring(), *agent._spaces)
+    act = control(agent._exploring(), agent._memory)
     stretches = np.array([act(np.zeros(6), 0.0) for _ in range(5000)]).reshape(100, 50)
     assert (stretches == stretches[:, :1]).all()
     np.testing.assert_allclose(np.bincount(stretches[:, 0]) / 100, 1 / 3, atol=0.12)

@@ -149,7 +149,7 @@ def test_only_the_steps_that_correct_the_model_are_bold(quick_kernel):
     model = agent.learn(40).model
     model.reward_fn = lambda s, a, t: a[:, 0]
     model.novelty = lambda x, a, floor=0: 1 + 4 * (a[:, 0] > 7).float()
-    explorer = control(agent._exploring(), *agent._spaces)
+    explorer = control(agent._exploring(), agent._memory)
     assert agent.predict([0.0], deterministic=True)[0] <= 7 < explorer([0.0], None)
 
 

@@ -6,7 +6,7 @@ from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents.gradient.horizon import usual_gamma
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.dynamics.clock import Clock, find_clock
-from lcdrl.dynamics.termination import separating_limits
+from lcdrl.dynamics.termination import explaining_sides
 from lcdrl.dynamics.view import ModelView
 
 
@@ -61,12 +61,18 @@ def test_an_update_forgets_a_deadline_that_is_outlasted(quick_kernel):
     assert ModelView(model.update(data[200:])).clock is None
 
 
-def test_limits_are_believed_only_if_they_explain_every_ending():
-    survived = torch.tensor([[-1.0, 0], [2, 1]])
-    beyond = torch.tensor([[2.5, 0.5]]).repeat(30, 1)
-    assert separating_limits(survived, beyond).tolist() == [[-np.inf, -np.inf], [2, np.inf]]
-    for ended in (beyond[:3], torch.cat([beyond, torch.tensor([[0, 0.5]])])):
-        assert separating_limits(survived, ended).isinf().all()
+def test_the_fewest_sides_explain_the_endings_unless_one_is_within_the_range():
+    survived = torch.tensor([[-1.0, 0, 0], [2, 1, 1]])
+    ended = torch.tensor([[2.5, 0.5, 0.5], [2.5, 3, 0.5], [2.5, 0.5, -1], [0, 0.5, 2]])
+    assert explaining_sides(survived, ended).tolist() == [[0, 0, 0], [3, 0, 1]]
+    assert explaining_sides(survived, torch.cat([ended, torch.tensor([[0, 0.5, 0.5]])])) is None
+
+
+def test_an_ending_is_read_from_the_columns_that_explain_it(cartpole):
+    """Random falls are all quick ones, but it is the angle that ends an episode."""
+    slow_fall, quick_recovery = [0, 0, 0.23, 0.05], [0, 0, 0.1, 2.5]
+    out = cartpole.outcome([slow_fall, quick_recovery], [1, 1], None, smooth=True)
+    assert out.terminated[:, 0].tolist() == pytest.approx([1, 0], abs=0.05)
 
 
 def test_creeping_over_an_edge_ends_an_episode_until_a_step_survives_there(quick_kernel):
