@@ -103,7 +103,7 @@ class BaseAgent(ABC):
         """Begin a policy for these spaces. The kernel learns the real steps anew."""
         if not memory.actions.bounded:
             raise ValueError(f"Agents need finite bounds on actions, got {memory.actions.space}.")
-        self._build(memory.states, memory.actions)
+        self._build(memory)
         self._bound, self.planned, self._experience.learned = memory, False, 0
 
     def _write(self, metrics: Metrics) -> None:
@@ -229,7 +229,7 @@ class BaseAgent(ABC):
                 )
 
     @abstractmethod
-    def _build(self, states: Codec, actions: Codec) -> None:
+    def _build(self, memory: Memory) -> None:
         """Prepare for these spaces, or refuse them."""
 
     @abstractmethod

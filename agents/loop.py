@@ -293,7 +293,7 @@ class Agent(BaseAgent):
     @property
     def _curious(self) -> bool:
         """Whether real steps should now seek what the model does not know."""
-        features = sum(codec.n_features for codec in self._spaces)
+        features = self._memory.shown.n_features + self._memory.actions.n_features
         return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
 
     def _online_threshold(self, view: ModelView) -> float:

@@ -38,6 +38,7 @@ from lcdrl.agents.uncertainty import (
     offline_threshold,
 )
 from lcdrl.checks import given_or_default
+from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView
@@ -205,7 +206,8 @@ class RiskAverseDP(Agent):
         """The discount that looks as far ahead as the objective, with no horizon."""
         return 1 - 1 / self.objective.span
 
-    def _build(self, states: Codec, actions: Codec) -> None:
+    def _build(self, memory: Memory) -> None:
+        states, actions = memory.states, memory.actions
         self._plan = self._latest = self._optimist = None
         self._masks: dict[int, np.ndarray] = {}
         on_grid = uses_grid(states, self.config)

@@ -18,7 +18,7 @@ from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import imagined_returns
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import RewardScale, Shaping, offline_threshold
-from lcdrl.data.spaces import Codec
+from lcdrl.data.memory import Memory
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.progress import track
@@ -47,8 +47,7 @@ class ActorCritic:
 
     def __init__(
         self,
-        states: Codec,
-        actions: Codec,
+        memory: Memory,
         config: PolicyGradientConfig,
         objective: Objective,
         rng: np.random.Generator,
@@ -56,9 +55,9 @@ class ActorCritic:
     ) -> None:
         self.config, self._rng, self._seed = config, rng, seed
         self._objective, self.augmentation = objective, Augmentation(objective)
-        self._width = config.width or (NARROW if is_small(states, actions) else WIDE)
+        self._width = config.width or (NARROW if is_small(memory.shown, memory.actions) else WIDE)
         with SeededWeights(draw_seed(rng)):
-            actor = Actor(self.augmentation.widen(states), actions, self._width)
+            actor = Actor(self.augmentation.widen(memory.states), memory.actions, self._width)
             self.kept = actor.requires_grad_(False)
             self.trainer = Trainer(self.kept, config, self._width, self.augmentation)
         self.metrics: Metrics = {}

@@ -22,7 +22,7 @@ from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.uncertainty import ClampedView
 from lcdrl.checks import as_tensor, given_or_default
-from lcdrl.data.spaces import Codec
+from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
@@ -80,10 +80,8 @@ class PolicyGradient(Agent):
             self.config = replace(self.config, gamma=discount)
         super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
-    def _build(self, states: Codec, actions: Codec) -> None:
-        self._actor_critic = ActorCritic(
-            states, actions, self.config, self._objective, self.rng, self.seed
-        )
+    def _build(self, memory: Memory) -> None:
+        self._actor_critic = ActorCritic(memory, self.config, self._objective, self.rng, self.seed)
         self._noise = torch_generator(self.rng)
 
     @property

@@ -208,7 +208,8 @@ class Trainer(nn.Module):
             return first.where(torch.rand(first.shape, generator=generator) < 0.5, real(n))
 
         if self._critic_descent.taken % WALK_EVERY == 0:
-            sources = [real, mixed] if is_small(self.actor.states, self.actor.actions) else [real]
+            mixable = is_small(self.actor.states, self.actor.actions) and not sampler.view.lags
+            sources = [real, mixed] if mixable else [real]
             sources = sources if online else [real, sampler.reset, imagined]
             walkers = torch.cat([source(WALKERS // len(sources)) for source in sources])
             walk = sampler.rollout(lambda s: self.actor(s, generator).actions, walkers, WALK_STEPS)

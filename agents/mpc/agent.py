@@ -25,7 +25,7 @@ from lcdrl.agents.objective import Objective, as_risk, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.uncertainty import THRESHOLD, ClampedView, RewardScale, Shaping, offline_threshold
 from lcdrl.checks import as_tensor, given_or_default
-from lcdrl.data.spaces import Codec
+from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView, functions_of
 from lcdrl.precision import in_float32
@@ -93,7 +93,7 @@ class MPC(Agent):
         self._threshold, self._guided, self._has_model = THRESHOLD, False, False
         super().__init__(env, model, seed, tensorboard_log, verbose, history)
 
-    def _build(self, states: Codec, actions: Codec) -> None:
+    def _build(self, memory: Memory) -> None:
         self._actor_critic: ActorCritic | None = None  # until `learn` needs one
         self._planner, self._guided, self._has_model = None, False, False
 
@@ -101,7 +101,7 @@ class MPC(Agent):
         if self._actor_critic is None:
             neutral = Objective.of(None, None, None, static=False)
             self._actor_critic = ActorCritic(
-                *self._spaces, self._training, neutral, self.rng, self.seed
+                self._memory, self._training, neutral, self.rng, self.seed
             )
         return self._actor_critic
 

@@ -32,7 +32,7 @@ from lcdrl.agents.sb3.schedule import one_round, scheduled
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import BONUS, ONLINE_THRESHOLD, THRESHOLD, BonusModel, RewardScale
 from lcdrl.checks import Settings, given_or_default
-from lcdrl.data.spaces import Codec
+from lcdrl.data.memory import Memory
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
@@ -142,7 +142,8 @@ class Dyna(Agent):
         self._trained = None
         return super().plan(model)
 
-    def _build(self, states: Codec, actions: Codec) -> None:
+    def _build(self, memory: Memory) -> None:
+        states, actions = memory.states, memory.actions
         self._to_sb3 = SB3Codec(states), SB3Codec(actions)
         shell: Any = SimpleNamespace(
             observation_space=states.space, action_space=actions.space, atoms=None

@@ -30,8 +30,9 @@ LONGEST_DELAY, DELAY_LAGS = 65, 3  # a dead time is sought beside so many recent
 # is worth a kind of past, and one that shows a hidden state. With nothing hidden, past observations
 # gain up to about 1.4, since they follow curves that the judge misses.
 NEARLY_BEST, GROWTH_GAIN, CLEAR_GAIN, HIDDEN_GAIN = 1.02, 1.1, 1.25, 1.7
-# In a step's deviations. Smaller errors are not worth a longer history, to a model and to a policy.
-NEGLIGIBLE, GOOD_ENOUGH = 0.02, 0.08
+# In a step's deviations. Smaller errors are not worth a longer history: to a log's model, to a
+# policy, and to a policy that has a past observation already.
+NEGLIGIBLE, GOOD_ENOUGH, DEEP_ENOUGH = 0.02, 0.08, 0.2
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,9 @@ def choose_memory(steps: Steps, current: tuple[int, int] = (0, 0)) -> tuple[int,
     def errors(length: int, depth: int, bent: bool = False, reach: int = 0) -> Tensor:
         rows = steps.rows(max(length, reach), ROWS_FOR_MEMORY)
         past = steps.past(rows, length, depth)
-        return _size(steps.errors(rows, past, int(bent and depth > 0)), GOOD_ENOUGH)
+        if bent and depth:
+            return _size(steps.errors(rows, past, bent=1), DEEP_ENOUGH)
+        return _size(steps.errors(rows, past), GOOD_ENOUGH)
 
     if not (deepest := steps.affordable(steps.width)):
         return current

@@ -31,7 +31,7 @@ CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are
 ENDINGS_PER_BATCH, FEWEST_ENDINGS = 16, 10
 OUTLIER = 3.0  # scales from the location, beyond which a row pulls no harder
 DECAY, LEAST_DECAY = 1.5, 0.03  # of the location: where it explains nothing, and where all
-ROWS_PER_INPUT = 300  # beyond which the data outweighs that decay
+WIDE, ROWS_PER_INPUT = 128, 500  # a narrower network needs less of that decay, and so do more rows
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
 LEAST_SPREAD = 1e-6
 BLUR, LEAST_BLUR = 2.0, 0.05  # ε: in spacings of the neighbours, and in typical residuals
@@ -234,12 +234,14 @@ class Location(Part):
     def weight_decay(self) -> float:
         """In proportion to the noise over the data, as a Gaussian prior on the weights would be.
 
-        With less, a network of many inputs learns its rows by heart. Its residuals then shrink, and
-        the atoms with them, while its errors on new steps grow.
+        With less, a wide network learns its rows by heart, and its atoms hold too little noise.
+        With more, a narrow one misses small effects beneath the noise.
         """
         unit, inputs = self.network.step.unit, len(self.network.step.low)
         noise = float(self._spread @ unit / unit.sum().clamp(min=LEAST_SPREAD))
-        return max(LEAST_DECAY, DECAY * noise * min(1, ROWS_PER_INPUT * inputs / len(self.data)))
+        size = min(1, self.network.layout.width / WIDE) ** 2
+        scarcity = min(1, ROWS_PER_INPUT * inputs / len(self.data))
+        return max(LEAST_DECAY, DECAY * noise * size * scarcity)
 
     @cached_property
     def _spread(self) -> Tensor:
