@@ -177,11 +177,8 @@ class Agent(BaseAgent):
         """
         if not ModelView(model).has_rewards:
             raise ValueError("This model's data had no rewards. Give it a reward_fn to plan on it.")
-        if not (
-            self._bound
-            and self.history_length
-            and self._spaces[0].stands_for(model.observation_space)
-        ):
+        own = self._bound
+        if not (own and own.length and own.states.stands_for(model.observation_space)):
             model = with_history(model, self._wanted_history)
         self._follow(model)
         with torch.enable_grad():

@@ -9,6 +9,7 @@ where x is the standardised state and action, and z is x clamped to the range of
 whitened. So only the linear trend extrapolates. The part in brackets is the *detrended* target.
 """
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -154,8 +155,11 @@ class Dynamics(nn.Module):
             Termination(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
         )
         self.potential = Potential(n_states) if layout.progress else None
-        # The layout fixes this, so it is kept out of the weights.
-        self.differences = Differences(n_inputs).set(layout.lags, ()).forward
+
+    @cached_property
+    def differences(self) -> Differences:
+        """Of the inputs. The layout fixes it, so it is no part of the weights."""
+        return Differences(len(self.inputs.scale)).set(self.layout.lags, ())
 
     @property
     def deterministic(self) -> bool:
