@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from lcdrl import storage
 from lcdrl.agents.dp import DPConfig, RiskAverseDP
-from lcdrl.agents.evaluation import evaluate
+from lcdrl.agents.evaluation import evaluate, evaluate_with_costs
 from lcdrl.agents.gradient.agent import PolicyGradient
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.loop import Agent
@@ -29,6 +29,7 @@ __all__ = [
     "PolicyGradientConfig",
     "RiskAverseDP",
     "evaluate",
+    "evaluate_with_costs",
     "load_agent",
 ]
 

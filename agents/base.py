@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from lcdrl import storage
 from lcdrl.agents.control import Chooser, control
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.history import History, checked_history
+from lcdrl.agents.limits import Limits
 from lcdrl.agents.logger import Logger
 from lcdrl.agents.policy import RecurrentPolicy
 from lcdrl.checks import as_tensor
 from lcdrl.data.collection import Behaviour, Collector
+from lcdrl.data.costs import CostReader
 from lcdrl.data.environment import make_env
 from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec, in_order_of, keys_of
@@ -44,7 +47,9 @@ class BaseAgent(ABC):
         tensorboard_log: storage.PathLike | None,
         verbose: int,
         history: History = 0,
+        limits: Limits | None = None,
     ) -> None:
+        self._limits = limits
         self._wanted_history = checked_history(history)
         self._stateless = False  # whether the last call of `predict` came with no state
         self.seed, self.verbose = resolve_seed(seed), verbose
@@ -78,7 +83,12 @@ class BaseAgent(ABC):
         """Take later real steps in this environment, which must have the agent's spaces."""
         env = make_env(env)
         self._bind(env.observation_space, env.action_space)
-        self.env, self._collector = env, Collector(env, self.rng, self._shown)
+        self.env, self._collector = env, Collector(env, self.rng, self._shown, self._cost_reader)
+
+    @property
+    def _cost_reader(self) -> CostReader | None:
+        """Gives the limited costs of a real step."""
+        return partial(self._limits.read, self._kernel, self._shown) if self._limits else None
 
     def _follow(self, model: Model) -> None:
         """Take the model's history and its order of Dict keys. A policy for others begins anew."""

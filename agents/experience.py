@@ -55,7 +55,7 @@ class Experience:
         if not new:
             return 0
         self.learned = 0  # if this is interrupted, the next call fits to all the steps
-        if not (learned and learns_online(kernel)) or self._shows_false_ends(kernel):
+        if not (learned and learns_online(kernel)) or self._outdates(kernel):
             assert self.data is not None
             kernel.fit(memory.stacked(self.data))
         else:
@@ -79,6 +79,12 @@ class Experience:
             held += len(self._parts[first])
         parts = [self._parts[first][max(0, held - steps) :], *self._parts[first + 1 :]]
         return concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def _outdates(self, kernel: Any) -> bool:
+        """Whether the latest steps call for a new fit: they have a new cost, or show false ends."""
+        offered = self._parts[-1].cost_names
+        new_cost = not set(offered) <= set(getattr(kernel, "cost_names", offered))
+        return new_cost or self._shows_false_ends(kernel)
 
     def _shows_false_ends(self, kernel: Any) -> bool:
         """Whether the latest steps show that the kernel has learned false ends of episodes."""

@@ -54,6 +54,7 @@ def with_history(model: Model, wanted: History) -> Model:
         seed=kernel.seed,
         reward_fn=kernel.reward_fn,
         termination_fn=kernel.termination_fn,
+        cost_fn=kernel.cost_fn,
         device=kernel.device,
     )
     return refitted.fit(memory.stacked(data))

@@ -1,7 +1,6 @@
 """Scalars for TensorBoard, and a line for the terminal."""
 
 import time
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,24 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm.auto import tqdm
 
+from lcdrl.agents.limits import cost_tag
+from lcdrl.data.collection import Collector
+
 LOGGED_EPISODES = 100
 REPORTED = {
     "rollout/ep_rew_mean": "episodes return",
     "eval/mean_reward": "evaluation",
     "model/imagined_return": "the model expects",
     "kernel/held_out_error": "its error is",
+    "rollout/ep_cost_mean": "episodes cost",
+    "train/cost_limit": "limit",
+}
+SHOWN = {
+    "eval/mean_reward": "eval_return",
+    "rollout/ep_cost_mean": "cost",
+    "eval/mean_cost": "eval_cost",
+    "train/cost_limit": "limit",
+    "train/multiplier": "multiplier",
 }
 
 
@@ -51,12 +62,26 @@ class Logger:
         return folder / f"{self.name}_{max(1, max(numbers, default=0) + 1 - self._continued)}"
 
 
-def episode_scalars(episodes: Sequence[tuple[float, int]]) -> dict[str, float]:
-    """The mean return and length of the latest of these episodes, under SB3's names."""
-    if not episodes:
+def episode_scalars(collector: Collector) -> dict[str, float]:
+    """The mean return, length and costs of the latest real episodes, under names like SB3's."""
+    if not collector.episodes:
         return {}
-    returns, lengths = np.mean(episodes[-LOGGED_EPISODES:], axis=0).tolist()
-    return {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths}
+    returns, lengths = np.mean(collector.episodes[-LOGGED_EPISODES:], axis=0).tolist()
+    spent = collector.episode_costs[-LOGGED_EPISODES:]
+    return {"rollout/ep_rew_mean": returns, "rollout/ep_len_mean": lengths} | {
+        cost_tag("rollout/ep_cost_mean", name): float(np.mean([own.get(name, 0) for own in spent]))
+        for name in spent[-1]
+    }
+
+
+def brief(scalars: dict[str, float]) -> dict[str, str]:
+    """What a progress bar shows. A named cost has its name after each word."""
+    return {
+        word + name.removeprefix(tag): f"{value:.4g}"
+        for tag, word in SHOWN.items()
+        for name, value in scalars.items()
+        if name.startswith(tag)
+    }
 
 
 def report(steps: int, scalars: dict[str, float]) -> None:

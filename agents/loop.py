@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
 import torch
 from tqdm.auto import tqdm
 
@@ -14,20 +15,27 @@ from lcdrl import storage
 from lcdrl.agents import persistence
 from lcdrl.agents.base import BaseAgent, Metrics
 from lcdrl.agents.control import Chooser, control
-from lcdrl.agents.evaluation import evaluate
+from lcdrl.agents.evaluation import evaluation_scalars
 from lcdrl.agents.experience import learns_online
 from lcdrl.agents.history import memory_needed, with_history
-from lcdrl.agents.logger import Logger, episode_scalars, report
+from lcdrl.agents.logger import Logger, brief, episode_scalars, report
 from lcdrl.agents.return_gap import ReturnGap
 from lcdrl.agents.sb3.callbacks import CallbackRunner
-from lcdrl.agents.uncertainty import COVERABLE_FEATURES, EXPLORING_SHARE, online_threshold
+from lcdrl.agents.uncertainty import (
+    COVERABLE_FEATURES,
+    EXPLORING_SHARE,
+    RewardScale,
+    online_threshold,
+)
 from lcdrl.checks import count, whole
 from lcdrl.data.collection import Behaviour, Collector, affordable
+from lcdrl.data.costs import COST
 from lcdrl.data.environment import make_env
 from lcdrl.dynamics import Model
 from lcdrl.dynamics.kernel import MIN_TRANSITIONS
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import as_the_user, in_float32
+from lcdrl.seeding import draw_seed
 
 ROUND_STEPS = 200
 ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more steps change little
@@ -52,6 +60,11 @@ class Agent(BaseAgent):
         verbose: Above 0, `learn` prints a line after each round.
         history: Past observations and actions on which the model and the policy act, for a task
             whose observation hides some of its state. "auto" chooses from the steps so far.
+        cost_limit: The most that an episode's sum of `info["cost"]` may be, on average. A dict
+            gives several costs their limits, by their keys in `info`.
+        cost_fn: A known cost in place of `info`'s, in the form of a `reward_fn`, or a dict of them.
+        cost_risk: A measure from `lcdrl.risk` or its name, which is limited in place of the mean.
+            CVaR(0.1) is the mean cost of the costliest tenth of the episodes.
 
     Attributes:
         model: The model that was last planned on, or the one that is yet to be fitted.
@@ -61,7 +74,7 @@ class Agent(BaseAgent):
     """
 
     _interval: int | None = None  # real steps between updates of the model; a round if None
-    _advised_history = False
+    _advised_history = _advised_limit = False
 
     def learn(
         self,
@@ -126,9 +139,8 @@ class Agent(BaseAgent):
                 with callbacks.rollout():
                     metrics = self._round(collector, size, goes_on)
                 if eval_env is not None and self.planned:
-                    returns = evaluate(self, eval_env, eval_episodes)
-                    metrics["eval/mean_reward"] = float(returns.mean())
-                    bar.set_postfix(eval_return=f"{returns.mean():.1f}", refresh=False)
+                    metrics |= evaluation_scalars(self, eval_env, eval_episodes)
+                bar.set_postfix(brief(metrics), refresh=False)
                 every = collector.episodes
                 played = every[earlier:] if on_policy else []
                 self._log(metrics | gap.measure(metrics, played, every))
@@ -140,6 +152,8 @@ class Agent(BaseAgent):
                 if ends:
                     break
         gap.conclude()
+        if self._limits:
+            self._limits.conclude()
         return self
 
     def _open_run(self, name: str | None, reset: bool | None) -> None:
@@ -181,10 +195,14 @@ class Agent(BaseAgent):
         if not (own and own.length and own.states.stands_for(model.observation_space)):
             model = with_history(model, self._wanted_history)
         self._follow(model)
+        if self._limits:
+            self._limits.forget()
         with torch.enable_grad():
-            metrics = self._improve(ModelView(model), online=False)
+            metrics = self._improve(self._view(model), online=False)
         self.model, self.planned = model, True
-        self._log(metrics)
+        self._log(metrics | (self._limits.scalars() if self._limits else {}))
+        if self._limits:
+            self._limits.conclude()
         return self
 
     def _round(self, collector: Collector, steps: int, goes_on: Callable[[], bool]) -> Metrics:
@@ -196,22 +214,46 @@ class Agent(BaseAgent):
             )
         interval = self.planned and learns_online(self._kernel) and self._interval
         for taken in range(1, steps + 1):
-            due = taken == steps or bool(interval and taken % interval == 0)
             before = len(self._experience)
             try:
                 self._experience.take_step(collector, behaviour)
             finally:
                 self.real_steps += len(self._experience) - before
-            stop = not goes_on()
+            last = self._review_costs(collector) or taken == steps
+            due, stop = last or bool(interval and taken % interval == 0), not goes_on()
             if stop and self.planned:  # keep the policy that the callback has judged
                 return {}
             if (due or stop) and len(self._experience) >= MIN_TRANSITIONS:
-                if taken == steps:
+                if last:
                     self._review_history()
                 self._catch_up()
-            if stop:
+            if stop or last:
                 break
-        return episode_scalars(collector.episodes) | self._conclude()
+        return episode_scalars(collector) | self._conclude()
+
+    def _review_costs(self, collector: Collector) -> bool:
+        """Note the last real step's costs, and say whether to give up random steps for them."""
+        if (limits := self._limits) is None:
+            if COST in collector.real.info and not self._advised_limit:
+                self._advised_limit = True
+                warnings.warn(
+                    'The environment reports info["cost"], which this agent ignores. To keep it '
+                    "down, give the agent a cost_limit.",
+                    stacklevel=5,
+                )
+            return False
+        if any(collector.latest[4:]):
+            limits.observe(collector.spent)
+        can_react = self._interval and len(self._experience) >= self._interval
+        past = limits.excess(np.array([collector.spent[name] for name in limits.names]))
+        return bool(can_react and past and not self.planned)
+
+    def _view(self, model: Model) -> ModelView:
+        """A view of a model that is new or has learned more, which any limits then follow."""
+        view = ModelView(model)
+        if self._limits:
+            self._limits.follow(view, RewardScale.sample(view, self.rng).size, draw_seed(self.rng))
+        return view
 
     def _review_history(self) -> None:
         """Lengthen the history if the steps so far call for that, or else advise it."""
@@ -237,7 +279,9 @@ class Agent(BaseAgent):
         """Let the model learn the steps that are new to it, and the policy follow."""
         learned, self.model = self._experience.teach(self._kernel, self._memory), self._kernel
         with torch.enable_grad():  # a first round that was interrupted has left no policy
-            self._keep_up(ModelView(self.model), learned if self.planned else len(self._experience))
+            self._keep_up(
+                self._view(self.model), learned if self.planned else len(self._experience)
+            )
 
     def _conclude(self) -> Metrics:
         """End a round with a policy to keep."""
@@ -250,7 +294,7 @@ class Agent(BaseAgent):
         if self.history_length:
             metrics["model/history"] = self.history_length
         self.planned = True
-        return metrics
+        return metrics | (self._limits.scalars() if self._limits else {})
 
     @property
     def _interrupted(self) -> bool:
@@ -278,7 +322,7 @@ class Agent(BaseAgent):
     ) -> Self:
         """Read what `save` wrote. Pass `env` to go on learning.
 
-        `settings` replace saved ones, and may give the kernel's `reward_fn` and `termination_fn`.
+        `settings` replace saved ones, and give any `reward_fn`, `termination_fn` or `cost_fn`.
         """
         return storage.load(path, {cls.__name__: lambda s: cls.from_state(s, env, **settings)})
 
@@ -291,7 +335,7 @@ class Agent(BaseAgent):
     def _curious(self) -> bool:
         """Whether real steps should now seek what the model does not know."""
         features = self._memory.shown.n_features + self._memory.actions.n_features
-        return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES
+        return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES and not self._limits
 
     def _online_threshold(self, view: ModelView) -> float:
         """How far from the data real steps may now go."""

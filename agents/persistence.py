@@ -11,6 +11,7 @@ import gymnasium as gym
 from lcdrl import storage
 from lcdrl.agents.base import BaseAgent
 from lcdrl.agents.experience import Experience
+from lcdrl.agents.limits import saved_arguments
 from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
@@ -37,6 +38,7 @@ def to_state(agent: BaseAgent) -> storage.State:
         "seed": agent.seed,
         "rng": agent.rng.bit_generator.state,
         "wanted_history": agent._wanted_history,
+        "limits": agent._limits and agent._limits.to_state(),
         "spaces": agent._bound and [space_to_state(codec.space) for codec in agent._spaces],
         "schema": agent._bound and vars(agent._bound.schema),
         "policy": agent._policy_state() if agent._bound else None,
@@ -54,10 +56,14 @@ def from_state(
 ) -> A:
     """The inverse of `to_state`. The `settings` replace saved ones."""
     functions = {name: value for name, value in settings.items() if name in FUNCTIONS}
-    settings = {name: value for name, value in settings.items() if name not in FUNCTIONS}
+    if "cost_fn" not in (state["kernel"] or {}).get("functions", ()):
+        functions.pop("cost_fn", None)  # it is the agent's
+    settings = {name: value for name, value in settings.items() if name not in functions}
     kernel = state["kernel"] and TransitionKernel.from_state(state["kernel"], **functions)
     shared: storage.State = {"env": None, "model": kernel, "seed": state["seed"]}
     shared["history"] = state["wanted_history"]
+    if settings.get("cost_limit", True) is not None:
+        shared |= saved_arguments(state["limits"])
     try:
         agent = kind(**kind._arguments(state["settings"], settings) | shared | settings)
         if state["spaces"]:
@@ -78,6 +84,8 @@ def from_state(
             f"This agent's policy has a history of {agent.history_length}. For another, make a new "
             "agent and give it this one's data."
         )
+    if agent._limits and state["limits"]:
+        agent._limits.restore(state["limits"])
     agent.rng.bit_generator.state = state["rng"]
     data = state["data"] and Transitions.from_state(state["data"])
     agent._experience = Experience(data, state["learned"] if agent._kernel is kernel else 0)

@@ -2,7 +2,8 @@
 
 A step's *uncertainty* rises from 0 to 1 as its novelty passes a threshold. As far as it is
 uncertain, a step earns nothing that the model promises, and costs a penalty. A wholly uncertain
-step cannot end the episode. So the edge of the data is never a place to gain from.
+step cannot end the episode. So the edge of the data is never a place to gain from. Under limits,
+it also has a typical cost of each kind, and there is no bonus.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.agents.limits import Limits
 from lcdrl.dynamics import Model, Outcomes
 from lcdrl.dynamics.dataset import evenly
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.episodes import MAX_NOVELTY
-from lcdrl.envs.sampler import Sampler
+from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.seeding import draw_seed
 
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
@@ -95,16 +97,20 @@ class Shaping:
         threshold: The novelty at which uncertainty is ½.
         penalty: What a wholly uncertain step costs, in the units of reward.
         bonus: The factor on ln(novelty) that is paid beyond `KNOWN`, in the units of reward.
+        limits: Whose costs are charged to the rewards.
     """
 
     threshold: float
     penalty: float = 0.0
     bonus: float = 0.0
+    limits: Limits | None = None
 
     @classmethod
-    def of(cls, scale: RewardScale, threshold: float, curious: bool) -> Self:
+    def of(
+        cls, scale: RewardScale, threshold: float, curious: bool, limits: Limits | None = None
+    ) -> Self:
         """With the usual penalty, and the usual bonus if `curious`."""
-        return cls(threshold, scale.cost, BONUS * scale.size if curious else 0.0)
+        return cls(threshold, scale.cost, BONUS * scale.size if curious else 0.0, limits)
 
     @property
     def floor(self) -> float:
@@ -114,6 +120,22 @@ class Shaping:
     def uncertainty(self, novelty: Tensor) -> Tensor:
         """From 0 to 1, in the shape of `novelty`."""
         return ((novelty / self.threshold - 1 + RAMP) / (2 * RAMP)).clamp(0, 1)
+
+    def costs(
+        self, observations: Tensor, actions: Tensor, out: Outcomes | Steps, novelty: Tensor
+    ) -> Tensor:
+        """c + uncertainty · typical c, for each limited cost. Shape (*rewards.shape, n_costs)."""
+        assert self.limits is not None
+        costs = self.limits.costs(observations, actions, out.next_observations, out.costs)
+        return costs + self.uncertainty(novelty)[..., None] * self.limits.sizes
+
+    def charge(
+        self, observations: Tensor, actions: Tensor, out: Outcomes, novelty: Tensor
+    ) -> Tensor | float:
+        """Those costs at their prices, shape (B, N), for novelty (B,)."""
+        if self.limits is None:
+            return 0.0
+        return self.costs(observations, actions, out, novelty[:, None]) @ self.limits.prices
 
     def apply(self, rewards: Tensor, terminated: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
         """r - uncertainty · (r₊ + penalty) + bonus, and the termination. Shapes broadcast."""
@@ -147,11 +169,11 @@ class ClampedView(ModelView):
         return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
 
 
-class BonusModel:
-    """A model whose sampled steps pay the bonus for novelty, for agents that only see rewards."""
+class ShapedModel:
+    """A model whose sampled steps pay the bonus and the costs, for agents that only see rewards."""
 
-    def __init__(self, view: ModelView, bonus: float) -> None:
-        self._view, self._shaping = view, Shaping(threshold=torch.inf, bonus=bonus)
+    def __init__(self, view: ModelView, shaping: Shaping) -> None:
+        self._view, self._shaping = view, shaping
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._view.model, name)
@@ -161,5 +183,7 @@ class BonusModel:
     ) -> Outcomes:
         """As `ModelView.outcome`."""
         out = self._view.outcome(observations, actions, levels, smooth)
-        novelty = self._view.novelty(observations, actions, self._shaping.floor)[:, None]
-        return replace(out, rewards=self._shaping.apply(out.rewards, out.terminated, novelty)[0])
+        shaping = self._shaping
+        novelty = self._view.novelty(observations, actions, shaping.floor)
+        rewards = shaping.apply(out.rewards, out.terminated, novelty[:, None])[0]
+        return replace(out, rewards=rewards - shaping.charge(observations, actions, out, novelty))

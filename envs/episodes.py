@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.checks import count
+from lcdrl.data.costs import as_info
 from lcdrl.dynamics import Model
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.envs.simulator import open_model, usable_actions
@@ -62,6 +63,11 @@ class Episodes:
             self.observations = self.observations.index_put((torch.from_numpy(which),), starts)
             self.ages[which] = 0
         return self.observations[:, : self.states.dim]
+
+    def costs(self, steps: Steps) -> dict[str, np.ndarray]:
+        """What the steps' `info` holds, with a value for each episode."""
+        names = self.sampler.view.cost_names
+        return {} if steps.costs is None else as_info(names, steps.costs.double().numpy())
 
     @torch.no_grad()
     def step(self, actions: Tensor) -> tuple[Steps, np.ndarray, np.ndarray]:

@@ -28,7 +28,7 @@ def _refuse_rendering(render_mode: str | None) -> None:
 
 
 class LearnedEnv(gym.Env):
-    """A `gymnasium.Env` whose steps are drawn from a model.
+    """A `gymnasium.Env` whose steps are drawn from a model. Any costs are in `info`.
 
     Args:
         model: Any `Model`, or the path of a saved `TransitionKernel`.
@@ -67,7 +67,8 @@ class LearnedEnv(gym.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         steps, terminated, truncated = self._episodes.step(self._episodes.actions.flatten(action))
         observation = self._episodes.states.unflatten(steps.next_observations, single=True)
-        return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), {}
+        info = {name: float(costs[0]) for name, costs in self._episodes.costs(steps).items()}
+        return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), info
 
 
 def made(model: Model | PathLike, **options: Any) -> LearnedEnv:
@@ -126,4 +127,6 @@ class LearnedVectorEnv(VectorEnv):
         running = ~self._ended
         self._ended = (terminated | truncated) & running
         rewards = np.where(running, steps.rewards.double().numpy(), 0.0)
-        return observations, rewards, terminated & running, truncated & running, {}
+        info = {name: costs * running for name, costs in self._episodes.costs(steps).items()}
+        info |= {f"_{name}": running.copy() for name in info}
+        return observations, rewards, terminated & running, truncated & running, info

@@ -1,7 +1,7 @@
 """The step under every rollout and learned environment. It trusts its inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class Steps:
         rewards: What each step paid.
         terminated: 0 or 1, or a probability if the simulator is smooth.
         log_weights: The log-probability of any discrete choice behind the outcome, else 0.
+        costs: With a last axis in the order of the model's `cost_names`, or None if it has none.
     """
 
     observations: Tensor
@@ -32,11 +33,13 @@ class Steps:
     next_observations: Tensor
     terminated: Tensor
     log_weights: Tensor
+    costs: Tensor | None = None
 
     @staticmethod
     def stack(steps: Sequence["Steps"]) -> "Steps":
         """A rollout, from its steps."""
-        return Steps(*(torch.stack([getattr(s, f.name) for s in steps]) for f in fields(Steps)))
+        given = [name for name, field in vars(steps[0]).items() if field is not None]
+        return Steps(*(torch.stack([getattr(step, name) for step in steps]) for name in given))
 
     def returns(self, gamma: float = 1.0) -> Tensor:
         """A rollout's discounted rewards up to termination, shape (B,)."""
@@ -94,6 +97,7 @@ class Sampler:
             out.next_observations.squeeze(1),
             terminated if self.smooth or coins is None else (coins < terminated).to(rewards),
             torch.zeros_like(rewards) if out.log_weights is None else out.log_weights.squeeze(1),
+            None if out.costs is None else out.costs.squeeze(1),
         )
 
     def _noise(self, rows: Tensor) -> tuple[Tensor, ...]:

@@ -135,6 +135,9 @@ class LearnedVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [
             {"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()
         ]
+        for name, costs in self._episodes.costs(steps).items():
+            for info, cost in zip(infos, costs.tolist(), strict=True):
+                info[name] = cost
         if dones.any():
             final = self._states.to_sb3(steps.next_observations)
             for row in np.flatnonzero(dones).tolist():

@@ -35,6 +35,8 @@ class Fit:
     """The columns that make up the action."""
     rewards: str | None = None
     """The column of rewards, if there is one."""
+    costs: tuple[str, ...] = ()
+    """The columns of any costs, for the --cost-limit of lcdrl plan."""
     next_observations: tuple[str, ...] = ()
     """The columns of the next state; by default it is the next row's."""
     terminated: str | None = None
@@ -101,6 +103,7 @@ class Fit:
             observations=self.observations,
             actions=self.actions,
             rewards=self.rewards,
+            costs=self.costs or None,
             next_observations=self.next_observations or None,
             terminated=self.terminated,
             truncated=self.truncated,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig
+from lcdrl.data.costs import COST
 
 OBJECTIVE_FLAGS = {  # by the kind of agent, which also names its config's flags
     "pg": ("risk", "static", "horizon"),
@@ -27,6 +28,10 @@ class AgentFlags:
     """For dp, pg and mpc: a finite horizon."""
     gamma: float | None = None
     """The discount."""
+    cost_limit: tuple[str, ...] = ()
+    """The most that an episode may cost on average: a number, or several such as heat=5 wear=1."""
+    cost_risk: str | None = None
+    """A risk measure of an episode's cost, such as cvar:0.1, to limit in place of its mean."""
     seed: int = 0
     """Fixes the result."""
     overwrite: bool = False
@@ -65,4 +70,15 @@ class AgentFlags:
                 f"The flags {', '.join(stray)} do not apply to the agent {name}. Change --agent."
             )
         discount = {} if self.gamma is None else {"gamma": self.gamma}
-        return {"config": getattr(self, kind), "seed": self.seed, **self._objective, **discount}
+        limits = {"cost_limit": self._bounds, "cost_risk": self.cost_risk}
+        own = {"config": getattr(self, kind), "seed": self.seed}
+        return own | self._objective | discount | limits
+
+    @property
+    def _bounds(self) -> dict[str, float] | None:
+        words = [word.rpartition("=") for word in self.cost_limit]
+        try:
+            return {name or COST: float(bound) for name, _, bound in words} or None
+        except ValueError:
+            given = " ".join(self.cost_limit)
+            raise ValueError(f"Give --cost-limit a number or name=number, got {given}.") from None

@@ -9,17 +9,19 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from lcdrl.agents import Dyna, evaluate
+from lcdrl.agents import Dyna
+from lcdrl.agents.evaluation import evaluation_scalars
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.data.environment import make_env
 from lcdrl.experiments import catalogue, model_free
+from lcdrl.experiments.lagrangian import CostRecord, Lagrangian
 from lcdrl.experiments.output import slug
 from lcdrl.experiments.resources import peak_megabytes
 from lcdrl.experiments.tasks import task
 from lcdrl.storage import FORMAT_VERSION
 
 Result = dict[str, Any]
-SCORE = "eval/mean_reward"
+SCORE, EVALUATED_COST, LEARNING_COST = "eval/mean_reward", "eval/mean_cost", "rollout/total_cost"
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,22 @@ class Job:
         """A new environment."""
         return model_free.as_seen_by(self.agent, make_env(self.env, **self.env_kwargs))
 
-    def build(self) -> Any:
+    def build(self, env: gym.Env) -> Any:
         """The untrained agent. One of lcdrl's chooses its history, as in `lcdrl train`."""
-        env = self.make_env()
         if self.agent in model_free.RIVALS:
             return model_free.make_rival(self.agent, env, self.seed)
-        return catalogue.make_agent(self.agent, env, seed=self.seed, history="auto")
+        limit = task(self.env).cost_limit
+        return catalogue.make_agent(
+            self.agent, env, seed=self.seed, history="auto", cost_limit=limit
+        )
 
 
 def run_job(job: Job) -> Result:
     """Train and measure. Seconds leave out the time that evaluation takes."""
     torch.set_num_threads(job.threads)
-    agent, judged = job.build(), job.make_env()
+    limit = task(job.env).cost_limit
+    record = None if limit is None else CostRecord(job.make_env())
+    agent, judged = job.build(record or job.make_env()), job.make_env()
     curve: list[dict[str, float]] = []
     clock, cpu_clock = time.perf_counter(), time.process_time()
 
@@ -66,22 +72,24 @@ def run_job(job: Job) -> Result:
         if real_steps < min(last + spacing, job.steps):
             return True
         seconds, cpu_seconds = time.perf_counter() - clock, time.process_time() - cpu_clock
-        score = float(evaluate(agent, judged, job.episodes).mean())
+        scores = evaluation_scalars(agent, judged, job.episodes)
+        scores |= {LEARNING_COST: sum(record.costs)} if record else {}
         curve.append(
             {
                 **(scalars or {}),
                 "real_steps": real_steps,
                 "seconds": seconds,
                 "cpu_seconds": cpu_seconds,
-                SCORE: score,
+                **scores,
             }
         )
         clock, cpu_clock = time.perf_counter() - seconds, time.process_time() - cpu_seconds
-        return job.stop_at is None or score < job.stop_at
+        return job.stop_at is None or scores[SCORE] < job.stop_at
 
     if job.agent in model_free.RIVALS:
         settings = model_free.RIVALS[job.agent]
-        model_free.learn(agent, job.steps, check)
+        pricing = [Lagrangian(record, limit)] if record and limit is not None else []
+        model_free.learn(agent, job.steps, check, *pricing)
     else:
         settings = agent.settings() | {"kernel": asdict(agent.model.config)}
         if isinstance(agent, Dyna):

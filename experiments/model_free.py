@@ -138,9 +138,11 @@ def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
         raise ValueError(f"{name} cannot be used here: {error}. Choose another agent.") from None
 
 
-def learn(agent: BaseAlgorithm, steps: int, check: Callable[[int], bool]) -> None:
+def learn(
+    agent: BaseAlgorithm, steps: int, check: Callable[[int], bool], *others: BaseCallback
+) -> None:
     """Take `steps` real steps, passing the count to `check` now and then. False stops early."""
-    agent.learn(steps, _Checkpoints(steps, check))
+    agent.learn(steps, [*others, _Checkpoints(steps, check)])
 
 
 class _Checkpoints(BaseCallback):

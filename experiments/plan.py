@@ -66,6 +66,10 @@ class Plan(AgentFlags):
             f"In {RUNS} imagined runs of up to {len(running)} steps, the return is "
             f"{returns.mean():.3g} ± {returns.std():.2g}. {outside.any(0).sum()} leave the data."
         )
+        for name, cost in agent.history[-1].items():
+            if name.startswith(tag := "model/imagined_cost"):
+                named = name.removeprefix(tag).lstrip("/") or "cost"
+                print(f"The model expects an episode's {named} to be {cost:.3g}.")
         if outside.any():
             print("The model only guesses there. Log more steps where the picture is red.")
         print(f"Saved in {self.out}: {', '.join(FILES)}")

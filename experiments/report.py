@@ -9,9 +9,11 @@ from scipy.stats import bootstrap
 
 from lcdrl.experiments import suite
 from lcdrl.experiments.catalogue import title
-from lcdrl.experiments.jobs import SCORE, Job, Result
+from lcdrl.experiments.jobs import EVALUATED_COST, LEARNING_COST, SCORE, Job, Result
 from lcdrl.experiments.model_free import RIVALS
 from lcdrl.experiments.output import Row, label, wrapped_panels, write_csv, write_table
+
+COSTS = {"cost": EVALUATED_COST, "cost_while_learning": LEARNING_COST}
 
 
 def write(
@@ -60,7 +62,7 @@ def _row(result: Result) -> Row:
         "env_kwargs": json.dumps(job["env_kwargs"]),
         "settings": json.dumps(result["settings"]),
         "versions": json.dumps(result["versions"]),
-    }
+    } | {name: last[key] for name, key in COSTS.items() if key in last}
 
 
 def _summary(task: str, agent: str, steps: int, runs: list[Result]) -> Row:
@@ -70,6 +72,11 @@ def _summary(task: str, agent: str, steps: int, runs: list[Result]) -> Row:
         "agent": agent,
         "real steps": steps,
         "last return, by seed": [row["return"] for row in rows],
+        **{
+            name.replace("_", " "): [row.get(name) for row in rows]
+            for name in COSTS
+            if name in rows[0]
+        },
         "steps to threshold": [row["steps_to_threshold"] or "–" for row in rows],
         "seconds to threshold": [
             "–" if (seconds := row["seconds_to_threshold"]) is None else round(seconds)

@@ -11,11 +11,13 @@ class Task:
         steps: Real steps in a run.
         threshold: The return that counts as solved.
         spacing: The fewest real steps between two points of a curve, where evaluation is slow.
+        cost_limit: On an episode's mean cost.
     """
 
     steps: int = 1000
     threshold: float | None = None
     spacing: int = 0
+    cost_limit: float | None = None
 
 
 CLASSIC_CONTROL = {
@@ -43,6 +45,10 @@ HIDDEN_STATES = {
     "lcdrl/NoisyBlindPendulum-v0": Task(3000, -250.0, spacing=600),
     "lcdrl/BlindCartPole-v0": Task(2000, 475.0, spacing=600),
 }
+LIMITED = {
+    "lcdrl/SlowPendulum-v0": Task(600, -160.0, cost_limit=1.0),
+    "lcdrl/SlowCheetah-v0": Task(10_000, 2500.0, spacing=2500, cost_limit=25.0),
+}
 OTHERS = {
     "LunarLander-v3": Task(20_000, 200.0, spacing=2000),
     "Walker2d-v5": Task(20_000, spacing=4000),
@@ -53,4 +59,4 @@ CONTROL_SUITE = Task(10_000, spacing=2500)
 def task(env: str) -> Task:
     """The task with this Gymnasium id, or the defaults for any other."""
     other = CONTROL_SUITE if env.startswith("dm_control/") else Task()
-    return (CLASSIC_CONTROL | BODIES | FINITE | HIDDEN_STATES | OTHERS).get(env, other)
+    return (CLASSIC_CONTROL | BODIES | FINITE | HIDDEN_STATES | LIMITED | OTHERS).get(env, other)

@@ -3,6 +3,7 @@
 import json
 import shlex
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from itertools import count as integers
@@ -14,7 +15,7 @@ import torch
 from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, progress, storage
-from lcdrl.agents import RiskAverseDP, evaluate, load_agent
+from lcdrl.agents import RiskAverseDP, evaluate_with_costs, load_agent
 from lcdrl.agents.loop import Agent
 from lcdrl.checks import count
 from lcdrl.data.environment import make_env
@@ -23,7 +24,7 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import catalogue, plots, video
 from lcdrl.experiments.flags import AgentFlags
 from lcdrl.experiments.output import cell, claim, lock, slug, write_json
-from lcdrl.risk import CVaR
+from lcdrl.risk import CVaR, Mean, describe
 from lcdrl.signals import Terminated
 
 STEPS = 1000
@@ -175,8 +176,10 @@ def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
         print(f"  History           {agent.history_length} past steps")
     steps = agent.data
     if judged is not None:
-        returns = evaluate(agent, judged)
+        returns, costs = evaluate_with_costs(agent, judged)
         print(f"  Return            {_spread(returns)} (20 episodes)")
+        for line in _costs(agent, costs):
+            print(f"  {line}")
         steps = collect(judged, 100, policy=agent, seed=agent.seed + 1)
     diagnosis = diagnose(agent.model, steps)
     plots.trajectories(out / "trajectories.png", diagnosis)
@@ -225,18 +228,33 @@ class Evaluate:
             print("This run was interrupted, so its policy has not learned from its last steps.")
         own = getattr(getattr(agent, "risk", None), "alpha", 0.2)
         tail = CVaR(own if self.alpha is None else self.alpha)
-        returns = evaluate(agent, env, self.episodes, seed=count("seed", self.seed, minimum=0))
+        seed = count("seed", self.seed, minimum=0)
+        returns, costs = evaluate_with_costs(agent, env, self.episodes, seed=seed)
         plots.return_distribution(self.folder / "returns.png", returns, tail.alpha)
         quartiles = ", ".join(map(cell, np.quantile(returns, [0, 0.25, 0.5, 0.75, 1])))
         print(
             f"Mean return {_spread(returns)} over {len(returns)} episodes\n"
             f"CVaR({tail.alpha:g}) {cell(float(tail(returns)))}\n"
-            f"Lowest, quartiles and highest: {quartiles}\n"
-            f"Histogram: {self.folder / 'returns.png'}"
+            f"Lowest, quartiles and highest: {quartiles}"
         )
+        print(*_costs(agent, costs), f"Histogram: {self.folder / 'returns.png'}", sep="\n")
         if self.video:
             video.film(self.folder / "episode.gif", agent, name, settings, self.seed)
             print(f"Video: {self.folder / 'episode.gif'}")
+
+
+def _costs(agent: Agent, costs: dict[str, np.ndarray]) -> Iterator[str]:
+    """A line for each cost of some episodes, beside any limit on it."""
+    limits = agent._limits
+    for name, own in costs.items():
+        line = f"Mean {name} {_spread(own)}"
+        if limits is not None:
+            column, risk = limits.names.index(name), -float(limits.risk(-own))
+            bound, price = limits.bounds[column], float(limits.prices[column])
+            line += "" if limits.risk == Mean() else f", {describe(limits.risk)} {cell(risk)}"
+            line += f", {'within' if risk <= bound else 'PAST'} the limit of {bound:g}"
+            line += f" (multiplier {price:.3g})"
+        yield line
 
 
 def _spread(returns: np.ndarray) -> str:

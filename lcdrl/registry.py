@@ -10,16 +10,18 @@ TIME_LIMITS = {
     "Selling": 20,
     "Ledge": 50,
 }
-HIDDEN_STATES = {
-    "BlindPendulum": ("blind_pendulum", 200),
-    "NoisyBlindPendulum": ("noisy_blind_pendulum", 200),
-    "LatePendulum": ("late_pendulum", 200),
-    "BlindCartPole": ("blind_cart_pole", 500),
+VARIANTS = {  # of Gymnasium's tasks: what makes each, and its time limit
+    "BlindPendulum": ("hidden:blind_pendulum", 200),
+    "NoisyBlindPendulum": ("hidden:noisy_blind_pendulum", 200),
+    "LatePendulum": ("hidden:late_pendulum", 200),
+    "BlindCartPole": ("hidden:blind_cart_pole", 500),
+    "SlowPendulum": ("limited:slow_pendulum", 200),
+    "SlowCheetah": ("limited:slow_cheetah", 1000),
 }
 
 
 def register() -> None:
-    """Register the learned environment, the stochastic tasks and those with hidden states."""
+    """Register the learned environment, and the tasks."""
     gymnasium.register(
         "lcdrl/Learned-v0",
         entry_point="lcdrl.envs.learned:made",
@@ -27,5 +29,5 @@ def register() -> None:
     )
     for name, limit in TIME_LIMITS.items():
         gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.tasks:{name}", max_episode_steps=limit)
-    for name, (make, limit) in HIDDEN_STATES.items():
-        gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.hidden:{make}", max_episode_steps=limit)
+    for name, (make, limit) in VARIANTS.items():
+        gymnasium.register(f"lcdrl/{name}-v0", f"lcdrl.envs.{make}", max_episode_steps=limit)

@@ -20,27 +20,31 @@ from lcdrl.agents.dp import counted
 from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.fitted import NetworkFunction
 from lcdrl.agents.dp.grid import Grid
+from lcdrl.agents.dp.mixture import Mixture, search
 from lcdrl.agents.dp.plan import Plan
 from lcdrl.agents.dp.planner import JUDGED_STARTS, Planner
 from lcdrl.agents.dp.sizes import FEWEST_POINTS, candidate_actions, check_memory, uses_grid
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.history import History
+from lcdrl.agents.limits import CostLimit, Limits
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.rollout import imagined_returns
+from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import (
     EXPLORING_SHARE,
     ONLINE_THRESHOLD,
     THRESHOLD,
     RewardScale,
+    Shaping,
     offline_threshold,
 )
 from lcdrl.checks import given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import TransitionKernel
+from lcdrl.dynamics.model import CostFunction
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, Mean, RiskFunction
@@ -51,6 +55,8 @@ SEARCHING_SHARE = 0.8  # of each call to `learn` may seek a goal that no episode
 DETOUR_SHARE = 0.25  # of the horizon: what leaving the data must cost, with no steps to correct it
 PLAN_PASSES, EXPLORING_PASSES, ROUND_PASSES = 6, 1, 2  # of the network solver
 SETTLED_GAIN = 0.2  # of the return, up to which a pass counts as no improvement
+ROUND_PRICES, FINAL_PRICES = 3, 12  # the most that are tried under limits
+COSTING_EFFORT = 16  # a mixture aims at the limit itself, so its costs must be known well
 
 
 @in_float32
@@ -74,7 +80,7 @@ class RiskAverseDP(Agent):
         True
     """
 
-    _plan: Plan | None
+    _mixture: Mixture | None
     _latest: Plan | None
     _optimist: Plan | None
 
@@ -92,10 +98,16 @@ class RiskAverseDP(Agent):
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
         history: History = 0,
+        cost_limit: CostLimit = None,
+        cost_fn: CostFunction = None,
+        cost_risk: RiskFunction | str | None = None,
     ) -> None:
         self.config = given_or_default(config, DPConfig)
         self.objective = Objective.of(risk, gamma, horizon, static)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history)
+        if static and cost_limit is not None:
+            raise ValueError("For static=True under a cost_limit, use PolicyGradient or MPC.")
+        limits = Limits.of(cost_limit, cost_fn, cost_risk)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
 
     @property
     def bellman_residual(self) -> float:
@@ -103,10 +115,15 @@ class RiskAverseDP(Agent):
         return self._solved.residual
 
     @property
-    def _solved(self) -> Plan:
-        if self._bound is None or self._plan is None:
+    def _policy(self) -> Mixture:
+        if self._bound is None or self._mixture is None:
             raise RuntimeError("This agent has no policy yet. Call learn(steps) or plan(model).")
-        return self._plan
+        return self._mixture
+
+    @property
+    def _solved(self) -> Plan:
+        """The only plan, or under limits the safest."""
+        return self._policy.plans[0]
 
     @property
     def risk(self) -> RiskFunction:
@@ -137,16 +154,33 @@ class RiskAverseDP(Agent):
         self, states: Tensor, state: Any, episode_start: Any, deterministic: bool
     ) -> tuple[Tensor, Any]:
         self.objective.check_predictable()
-        if self.objective.horizon is None:
+        mixture, actions = self._policy, self._spaces[1]
+        if self.objective.horizon is None and len(mixture.plans) == 1:
             return super()._predict(states, None, None, deterministic=True)
-        steps, actions = steps_taken(len(states), state, episode_start), self._spaces[1]
+        taken, followed = state if isinstance(state, tuple) else (state, None)
+        steps, drawn = (
+            steps_taken(len(states), taken, episode_start),
+            mixture.draw(len(states), self.rng),
+        )
+        followed = drawn if followed is None else np.where(steps == 0, drawn, followed)
         chosen = torch.empty(len(states), actions.dim, dtype=actions.dtype)
-        for step in np.unique(steps):
-            chosen[steps == step] = self._solved.act(states[steps == step], step)
-        return chosen, steps + 1
+        for step, index in set(zip(steps, followed, strict=True)):
+            rows = (steps == step) & (followed == index)
+            chosen[rows] = mixture.plans[index].act(states[rows], step)
+        return chosen, steps + 1 if len(mixture.plans) == 1 else (steps + 1, followed)
 
     def _chooser(self, deterministic: bool) -> Chooser:
-        return self._following(self._solved, 0.0 if deterministic else RANDOM_ACTIONS)
+        mixture, share = self._policy, 0.0 if deterministic else RANDOM_ACTIONS
+        each, followed = [self._following(plan, share) for plan in mixture.plans], None
+
+        def choose(flat: Tensor, reward: Any, logit_mask: Tensor | None) -> Tensor:
+            nonlocal followed
+            if reward is None or followed is None:
+                followed = mixture.draw(len(flat), self.rng)
+            chosen = torch.stack([own(flat, reward, logit_mask) for own in each])
+            return chosen[followed, np.arange(len(flat))]
+
+        return each[0] if len(each) == 1 else choose
 
     def _following(self, plan: Plan, random_share: float) -> Chooser:
         actions, gamma = self._spaces[1], self.objective.gamma
@@ -174,7 +208,9 @@ class RiskAverseDP(Agent):
     def _curious(self) -> bool:
         # While every episode has run out of time, the task's goal may not have been seen at all.
         goal_seen = self.data is not None and self.data.terminated.any()
-        return self._spent < (EXPLORING_SHARE if goal_seen else SEARCHING_SHARE)
+        return (
+            self._spent < (EXPLORING_SHARE if goal_seen else SEARCHING_SHARE) and not self._limits
+        )
 
     def _exploring(self) -> Chooser:
         view = ModelView(self.model)
@@ -191,7 +227,9 @@ class RiskAverseDP(Agent):
         """Counts learn at once, so the optimist plans again within a round."""
         actions = self._spaces[1]
         every = actions.from_index(np.arange(math.prod(actions.sizes)))
-        optimist = counted.Optimist(view, self._steady_gamma, self._curious, self._masks)
+        optimist = counted.Optimist(
+            view, self._steady_gamma, self._curious, self._masks, self._limits
+        )
 
         def choose(flat: Tensor, _: Any, logit_mask: Tensor | None) -> Tensor:
             if optimist.outdated:
@@ -208,7 +246,7 @@ class RiskAverseDP(Agent):
 
     def _build(self, memory: Memory) -> None:
         states, actions = memory.states, memory.actions
-        self._plan = self._latest = self._optimist = None
+        self._mixture = self._latest = self._optimist = None
         self._masks: dict[int, np.ndarray] = {}
         on_grid = uses_grid(states, self.config)
         candidates = candidate_actions(states, actions, self.objective, self.config, on_grid)
@@ -219,13 +257,25 @@ class RiskAverseDP(Agent):
             check_memory(size, len(candidates), 1, states.dim, corners, self.objective, self.config)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
-        objective = self.objective
-        planner = Planner(view, objective, self.config, self._caution(view, online), self.rng)
-        if objective.static or planner.on_grid:
-            self._plan = planner.solve(draft=not online)  # real steps already go where plans do
-            settled = False
+        objective, limits, settled = self.objective, self._limits, False
+        threshold = THRESHOLD if online else offline_threshold(view)
+        pricing = Shaping(threshold, limits=limits)
+        caution = self._caution(view, online)
+        planner = Planner(view, objective, self.config, caution, self.rng, pricing)
+
+        def solve() -> Plan:
+            nonlocal settled
+            if objective.static or planner.on_grid:
+                return planner.solve(draft=not online)  # real steps already go where plans do
+            plan, settled = self._fitted_passes(planner, online)
+            return plan
+
+        if limits is None:
+            self._mixture = Mixture([solve()])
         else:
-            self._plan, settled = self._fitted_passes(planner, online)
+            passes = ROUND_PRICES if online and self._spent < 1 else FINAL_PRICES
+            judge = partial(self._imagined, view, limits=limits)
+            self._mixture = search(limits, solve, judge, passes)
         if not (self._solved.converged or settled) and (self._spent == 1 or not online):
             remedy = "DPConfig.iterations" + ("" if planner.on_grid else " and states")
             warnings.warn(
@@ -240,9 +290,8 @@ class RiskAverseDP(Agent):
             "model/start_value": start_value,
         }
         if objective.horizon is None and not objective.static and online:
-            metrics["model/imagined_return"] = float(
-                self._imagined_returns(view, [self._solved]).mean()
-            )
+            returns = self._imagined(view, *self._policy.plans).returns.mean(1)
+            metrics["model/imagined_return"] = float(returns @ self._policy.chances)
         return metrics
 
     def _caution(self, view: ModelView, online: bool) -> Callable[[Table], Table]:
@@ -262,23 +311,25 @@ class RiskAverseDP(Agent):
         policy has stopped improving, which is enough unless the config asks more of the values.
         """
         objective, view = self.objective, planner.view
-        plans = [self._plan] if online and self._plan else []
-        latest = self._latest if online else None
+        limited = self._limits is not None  # the return alone then says too little
+        plans = [self._solved] if online and self._mixture else []
+        latest = self._latest if online or limited else None
         passes = EXPLORING_PASSES if self._spent < EXPLORING_SHARE else ROUND_PASSES
-        for _ in range(passes if online else PLAN_PASSES):
+        for _ in range(passes if online or (limited and latest) else PLAN_PASSES):
             plans.append(latest := planner.solve(latest))
         self._latest = latest
-        if objective.horizon is not None or not (view.deterministic or objective.risk == Mean()):
-            return plans[-1], False
-        returns = self._imagined_returns(view, plans)
-        *earlier, last = returns.mean(1)
+        if objective.horizon or limited or not (view.deterministic or objective.risk == Mean()):
+            return plans[-1], limited
+        judged = self._imagined(view, *plans)
+        *earlier, last = judged.returns.mean(1)
         settled = any(last - mean <= SETTLED_GAIN * abs(last) for mean in earlier)
         strict = self.config.iterations or self.config.tolerance
-        return Selection[Plan]().offer(plans, returns), settled and not strict
+        return Selection[Plan]().offer(plans, judged), settled and not strict
 
-    def _imagined_returns(self, view: ModelView, plans: list[Plan]) -> np.ndarray:
-        scale = RewardScale.sample(view, self.rng)
-        return imagined_returns(view, [plan.act for plan in plans], scale, self.seed)
+    def _imagined(self, view: ModelView, *plans: Plan, limits: Limits | None = None) -> Imagined:
+        scale, horizon = RewardScale.sample(view, self.rng), self.objective.horizon
+        policies = [plan.from_the_start() for plan in plans]
+        return imagined_episodes(view, policies, scale, self.seed, limits, COSTING_EFFORT, horizon)
 
     def settings(self) -> storage.State:
         return self.objective.described() | {"config": asdict(self.config)}
@@ -291,10 +342,12 @@ class RiskAverseDP(Agent):
         }
 
     def _policy_state(self) -> storage.State:
-        return {"plan": self._plan and self._plan.to_state()}
+        mixture = self._mixture or Mixture([], [])
+        return {"plans": [plan.to_state() for plan in mixture.plans], "chances": mixture.chances}
 
     def _restore_policy(self, state: storage.State) -> None:
-        self._plan = state["plan"] and Plan.from_state(state["plan"], self._spaces[0])
+        plans = [Plan.from_state(plan, self._spaces[0]) for plan in state["plans"]]
+        self._mixture = Mixture(plans, state["chances"]) if plans else None
 
 
 def _bars(actions: Codec, candidates: Tensor, logit_mask: Tensor | None) -> Tensor | None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.table import Table
+from lcdrl.agents.limits import Limits
 from lcdrl.agents.uncertainty import Shaping
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import UNTRIED
@@ -51,13 +52,19 @@ class Optimist:
     Args:
         eager: Hope for one large reward more than that.
         masks: What each state that had a mask adds to its actions' scores. `act` adds to this.
+        limits: Whose costs are charged, as far as they are known.
     """
 
     def __init__(
-        self, view: ModelView, gamma: float, eager: bool, masks: dict[int, np.ndarray]
+        self,
+        view: ModelView,
+        gamma: float,
+        eager: bool,
+        masks: dict[int, np.ndarray],
+        limits: Limits | None,
     ) -> None:
         assert view.counts is not None
-        self._masks = masks
+        self._masks, self._pricing = masks, Shaping(np.inf, limits=limits)
         self._gamma, self._hope = gamma, 1.0 if eager else FAINT_HOPE
         self._codecs, self._values = view.counts.codecs, np.zeros(view.counts.shape[0])
         self.replan(view)
@@ -67,11 +74,13 @@ class Optimist:
         assert view.counts is not None
         (states, actions), shape = self._codecs, view.counts.shape
         indices = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
-        out = view.atoms(states.from_index(indices[0]), actions.from_index(indices[1]))
+        pairs = states.from_index(indices[0]), actions.from_index(indices[1])
+        out = view.atoms(*pairs)
+        net = out.rewards - self._pricing.charge(*pairs, out, torch.zeros(len(out.rewards)))
         shares = torch.ones(out.rewards.shape) if out.weights is None else out.weights
         rewards, going, weights = (
             t.detach().double().numpy().reshape(*shape, -1)
-            for t in (out.rewards, 1 - out.terminated, shares / shares.sum(1, keepdim=True))
+            for t in (net, 1 - out.terminated, shares / shares.sum(1, keepdim=True))
         )
         tries, unknown = view.counts.tries.reshape(shape), view.counts.ignorance.reshape(shape)
         paid, recurs = rewards[tries > 0], going[tries > 0] > 0

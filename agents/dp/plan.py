@@ -1,7 +1,8 @@
 """A solved policy, which no longer needs the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import torch
@@ -54,6 +55,11 @@ class Plan:
             scores = _at(self.budgets, scores, left[:, None])
         actions = self.actions.to(scores.device)
         return actions[(scores[..., 0] if bars is None else scores[..., 0] + bars).argmax(1)]
+
+    def from_the_start(self) -> Callable[[Tensor], Tensor]:
+        """`act` for episodes that begin together, with one call for each of their steps."""
+        steps = count()
+        return lambda observations: self.act(observations, next(steps))
 
     def baseline(self, observations: Tensor, step: int = 0) -> Tensor:
         """What the budgets count from, shape (batch, 1)."""

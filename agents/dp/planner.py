@@ -32,7 +32,7 @@ from lcdrl.agents.dp.sizes import (
 from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import running
-from lcdrl.agents.uncertainty import ONLINE_THRESHOLD
+from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, THRESHOLD, Shaping
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.risk import CVaR, Mean
@@ -88,13 +88,14 @@ def sample_states(
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans on a model's outcomes, as `reshape` changes them."""
+    """Plans on a model's outcomes, as `reshape` changes them and `pricing` charges for costs."""
 
     view: ModelView
     objective: Objective
     config: DPConfig
     reshape: Callable[[Table], Table]
     rng: np.random.Generator
+    pricing: Shaping = Shaping(THRESHOLD)
 
     @cached_property
     def _extent(self) -> Extent:
@@ -149,7 +150,8 @@ class Planner:
 
     def _on_grid(self, grid: Grid, previous: Plan | None) -> Plan:
         states, clock = grid.points().to(self.view.observations.dtype), self._extent.clock
-        table = self.reshape(tabulate(self.view, states, self._actions, clock and CLOCK_ATOMS))
+        atoms = clock and CLOCK_ATOMS
+        table = self.reshape(tabulate(self.view, states, self._actions, atoms, self.pricing))
         stages = []
         if clock is not None:  # it is exact, however far a step is from the data
             left = clock.steps_left(states)
@@ -165,7 +167,7 @@ class Planner:
         n = config.states or int(np.clip(FITTED_OUTCOMES // (atoms * len(actions)), *FITTED_STATES))
         check_memory(n, len(actions), atoms, view.observations.dim, 0, objective, config)
         states = sample_states(view, n, previous, self.rng)
-        table = self.reshape(tabulate(view, states, actions, atoms))
+        table = self.reshape(tabulate(view, states, actions, atoms, self.pricing))
 
         def solver(channels: int, start: Plan | None) -> FittedSolver:
             fitted = start is not None and isinstance(start.value, NetworkFunction)

@@ -91,11 +91,16 @@ def outcomes(view: ModelView, states: Tensor, actions: Tensor) -> Outcomes:
 
 @torch.no_grad()
 def tabulate(
-    view: ModelView, states: Tensor, actions: Tensor, most_atoms: int | None = None
+    view: ModelView,
+    states: Tensor,
+    actions: Tensor,
+    most_atoms: int | None,
+    pricing: Shaping,
 ) -> Table:
     """Ask the model about all pairs of states (S, obs_dim) and actions (A, action_dim).
 
-    With `most_atoms`, each state keeps an even stride through its atoms.
+    With `most_atoms`, each state keeps an even stride through its atoms. The rewards pay what
+    `pricing` charges for costs.
     """
     fields: list[Tensor] = []
     size = max(1, (BLOCK_PAIRS if view.deterministic else BLOCK_PAIRS_WITH_ATOMS) // len(actions))
@@ -107,11 +112,12 @@ def tabulate(
             offsets = (torch.arange(len(block)) + start) * GOLDEN_RATIO % 1
             levels = (torch.arange(most_atoms) + offsets[:, None]) / most_atoms
             out = out.at(levels.clamp(max=BELOW_ONE).repeat_interleave(len(actions), 0))
+        novelty = view.novelty(*pairs, floor=KNOWN)
         parts = (
             out.next_observations,
-            out.rewards.float(),
+            out.rewards.float() - pricing.charge(*pairs, out, novelty),
             out.terminated.float(),
-            view.novelty(*pairs, floor=KNOWN),
+            novelty,
             *([] if out.weights is None else [out.weights]),
         )
         # Kept blocks would fragment the heap, so they are copied into place.

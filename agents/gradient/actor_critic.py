@@ -13,9 +13,10 @@ from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import RolloutSettings
 from lcdrl.agents.gradient.networks import Actor
 from lcdrl.agents.gradient.trainer import Phase, Trainer, is_small
+from lcdrl.agents.limits import Limits
 from lcdrl.agents.loop import PLAN_ROUNDS, ROUND_STEPS
 from lcdrl.agents.objective import Objective
-from lcdrl.agents.rollout import imagined_returns
+from lcdrl.agents.rollout import imagined_episodes
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import RewardScale, Shaping, offline_threshold
 from lcdrl.data.memory import Memory
@@ -30,6 +31,9 @@ SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows update
 PLAN_PACE, SHARP_SHARE = 2, 0.4
 MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
 SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
+# Under limits a selection also moves the multipliers. It comes after so many updates for each step
+# that it plays, within a range.
+LIMITED_PACE, LIMITED_CHECKS = 0.25, (50, 125)
 BRIEF_SEARCH = 0.1  # the share of the episodes that a survey plays
 
 
@@ -50,10 +54,11 @@ class ActorCritic:
         memory: Memory,
         config: PolicyGradientConfig,
         objective: Objective,
+        limits: Limits | None,
         rng: np.random.Generator,
         seed: int,
     ) -> None:
-        self.config, self._rng, self._seed = config, rng, seed
+        self.config, self._limits, self._rng, self._seed = config, limits, rng, seed
         self._objective, self.augmentation = objective, Augmentation(objective)
         self._width = config.width or (NARROW if is_small(memory.shown, memory.actions) else WIDE)
         with SeededWeights(draw_seed(rng)):
@@ -98,12 +103,13 @@ class ActorCritic:
         self, view: ModelView, updates: int, threshold: float, curious: bool, phase: Phase
     ) -> None:
         sampler = Sampler(self._augmented(view), draw_seed(self._rng), smooth=True)
+        every = np.clip(LIMITED_PACE * view.time_limit, *LIMITED_CHECKS)
         for _ in track(range(updates), "Improving the policy"):
-            if self._updates - self._checked_at >= CHECK_EVERY:
-                self.select(view)
+            if self._updates - self._checked_at >= (every if self._limits else CHECK_EVERY):
+                self.select(view, phase == "online")
             if self._scale is None or self._updates % SURVEY_EVERY == 0:
                 self._scale, sampler.view = self._survey(view)
-            shaping = Shaping.of(self._scale, threshold, curious)
+            shaping = Shaping.of(self._scale, threshold, curious, self._limits)
             self.metrics |= self.trainer.update(sampler, shaping, self._rollouts, phase)
             self._updates += 1
 
@@ -128,22 +134,29 @@ class ActorCritic:
             trainer.reward_size.fill_(scale.size)
         return scale, view
 
-    def select(self, view: ModelView) -> None:
+    def select(self, view: ModelView, online: bool) -> None:
         """Keep the actor as it has trained, unless the last one kept does clearly better.
 
-        Only the mean return is compared, so under any other objective the latest is kept.
+        Only the mean return is compared, so under any other objective the latest is kept that
+        keeps the limits.
         """
-        latest, self._checked_at = self.trainer.average, self._updates
+        latest, limits, self._checked_at = self.trainer.average, self._limits, self._updates
+        by_return = not (self._objective.nested or self.augmentation.columns)
         if self.augmentation.columns:
             self._search_budgets(view, share=1.0)
-            self.kept = copy.deepcopy(latest)
-            return
+            if limits is None:
+                self.kept = copy.deepcopy(latest)
+                return
+            view = AugmentedView(view, self.augmentation, self._reached, paid=True)
         scale = self._scale or RewardScale.sample(view, self._rng)
-        actors = [self.kept, latest] if self._has_kept and not self._objective.nested else [latest]
-        selection: Selection[Actor] = Selection(MARGIN)
-        returns = imagined_returns(view, [actor.mode for actor in actors], scale, self._seed)
-        self.kept, self._has_kept = selection.offer(actors, returns), True
+        actors = [self.kept, latest] if self._has_kept and (by_return or limits) else [latest]
+        judged = imagined_episodes(view, [a.mode for a in actors], scale, self._seed, limits)
+        selection: Selection[Actor] = Selection(MARGIN if by_return else None)
+        self.kept, self._has_kept = selection.offer(actors, judged), True
         self.metrics["model/imagined_return"] = selection.score
+        if limits is not None:
+            limits.expected = selection.costs
+            limits.adapt(judged.costs[-1], online)
 
     def to_state(self) -> storage.State:
         """The networks, without their optimisers."""

@@ -17,6 +17,7 @@ from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.history import History
+from lcdrl.agents.limits import CostLimit, Limits
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
@@ -24,6 +25,7 @@ from lcdrl.agents.uncertainty import ClampedView
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
+from lcdrl.dynamics.model import CostFunction
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, RiskFunction, describe
@@ -72,16 +74,22 @@ class PolicyGradient(Agent):
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
         history: History = 0,
+        cost_limit: CostLimit = None,
+        cost_fn: CostFunction = None,
+        cost_risk: RiskFunction | str | None = None,
     ) -> None:
         self.config = given_or_default(config, PolicyGradientConfig)
         discount = self.config.gamma if gamma is None else gamma
         self._objective = Objective.of(risk, discount, horizon, static)
         if horizon is None and not static:
             self.config = replace(self.config, gamma=discount)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history)
+        limits = Limits.of(cost_limit, cost_fn, cost_risk)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
 
     def _build(self, memory: Memory) -> None:
-        self._actor_critic = ActorCritic(memory, self.config, self._objective, self.rng, self.seed)
+        self._actor_critic = ActorCritic(
+            memory, self.config, self._objective, self._limits, self.rng, self.seed
+        )
         self._noise = torch_generator(self.rng)
 
     @property
@@ -167,7 +175,7 @@ class PolicyGradient(Agent):
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self._actor_critic.plan(view)
-        self._actor_critic.select(ClampedView(self.model) if online else view)
+        self._actor_critic.select(ClampedView(self.model) if online else view, online)
         return dict(self._actor_critic.metrics)
 
     def settings(self) -> storage.State:

@@ -17,6 +17,7 @@ from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import usual_gamma
 from lcdrl.agents.history import History
+from lcdrl.agents.limits import CostLimit, Limits
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import HORIZON, Planner
@@ -27,6 +28,7 @@ from lcdrl.agents.uncertainty import THRESHOLD, ClampedView, RewardScale, Shapin
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
+from lcdrl.dynamics.model import CostFunction
 from lcdrl.dynamics.view import ModelView, functions_of
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, Mean, RiskFunction, VaR, describe
@@ -76,6 +78,9 @@ class MPC(Agent):
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
         history: History = 0,
+        cost_limit: CostLimit = None,
+        cost_fn: CostFunction = None,
+        cost_risk: RiskFunction | str | None = None,
     ) -> None:
         self.config, self.risk = given_or_default(config, MPCConfig), as_risk(risk)
         self._objective = Objective.of(self.risk, gamma if horizon else None, horizon, static)
@@ -91,7 +96,8 @@ class MPC(Agent):
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
         self._threshold, self._guided, self._has_model = THRESHOLD, False, False
-        super().__init__(env, model, seed, tensorboard_log, verbose, history)
+        limits = Limits.of(cost_limit, cost_fn, cost_risk)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
 
     def _build(self, memory: Memory) -> None:
         self._actor_critic: ActorCritic | None = None  # until `learn` needs one
@@ -101,7 +107,7 @@ class MPC(Agent):
         if self._actor_critic is None:
             neutral = Objective.of(None, None, None, static=False)
             self._actor_critic = ActorCritic(
-                self._memory, self._training, neutral, self.rng, self.seed
+                self._memory, self._training, neutral, self._limits, self.rng, self.seed
             )
         return self._actor_critic
 
@@ -142,7 +148,9 @@ class MPC(Agent):
         def bold() -> Planner:
             planner = self._ready_planner()
             threshold = self._online_threshold(planner.view)
-            return replace(planner, shaping=Shaping.of(self._scale, threshold, self._curious))
+            return replace(
+                planner, shaping=Shaping.of(self._scale, threshold, self._curious, self._limits)
+            )
 
         return self._carrying(bold, deterministic=False)
 
@@ -159,7 +167,7 @@ class MPC(Agent):
             start = _warm_start(plans, None, shape)
             chosen, plans = planner.decide(flat, start, seed, logit_mask, budgets)
             if self._objective.static and budgets is None and isinstance(self.risk, CVaR):
-                budgets = VaR(self.risk.alpha)(planner.returns(flat, plans[:, None], seed))[:, 0]
+                budgets = VaR(self.risk.alpha)(planner.play(flat, plans[:, None], seed)[0])[:, 0]
             return chosen
 
         return choose
@@ -189,9 +197,11 @@ class MPC(Agent):
         if guided:
             view = ClampedView(view.noise_only() if self.risk == Mean() else self.model)
         self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
+        if self._limits:
+            self._limits.follow(view, self._scale.size, self.seed)
         gamma = usual_gamma(view) if self._gamma is None else self._gamma
         guide = self._ready_actor_critic().trainer if guided else None
-        shaping = Shaping.of(self._scale, threshold, curious=False)
+        shaping = Shaping.of(self._scale, threshold, False, self._limits)
         horizon = self._objective.horizon
         if self.risk != Mean() and not horizon and view.time_limit <= HORIZON:
             warnings.warn(
@@ -217,10 +227,13 @@ class MPC(Agent):
         if not online:
             self.model = view.model
             self._prepare(offline_threshold(view), guided=False)
-        if not self._guided:
-            return {}
-        (actor_critic := self._ready_actor_critic()).select(ClampedView(self.model))
-        return dict(actor_critic.metrics)
+        metrics: Metrics = {}
+        if self._guided:
+            (actor_critic := self._ready_actor_critic()).select(ClampedView(self.model), online)
+            metrics |= actor_critic.metrics
+        if self._limits:
+            self._limits.expected = self._ready_planner().expected_costs(self.seed)
+        return metrics
 
     def settings(self) -> storage.State:
         named = {"risk": describe(self.risk), "gamma": self._gamma}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -23,6 +24,9 @@ REACH = 2.0  # of a correction, so that it can reverse an actor that is at a bou
 MEAN_OUTCOMES, TAIL_OUTCOMES = 8, 32
 TIE_BREAK = 0.01  # the mean's weight beside the shortfall, so that a met budget leaves an aim
 ROWS = 2**13  # stepped at once, unless one decision needs more
+NEGLIGIBLE_COST = 1e-3  # of a step, in typical costs: a learned chance is never quite 0
+JUDGED_STARTS = 8
+FAR = torch.finfo().max ** 0.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,9 @@ class Planner:
 
     With a `horizon`, plans end with the episode's steps that count. Under static CVaR, the first
     plan's VaR then becomes a budget b, and later plans are scored by -E(b - G)₊ for their return G.
+
+    Under limits, plans that keep them rank first, and the others by their excess. Only a plan's
+    first step is taken, so each of its beginnings may cost only its steps' share of an episode's.
 
     A plan has a number in [-1, 1] for each feature of each action. A continuous column is scaled to
     its bounds, and a discrete one takes the category with the largest number.
@@ -64,7 +71,7 @@ class Planner:
     @cached_property
     def outcomes(self) -> int:
         """The runs on which a plan is scored."""
-        usual = MEAN_OUTCOMES if self.risk == Mean() else TAIL_OUTCOMES
+        usual = MEAN_OUTCOMES if self.risk == Mean() and not self.shaping.limits else TAIL_OUTCOMES
         return self.config.outcomes or (1 if self.view.deterministic else usual)
 
     @torch.no_grad()
@@ -88,11 +95,13 @@ class Planner:
             first = F.pad(bars[rows, None, None], (0, 0, 0, plans.shape[1] - 1))
 
             def score(candidates: Tensor) -> Tensor:
-                returns = self.returns(observations[rows], candidates + first, seed)
+                returns, costs = self.play(observations[rows], candidates + first, seed)
                 if budgets is None:
-                    return self.risk(returns)
-                short = (budgets[rows, None, None] - returns).relu()
-                return (TIE_BREAK * returns - short).mean(2)
+                    scores = self.risk(returns)
+                else:
+                    short = (budgets[rows, None, None] - returns).relu()
+                    scores = (TIE_BREAK * returns - short).mean(2)
+                return scores if costs is None else _feasible_first(scores, self._excess(costs))
 
             return SEARCHES[config.method](score, plans[rows], noise)
 
@@ -105,17 +114,44 @@ class Planner:
             steps = REACH * steps + self.guide.average.preferences(observations)
         return self.view.actions.from_unit(steps)
 
-    @torch.no_grad()
-    def returns(self, observations: Tensor, plans: Tensor, seed: int) -> Tensor:
-        """Shape (batch, candidates, outcomes), for plans (batch, candidates, horizon, features).
+    @property
+    def _episode(self) -> int:
+        return self.horizon or self.view.time_limit
 
-        Every plan meets the same luck, so that their scores differ by their merit alone.
+    def _excess(self, costs: Tensor) -> Tensor:
+        """Of the costs that `play` gives, in typical costs. Shape (batch, candidates)."""
+        limits = self.shaping.limits
+        assert limits is not None
+        allowed = (torch.tensor(limits.bounds) / self._episode / limits.sizes).float()
+        allowed = allowed.clamp(min=NEGLIGIBLE_COST) * torch.arange(1, len(costs) + 1).view(
+            -1, 1, 1, 1
+        )
+        return (costs / limits.sizes - allowed).relu().sum((0, 3))
+
+    def expected_costs(self, seed: int) -> np.ndarray:
+        """An episode's costs (n_costs,), if it goes on as the plans for a few starts begin it."""
+        starts, limits = Sampler(self.view, seed).reset(JUDGED_STARTS), self.shaping.limits
+        plans = self.decide(starts, torch.zeros(len(starts), *self.shape), seed)[1]
+        costs = self.play(starts, plans[:, None], seed)[1]
+        assert costs is not None
+        assert limits is not None
+        rates = costs[-1, :, 0] / len(costs)
+        return self._episode * (rates * (rates > NEGLIGIBLE_COST * limits.sizes)).mean(0).numpy()
+
+    @torch.no_grad()
+    def play(self, observations: Tensor, plans: Tensor, seed: int) -> tuple[Tensor, Tensor | None]:
+        """Returns (batch, candidates, outcomes) of plans (batch, candidates, horizon, features).
+
+        Under limits there is also the risk of the costs up to each step, shape (horizon, batch,
+        candidates, n_costs). Every plan meets the same luck, so that they differ by merit alone.
         """
+        limits = self.shaping.limits
+        neutral = self.risk == Mean() and (limits is None or limits.risk == Mean())
         (batch, candidates, horizon, _), outcomes = plans.shape, self.outcomes
         sampler = Sampler(
             self.view,
             seed + 1,  # not the numbers that drew the plans
-            smooth=outcomes == 1 or self.risk == Mean(),  # a tail must see whole endings
+            smooth=outcomes == 1 or neutral,  # a tail must see whole endings
             denoise=outcomes == 1,
             copies=batch * candidates,
             even=True,
@@ -128,12 +164,29 @@ class Planner:
             return self.actions(states, next(ahead))
 
         steps, rewards, discounts = imagine(
-            sampler, policy, starts, horizon, self.shaping, self.gamma
+            sampler,
+            policy,
+            starts,
+            horizon,
+            self.shaping,
+            self.gamma,
+            priced=self.guide is not None,
         )
         values = torch.zeros_like(rewards)
         if self.guide is not None:
             values[-1] = self.guide.reward_size * self.guide.value(steps.next_observations[-1])
         returns = lambda_returns(rewards, discounts, values, lam=1.0)[0]
         # A model that overflows has lost its way, and promises nothing.
-        returns = returns.nan_to_num(*[-(torch.finfo().max ** 0.5)] * 3)
-        return returns.view(batch, candidates, outcomes)
+        returns = returns.nan_to_num(-FAR, -FAR, -FAR)
+        if limits is None or steps.costs is None:
+            return returns.view(batch, candidates, outcomes), None
+        reached = F.pad(1 - steps.terminated, (0, 0, 1, -1), value=1).cumprod(0)[..., None]
+        totals = (reached * steps.costs.nan_to_num(FAR, FAR)).cumsum(0)
+        totals = totals.view(horizon, batch, candidates, outcomes, -1)
+        return returns.view(batch, candidates, outcomes), -limits.risk(-totals.mT)
+
+
+def _feasible_first(scores: Tensor, excess: Tensor) -> Tensor:
+    """Scores (batch, candidates), where those with any excess come last, the least first."""
+    lowest, highest = scores.double().aminmax(dim=1, keepdim=True)
+    return scores.double().where(excess == 0, lowest - (1 + excess) * (1 + highest - lowest))

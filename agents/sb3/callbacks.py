@@ -106,7 +106,7 @@ class CallbackRunner:
 
     def dump_logs(self, iteration: int = 0) -> None:
         """Write the latest episodes' figures, and whatever callbacks have recorded."""
-        self._agent._write(episode_scalars(self._collector.episodes))
+        self._agent._write(episode_scalars(self._collector))
         self.logger.dump()
 
     def get_vec_normalize_env(self) -> None:

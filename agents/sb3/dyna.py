@@ -21,26 +21,37 @@ from lcdrl import storage
 from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
 from lcdrl.agents.history import History
+from lcdrl.agents.limits import CostLimit, Limits
 from lcdrl.agents.loop import PLAN_ROUNDS, Agent
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.rollout import imagined_returns
+from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.sb3 import algorithms
 from lcdrl.agents.sb3.callbacks import Progress, Scalars, Watched, as_list, evaluating_in_sb3_spaces
 from lcdrl.agents.sb3.mode import Mode
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, explore
 from lcdrl.agents.sb3.schedule import one_round, scheduled
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.uncertainty import BONUS, ONLINE_THRESHOLD, THRESHOLD, BonusModel, RewardScale
+from lcdrl.agents.uncertainty import (
+    BONUS,
+    ONLINE_THRESHOLD,
+    THRESHOLD,
+    RewardScale,
+    ShapedModel,
+    Shaping,
+)
 from lcdrl.checks import Settings, given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics import Model, TransitionKernel
+from lcdrl.dynamics.model import CostFunction
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sb3 import LearnedVecEnv, SB3Codec
 from lcdrl.precision import in_float32
 from lcdrl.progress import track
+from lcdrl.risk import RiskFunction
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
+MULTIPLIER_STEPS = 2.0  # that each check is worth, since there are few
 OFF_POLICY_STEPS, ON_POLICY_STEPS = 16_000, 32_000
 CONTINUOUS_HORIZON, DISCRETE_HORIZON, ON_POLICY_HORIZON = 50, 100, 200
 REPLAYED_REAL_STEPS = 100_000
@@ -109,6 +120,9 @@ class Dyna(Agent):
         tensorboard_log: storage.PathLike | None = None,
         verbose: int = 0,
         history: History = 0,
+        cost_limit: CostLimit = None,
+        cost_fn: CostFunction = None,
+        cost_risk: RiskFunction | str | None = None,
         **hyperparameters: Any,
     ) -> None:
         self.config = given_or_default(config, DynaConfig)
@@ -120,7 +134,8 @@ class Dyna(Agent):
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history)
+        limits = Limits.of(cost_limit, cost_fn, cost_risk)
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
 
     @property
     def sb3(self) -> BaseAlgorithm:
@@ -216,14 +231,17 @@ class Dyna(Agent):
             buffer.extra.reset()
             data = self.data and view.relabelled(self.data)
             if data is not None and data.rewards is not None:
-                buffer.extend(data._in_order_of(view.observations.space, view.actions.space))
+                data = data._in_order_of(view.observations.space, view.actions.space)
+                buffer.extend(self._limits.charged(data, view) if self._limits else data)
         total = steps * (1 if online else PLAN_ROUNDS)
         last_round = online and self._spent == 1
 
-        def judge() -> np.ndarray:
-            return imagined_returns(
-                view, [partial(self._act, deterministic=True)], scale, self.seed
-            )
+        def judge() -> Imagined:
+            policy, limits = partial(self._act, deterministic=True), self._limits
+            judged = imagined_episodes(view, [policy], scale, self.seed, limits)
+            if limits is not None:
+                limits.adapt(judged.costs[0], online, MULTIPLIER_STEPS)
+            return judged
 
         # In the last round only the policy that it began with has been tried for real.
         selection: Selection[Weights] = Selection(ties_to_first=last_round)
@@ -243,8 +261,11 @@ class Dyna(Agent):
             agent.learn(total, callbacks, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
         self._halted = callbacks.stopped
         agent.logger.dump()
+        if self._limits is not None:
+            self._limits.expected = selection.costs
+            self._limits.promise(selection.costs)
         return self._scalars | {
-            "model/imagined_return": float(judge().mean()) if curious else selection.score,
+            "model/imagined_return": float(judge().returns.mean()) if curious else selection.score,
             "model/steps": agent.num_timesteps,
         }
 
@@ -256,16 +277,19 @@ class Dyna(Agent):
         horizon = horizon if self._off_policy else ON_POLICY_HORIZON
         # Where steps cost nothing, ending the episode where the data ends is just what `Shaping`
         # asks. Where they cost it would be a way out, so the episode is cut off there instead.
-        ends = scale.cost == 0
+        ends = scale.cost == 0 and not self._limits
         # A cut teaches nothing of what lies beyond, so while real steps can, rollouts go further.
         bold, model = online and not ends, view.model
+        threshold = ONLINE_THRESHOLD if bold else THRESHOLD
         if curious := bold and self._curious:
-            model = BonusModel(view, BONUS * scale.size)
+            model = ShapedModel(view, Shaping(np.inf, bonus=BONUS * scale.size))
+        if self._limits:
+            model = ShapedModel(view, Shaping.of(scale, threshold, False, self._limits))
         env = _WholeStates(
             model,
             self.config.n_envs,
             max_episode_steps=min(self.config.horizon or horizon, view.time_limit),
-            max_novelty=ONLINE_THRESHOLD if bold else THRESHOLD,
+            max_novelty=threshold,
             start_anywhere=True,
             novelty_terminates=ends,
             seed=draw_seed(self.rng),
@@ -325,7 +349,7 @@ class _BestInModel(BaseCallback):
     def __init__(
         self,
         agent: Dyna,
-        judge: Callable[[], np.ndarray],
+        judge: Callable[[], Imagined],
         selection: Selection[Weights],
         interval: int,
     ) -> None:

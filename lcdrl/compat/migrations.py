@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 State = dict[str, Any]
@@ -59,8 +60,12 @@ def to_version_5(state: State, kind: str) -> None:
     for network in filter(None, map(kernel.get, ("network", "warm_start"))):
         if (scale := network["weights"].get("termination.units.scale")) is not None:
             network["weights"]["termination.watched"] = torch.ones(len(scale))
+    if tally := kernel.get("tally"):
+        tally["costs"] = np.empty((len(tally["counts"]), 0))
     if "real_steps" in state:  # an agent
-        state |= {"wanted_history": 0, "schema": kernel.get("legend", {})}
+        state |= {"wanted_history": 0, "limits": None, "schema": kernel.get("legend", {})}
+    if kind == "RiskAverseDP" and (policy := state["policy"]):
+        state["policy"] = {"plans": [policy["plan"]] if policy["plan"] else [], "chances": [1.0]}
     if kind in ("MPC", "PolicyGradient") and (policy := state["policy"]):
         networks = policy.get("actor_critic", policy) or {}
         for weights in filter(None, map(networks.get, ("actor", "trainer"))):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lcdrl.checks import count, takes
 from lcdrl.data.adapters import normaliser
+from lcdrl.data.costs import CostReader, OfferedCosts
 from lcdrl.data.environment import RealEnv, make_env, one_observation
 from lcdrl.data.sheet import MAX_ROWS
 from lcdrl.data.snapshot import Snapshot, changed, snapshot
@@ -36,16 +37,28 @@ class Collector:
 
     Args:
         like: Codecs of observations and actions, whose order of Dict keys the steps take.
+        read_costs: If None, any that the environment offers are kept. If it raises, the step is
+            kept all the same, with unknown costs.
 
     Attributes:
         latest: The last step.
+        spent: The costs of the last step's episode so far, by name.
+        episode_costs: The same for each finished episode.
     """
 
     latest: Row
 
     def __init__(
-        self, env: gym.Env, rng: np.random.Generator, like: tuple[Codec, Codec] | None = None
+        self,
+        env: gym.Env,
+        rng: np.random.Generator,
+        like: tuple[Codec, Codec] | None = None,
+        read_costs: CostReader | None = None,
     ) -> None:
+        self._read_costs = read_costs or OfferedCosts()
+        self.spent: dict[str, float] = {}
+        self.episode_costs: list[dict[str, float]] = []
+        self._costs: list[dict[str, float]] = []  # of the rows
         self.env, self.real, self.rng = env, RealEnv(env), rng
         own = env.observation_space, env.action_space
         states, actions = map(in_order_of, own, (codec.space for codec in like)) if like else own
@@ -112,7 +125,7 @@ class Collector:
             observation, last_reward = self.latest[3], rewards[-1]
         else:
             observation = one_observation(self.states, self.real.reset(draw_seed(self.rng)))
-            rewards, last_reward = [], None
+            rewards, last_reward, self.spent = [], None, {}
         seen = self.states.unflatten(observation, single=True)
         chosen = behaviour(seen, last_reward, self.real.mask())
         action = self.actions.clip(self.actions.flatten(chosen).detach())
@@ -120,12 +133,17 @@ class Collector:
         successor = one_observation(self.states, native)
         self.latest = (observation, action, paid, successor, terminated, truncated)
         self._rows.append(self.latest)
+        self._costs.append({})
         rewards.append(paid)
         if terminated or truncated:
             self.episodes.append((sum(rewards), len(rewards)))
+            self.episode_costs.append(self.spent)
             self._cuts[len(rewards)] += truncated
         else:
             self._rewards = rewards
+        self._costs[-1] = self._read_costs(self.real.info, (observation, action, successor))
+        for name, cost in self._costs[-1].items():
+            self.spent[name] = self.spent.get(name, 0.0) + cost
 
     def take(self) -> Transitions | None:
         """Hand over the steps taken since the last call."""
@@ -145,14 +163,16 @@ class Collector:
             action_space=self.actions.space,
             max_episode_steps=self.time_limit,
         )
-        self._rows = []
-        return data
+        names = tuple(dict.fromkeys(name for own in self._costs for name in own))
+        costs = np.array([[own.get(name, np.nan) for name in names] for own in self._costs])
+        self._rows, self._costs = [], []
+        return data._with_costs(names, costs) if names else data
 
 
 def collect(
     env: str | gym.Env, steps: int, *, policy: Any = None, seed: int | None = None
 ) -> Transitions:
-    """Take exactly `steps` steps.
+    """Take exactly `steps` steps. Any `info["cost"]` is kept with them.
 
     Args:
         env: A Gymnasium id or environment, or a `VecEnv` of SB3.

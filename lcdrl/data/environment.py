@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lcdrl.checks import takes
 from lcdrl.data.adapters import as_gymnasium
+from lcdrl.data.costs import COST
 from lcdrl.data.spaces import Codec
 from lcdrl.precision import as_the_user
 
@@ -131,10 +132,12 @@ class RealEnv:
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
         """The next observation, the reward, and whether the episode terminated or was truncated."""
         result: Any = as_the_user(self.env.step, action)
-        if not isinstance(result, tuple | list) or len(result) not in (4, 5):
+        if not isinstance(result, tuple | list) or len(result) not in (4, 5, 6):
             raise ValueError("step must return (observation, reward, terminated, truncated, info).")
         observation, reward, *ends, info = result
         self.info = info or {}
+        if len(ends) == 3:  # Safety-Gymnasium's cost comes first
+            self.info = {**self.info, COST: ends.pop(0)}
         if len(ends) == 1:  # the old API's `done`
             cut = bool(ends[0] and self.info.get("TimeLimit.truncated"))
             ends = [ends[0] and not cut, cut]

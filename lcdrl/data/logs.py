@@ -107,6 +107,10 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
                 f"{sheet.place(row, _names(named[field])[at])}: the value is missing or not "
                 "finite. Fill it in, or leave the whole row blank to begin a new episode there."
             )
+    if "costs" in fields and (fields["costs"] < 0).any():
+        row, at = np.argwhere(fields["costs"] < 0)[0]
+        place = sheet.place(row, _names(named["costs"])[at])
+        raise ValueError(f"{place}: a cost must be at least 0. A gain belongs in the reward.")
     if clock is not None:
         _check_clock(sheet, clock, last)
     for field in fields.keys() & SINGLE:

@@ -28,6 +28,8 @@ def pair_rows(fields: Fields, last: np.ndarray, source: str, rows: np.ndarray) -
     ends = last[begins + 1] & (fields["terminated"][begins + 1] == 1)
     steps["terminated"][ends] = 1
     steps["truncated"][last[begins + 1] & (steps["terminated"] == 0)] = 1
+    if "costs" in steps:
+        steps["costs"][ends] += np.nan_to_num(fields["costs"][begins + 1][ends])
     if "rewards" in steps and (paid := np.nan_to_num(fields["rewards"][begins + 1][ends])).any():
         steps["rewards"][ends] += paid
         warnings.warn(

@@ -12,9 +12,12 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import storage
+from lcdrl.data.costs import COST, checked_costs
 from lcdrl.data.spaces import Codec
 
-FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+FIELDS = (
+    "observations", "actions", "rewards", "next_observations", "terminated", "truncated", "costs",
+)  # fmt: skip
 OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
 SLACK, TELLING_ROWS = 1e-5, 10
 # How zipfile and NumPy report damage. A false length may ask for more memory than there is.
@@ -46,6 +49,14 @@ def read_npz(path: storage.PathLike) -> storage.State:
         raise ValueError(f"{path} needs arrays named {sorted(missing)}; it has {names}.")
     if unread := {"dones", "done", "next_obs", "next_observation"}.intersection(names):
         raise ValueError(f"Rename or remove {sorted(unread)} in {path}; fields are {FIELDS}.")
+    if "costs" in state and "legend" not in state:  # another program's, which may mean other things
+        try:
+            checked_costs(COST, state["costs"]).reshape(
+                np.shape(state["actions"])[: state["costs"].ndim]
+            )
+        except ValueError as error:
+            warnings.warn(f"The costs in {path} are left out. {error}", stacklevel=3)
+            del state["costs"]
     return state
 
 

@@ -19,6 +19,7 @@ class Schema(Settings):
         depth: How many of a history's past steps have their observation too; all if None.
         sensed: The environment's own observation space, as `space_to_state` gives it, if the
             history is an agent's memory. It is None if the user's data holds the history.
+        costs: The name of each cost.
     """
 
     observations: tuple[str, ...] = ()
@@ -29,11 +30,13 @@ class Schema(Settings):
     padding: tuple[float, ...] = ()
     depth: int | None = None
     sensed: dict[str, Any] | None = None
+    costs: tuple[str, ...] = ()
 
     def joined(self, other: Self) -> Self:
         """The schema of both sets of steps together."""
         self.require_order(other)
-        return replace(self, logged_bounds=self.logged_bounds and other.logged_bounds)
+        costs = tuple(dict.fromkeys(self.costs + other.costs))
+        return replace(self, logged_bounds=self.logged_bounds and other.logged_bounds, costs=costs)
 
     def require_order(self, other: Self) -> None:
         """Refuse data that has one of these columns in another place."""

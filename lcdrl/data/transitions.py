@@ -15,6 +15,7 @@ from lcdrl import storage
 from lcdrl.checks import as_matrix, as_tensor, count
 from lcdrl.data import inference, readers
 from lcdrl.data.containers import Source
+from lcdrl.data.costs import by_name, checked_costs
 from lcdrl.data.history import Column, ages, own_width, padded_rows, stack_history, state_columns
 from lcdrl.data.history_length import Steps, choose_history
 from lcdrl.data.logs import read_logs
@@ -43,6 +44,11 @@ class Transitions:
         terminated: Whether the step ended the episode, by the task's own rules.
         truncated: Whether the episode was cut off after the step, from outside.
         max_episode_steps: The task's time limit.
+        costs: What each step cost, at least 0, or a dict of several costs by their names.
+
+    Attributes:
+        costs: None, or shape (steps, n_costs) in the order of `cost_names`. A cost that is unknown,
+            as in steps that were joined from data without it, is NaN.
 
     Examples:
         >>> data = Transitions(
@@ -67,6 +73,7 @@ class Transitions:
         observation_space: Space | None = None,
         action_space: Space | None = None,
         max_episode_steps: int | None = None,
+        costs: Any = None,
     ) -> None:
         if getattr(actions, "ndim", 1) and length_hint(actions) > MAX_ROWS:
             raise ValueError(f"The limit is {MAX_ROWS:,} transitions. Use a part of the data.")
@@ -78,7 +85,8 @@ class Transitions:
                 None if field is None else as_tensor(name, field).flatten(0, 1)
                 for name, field in zip(_ARGUMENTS, fields, strict=True)
             )
-        self._schema = Schema(logged_bounds=action_space is None)
+        named = {name: checked_costs(name, values) for name, values in by_name(costs).items()}
+        self._schema = Schema(logged_bounds=action_space is None, costs=tuple(named))
         if action_space is None:
             action_space = inference.infer_space("actions", actions, is_action=True)
         if observation_space is None:
@@ -98,11 +106,13 @@ class Transitions:
         self.max_episode_steps = (
             None if max_episode_steps is None else count("max_episode_steps", max_episode_steps)
         )
-        lengths = {name: len(values) for name, values in self._arrays().items()}
+        self.costs: np.ndarray | None = None
+        lengths = {name: len(values) for name, values in (named | self._arrays()).items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Give every field one row for each step, got lengths {lengths}.")
         if not len(self):
             raise ValueError("The data is empty. Give at least one transition.")
+        self.costs = np.stack([*named.values()], 1) if named else None
         if next_observations is None:
             last = np.append((self.terminated | self.truncated)[:-1], True)
             vars(self).update(pair_rows(self._arrays(), last, "the arrays", np.arange(len(self))))
@@ -126,9 +136,27 @@ class Transitions:
 
     def _with(self, fields: dict[str, Any], schema: Schema | None = None) -> Self:
         names = ("observation_space", "action_space", "max_episode_steps")
-        data = type(self)(**{name: getattr(self, name) for name in names} | fields)
-        data._schema = schema or self._schema
+        data = type(self)(
+            **{name: getattr(self, name) for name in names} | fields | {"costs": None}
+        )
+        data.costs, data._schema = fields.get("costs"), schema or self._schema
         return data
+
+    @property
+    def cost_names(self) -> tuple[str, ...]:
+        """Of the columns of `costs`. A cost that was given alone is named "cost"."""
+        return self._schema.costs
+
+    def _with_costs(self, names: tuple[str, ...], costs: np.ndarray | None = None) -> Self:
+        """With just these costs (steps, names): those given, or else its own where it has them."""
+        if costs is None and names == self.cost_names:
+            return self
+        if costs is None and names:
+            own = (
+                {} if self.costs is None else dict(zip(self.cost_names, self.costs.T, strict=True))
+            )
+            costs = np.stack([own.get(name, np.full(len(self), np.nan)) for name in names], 1)
+        return self._with(self._arrays() | {"costs": costs}, replace(self._schema, costs=names))
 
     def _in_order_of(self, observation_space: Space, action_space: Space) -> Self:
         """With the parts of Dict spaces in the order of these."""
@@ -230,9 +258,10 @@ class Transitions:
         described: storage.State = {
             k: space_from_state(v) for k, v in state.items() if k.endswith("_space")
         }
-        data = cls(**{k: v for k, v in state.items() if k != "legend"} | described)
-        if "legend" in state:
-            data._schema = Schema(**state["legend"])
+        if "legend" not in state:
+            return cls(**state | described)
+        data = cls(**{k: v for k, v in state.items() if k not in ("legend", "costs")} | described)
+        data.costs, data._schema = state.get("costs"), Schema(**state["legend"])
         return data
 
     def to_npz(self, path: storage.PathLike) -> None:
@@ -269,6 +298,7 @@ class Transitions:
         truncated: Key | None = None,
         episode: Key | None = None,
         time: Key | None = None,
+        costs: Key | Sequence[Key] | None = None,
         history: int | Literal["auto"] = 0,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
@@ -277,7 +307,7 @@ class Transitions:
     ) -> Self:
         """Read a log with one step in each row.
 
-        The first eight keywords are its columns, by name or by position from 0. Without
+        The first nine keywords are its columns, by name or by position from 0. Without
         `next_observations`, each row's successor is the next row of its episode, and an episode's
         last row gives only its final observation.
 
@@ -286,6 +316,7 @@ class Transitions:
                 file; a DataFrame; a dict of columns; or a list of these, one for each run.
             episode: A column whose value tells the episodes apart.
             time: A column of numbers or dates, which orders the rows and splits runs at its gaps.
+            costs: One or several columns, after which the costs are named.
             history: Past steps to append to each observation, as in `with_history`.
             decimal: The decimal mark, for a file that leaves it ambiguous.
             encoding: Likewise, the text encoding.
@@ -307,14 +338,15 @@ class Transitions:
             "truncated": truncated,
             "episode": episode,
             "time": time,
+            "costs": costs,
         }
         fields, names = read_logs(source, columns, decimal, encoding)
-        logged = action_space is None
+        logged, spent = action_space is None, fields.pop("costs", None)
         space = inference.logged_actions(fields["actions"]) if logged else action_space
         data = cls(**fields, observation_space=observation_space, action_space=space)  # type: ignore[arg-type]
         named = tuple(names["observations"]), tuple(names["actions"])
         data._schema = Schema(*named, next(iter(names.get("rewards", ())), None), (), logged)
-        return data.with_history(history)
+        return data._with_costs(tuple(names.get("costs", ())), spent).with_history(history)
 
     @classmethod
     def from_csv(cls, path: storage.PathLike, **options: Any) -> Self:
@@ -345,7 +377,7 @@ def concatenate(parts: Sequence[T]) -> T:
                 "or neither."
             )
         schema = schema.joined(part._schema)
-    arrays = [part._arrays() for part in parts]
+    arrays = [part._with_costs(schema.costs)._arrays() for part in parts]
     joined = {
         name: np.concatenate([own[name].reshape(len(own[name]), -1) for own in arrays])
         for name in arrays[0]

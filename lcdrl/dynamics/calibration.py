@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.dynamics.costs import Costs
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences, regimes_of
@@ -133,6 +134,15 @@ def set_bonus(network: Dynamics, termination: Termination, data: Dataset, fresh:
         last.bias.copy_((centre + scale * last.bias - units.centre) * units.gain)
 
 
+def set_costs(network: Dynamics, costs: Costs, data: Dataset, fresh: bool) -> None:
+    """Set the units of an outcome, and the sizes of the costs."""
+    rows = Examples(network, data, data.survey())
+    costs.units.refit(torch.cat([rows.after, rows.inputs], 1), *([] if fresh else [costs.body[0]]))
+    for sizes, column in zip(costs.sizes.T, data.costs.T, strict=True):
+        paid = column[column > 0] if (column > 0).any() else column.new_zeros(1)
+        sizes.copy_(torch.stack([paid.min(), paid.mean(), paid.max()]))
+
+
 def set_targets(network: Dynamics, data: Dataset, fresh: bool) -> None:
     """Standardise the targets, take out their linear trend, and measure what it leaves over."""
     step, old_size = network.step, network.targets.scale * network.step.unit
@@ -207,6 +217,8 @@ def contradicts(network: Dynamics, new: Dataset) -> bool:
     line = network.targets.inverse(network.step.trend(rows.x), rows.targets.dtype)
     inexact = ((rows.targets - line).abs() > tolerance) & rows.free & (network.step.unit == 0)
     signs = [inexact.any(), outside(rows["rewards"], network.reward_limits)]
+    if network.costs is not None:
+        signs.append((rows["costs"].float() > network.costs.sizes[-1]).any())
     if termination is None:
         signs.append((ended != bool(network.always_ends)).any())
     else:

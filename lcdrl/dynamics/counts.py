@@ -33,20 +33,29 @@ def countable(states: Codec, actions: Codec) -> bool:
 
 
 class Tally(NamedTuple):
-    """Distinct outcomes, in the order of their fields. Each has shape (outcomes,)."""
+    """Distinct outcomes, in the order of their fields. Each has shape (outcomes,).
+
+    The costs have shape (outcomes, n_costs). Those within one power of 2 count as equal.
+    """
 
     pairs: np.ndarray
     successors: np.ndarray
     ended: np.ndarray
     rewards: np.ndarray
     counts: np.ndarray
+    costs: np.ndarray
+
+    def _keys(self) -> list[np.ndarray]:
+        """What tells outcomes apart, with the rewards last."""
+        fractions, powers = np.frexp(np.nan_to_num(self.costs, nan=-1))
+        return [*self[:3], *np.sign(fractions).T, *powers.T, self.rewards]
 
     def merged(self) -> "Tally":
         """With equal outcomes joined, and near rewards too where a successor has very many."""
-        order = np.lexsort(self[3::-1])
+        order = np.lexsort(self._keys()[::-1])
         rows = Tally(*(field[order] for field in self))
-        rows = rows._joined(_changes(*rows[:4]))
-        begins = _changes(*rows[:3])
+        rows = rows._joined(_changes(*rows._keys()))
+        begins = _changes(*rows._keys()[:-1])
         first, group = np.flatnonzero(begins), begins.cumsum() - 1
         sizes = np.diff(first, append=len(group))
         if sizes.max() <= 2 * REWARD_BINS:
@@ -59,12 +68,13 @@ class Tally(NamedTuple):
         return rows._joined(begins | (sizes <= 2 * REWARD_BINS)[group] | _changes(*bins))
 
     def _joined(self, begins: np.ndarray) -> "Tally":
-        """One outcome, with the mean reward, for each run of rows."""
+        """One outcome, with the mean reward and costs, for each run of rows."""
         first = np.flatnonzero(begins)
         rows, counts = Tally(*(field[first] for field in self)), np.add.reduceat(self.counts, first)
         excess = self.rewards - rows.rewards[begins.cumsum() - 1]  # equal rewards stay exact
         rewards = rows.rewards + np.add.reduceat(excess * self.counts, first) / counts
-        return rows._replace(rewards=rewards, counts=counts)
+        costs = np.add.reduceat(self.costs * self.counts[:, None], first) / counts[:, None]
+        return rows._replace(rewards=rewards, counts=counts, costs=costs)
 
 
 def _changes(*columns: np.ndarray) -> np.ndarray:
@@ -145,11 +155,11 @@ class Counts:
         return {"loss": 0.0, "held_out_error": float(error), "held_out_energy": float(energy)}
 
     def distribution(self, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Successors' indices, rewards, ends and probabilities, each of shape (pairs, N).
+        """Successors' indices, rewards, ends, probabilities and costs, each (pairs, N, ...).
 
         N is the same for any pairs. An outcome that only fills a row has no probability. A state
         that was never left stays as it is, and pays the mean reward. If it is final, it pays
-        nothing and ends the episode.
+        nothing and ends the episode. A cost that is unknown is the mean one.
         """
         tally, offsets, n_actions = self.tally, self._offsets, self.shape[1]
         pairs = pairs[:, None]
@@ -169,12 +179,19 @@ class Counts:
         weights[:, : own.shape[1]] *= tally.counts[rows[:, : own.shape[1]]]
         rows = np.where(weights > 0, rows, np.take_along_axis(rows, weights.argmax(1)[:, None], 1))
         guess = np.where(final, 0, np.average(tally.rewards, weights=tally.counts))
+        costs = np.where(known[..., None], tally.costs[rows], np.where(final, 0, np.nan)[..., None])
         return (
             np.where(known, tally.successors[rows], states),
             np.where(known, tally.rewards[rows], guess),
             np.where(known, tally.ended[rows], final),
             weights / weights.sum(1, keepdims=True),
+            np.where(np.isnan(costs), self._mean_costs, costs),
         )
+
+    @cached_property
+    def _mean_costs(self) -> np.ndarray:
+        costs, counts = self.tally.costs, self.tally.counts
+        return counts @ np.nan_to_num(costs) / (counts @ np.isfinite(costs)).clip(min=1)
 
     def atoms(
         self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None
@@ -182,12 +199,13 @@ class Counts:
         """All outcomes, with their probabilities as `weights`."""
         states, pairs = self.codecs[0], _pairs(self.codecs, observations, actions)
         indices, *fields = self.distribution(pairs)
-        rewards, ended, weights = map(torch.from_numpy, fields)
+        rewards, ended, weights, costs = map(torch.from_numpy, fields)
         successors = states.from_index(indices).to(observations)
         if termination_fn is not None:
             ended = termination_fn(observations, actions, successors)
         rewards, ended = rewards.to(successors), ended.to(successors)
-        return Outcomes(successors, rewards, ended, weights=weights.to(ended.device))
+        spent = costs.to(successors) if costs.shape[-1] else None
+        return Outcomes(successors, rewards, ended, None, weights.to(ended.device), spent)
 
     def outcome(
         self,
@@ -232,4 +250,5 @@ def _tally(data: Dataset, codecs: tuple[Codec, Codec]) -> Tally:
         data["ended"].numpy(),
         data["rewards"].double().numpy(),
         np.ones(len(data), np.int64),
+        data.costs.numpy(),
     )

@@ -87,7 +87,7 @@ class Dataset:
             "regimes": torch.zeros(len(data), dtype=torch.long),
             "bonuses": torch.zeros_like(rewards),
         }
-        return cls(columns)
+        return cls(columns | ({} if data.costs is None else {"costs": torch.tensor(data.costs)}))
 
     def __len__(self) -> int:
         return self._length
@@ -95,6 +95,11 @@ class Dataset:
     def __getitem__(self, name: str) -> Tensor:
         """A view of one column, shape (steps, ...)."""
         return self._columns[name][: self._length]
+
+    @property
+    def costs(self) -> Tensor:
+        """Shape (steps, n_costs), with NaN where one is unknown. There may be none."""
+        return self["costs"] if "costs" in self else torch.empty(len(self), 0, dtype=torch.float64)
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns

@@ -15,6 +15,7 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
 from lcdrl.data.codes import warn_of_codes
+from lcdrl.data.costs import by_name
 from lcdrl.data.inference import covering
 from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
@@ -26,8 +27,8 @@ from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
-from lcdrl.dynamics.functions import apply_to_atoms
-from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.functions import apply_to_atoms, known_costs
+from lcdrl.dynamics.model import CostFunction, Outcomes, StepFunction
 from lcdrl.dynamics.neural import NeuralModel
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.time_limit import hidden_limit
@@ -40,7 +41,7 @@ MOST_PADDING = 0.2  # of the longest episode; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
 OLDER_MODELS = "lcdrl.compat:MODELS"  # imported only for a file that holds one
-FUNCTIONS = ("reward_fn", "termination_fn")
+FUNCTIONS = ("reward_fn", "termination_fn", "cost_fn")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class TransitionKernel:
         reward_fn: Replaces the learned reward. It takes flat observations, actions and next
             observations, each a tensor of shape (n, columns), and returns shape (n,).
         termination_fn: Likewise replaces the learned termination.
+        cost_fn: Likewise gives the cost named "cost". A dict gives several by their names.
 
     Attributes:
         metrics: `loss` (the atoms' Sinkhorn divergence up to a constant, or 0 without noise), and
@@ -94,10 +96,11 @@ class TransitionKernel:
         seed: int | None = None,
         reward_fn: StepFunction | None = None,
         termination_fn: StepFunction | None = None,
+        cost_fn: CostFunction = None,
         device: str | torch.device = "cpu",
     ) -> None:
         self.config, self.seed = given_or_default(config, DynamicsConfig), resolve_seed(seed)
-        self.reward_fn, self.termination_fn = reward_fn, termination_fn
+        self.reward_fn, self.termination_fn, self.cost_fn = reward_fn, termination_fn, cost_fn
         self.device = as_device(device)
         self.metrics: dict[str, float] = {}
         self._state: _Fitted | None = None
@@ -146,7 +149,7 @@ class TransitionKernel:
         _require_transitions("update", new)
         if (fitted := self._state) is None:
             return self.fit(new)
-        new = self._in_covering_spaces(self._in_order(new))
+        new = self._in_covering_spaces(self._in_order(new))._with_costs(fitted.schema.costs)
         warn_of_codes(new)
         new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
         new, learner = fitted.episodes.corrected(new), fitted.learner
@@ -228,6 +231,11 @@ class TransitionKernel:
         return self._fitted.has_rewards or self.reward_fn is not None
 
     @property
+    def cost_names(self) -> tuple[str, ...]:
+        """Of the columns of its outcomes' `costs`: the data's, and then any others of `cost_fn`."""
+        return tuple(dict.fromkeys([*self._fitted.schema.costs, *by_name(self.cost_fn)]))
+
+    @property
     def deterministic(self) -> bool:
         """Whether the data showed no noise, so that the atoms' spread is only the model's error."""
         return self._learner.deterministic
@@ -251,7 +259,8 @@ class TransitionKernel:
 
         With no levels it is the central outcome, which suits a `deterministic` kernel. With
         `smooth`, `terminated` is a differentiable probability, and a bonus that is paid on
-        termination is weighted by it. A kernel that counts draws by its exact probabilities.
+        termination is weighted by it. Learned costs are then their means, as they are in the
+        central outcome. A kernel that counts draws by its exact probabilities.
         """
         levels = None if levels is None else levels.to(self.device)
         return self._outcome(*self._flatten(observations, actions), levels, smooth)
@@ -296,7 +305,7 @@ class TransitionKernel:
         observations, actions, successors = data.flat()
         given = {
             field: function(observations, actions, successors[:, None])[:, 0]
-            for field, name in zip(("rewards", "terminated"), FUNCTIONS, strict=True)
+            for field, name in zip(("rewards", "terminated"), FUNCTIONS, strict=False)
             if (function := self._on_atoms(name))
         }
         given |= {"terminated": given["terminated"] > 0.5} if "terminated" in given else {}
@@ -318,7 +327,7 @@ class TransitionKernel:
             action_space=self.action_space,
             max_episode_steps=self.max_episode_steps,
         )
-        data._schema = fitted.schema
+        data._schema, data.costs = fitted.schema, known.costs.numpy() if "costs" in known else None
         return None if data.episode_starts().all() else data
 
     def _noise_only(self) -> Self:
@@ -354,19 +363,25 @@ class TransitionKernel:
         return self._learner.novelty(observations, actions, floor)
 
     def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
-        if (reward_fn := self._on_atoms("reward_fn")) is None:
-            return out
-        return replace(out, rewards=reward_fn(observations, actions, out.next_observations))
+        steps = observations, actions, out.next_observations
+        if (reward_fn := self._on_atoms("reward_fn")) is not None:
+            out = replace(out, rewards=reward_fn(*steps))
+        if (cost_fn := self._on_atoms("cost_fn")) is not None:
+            learned = () if out.costs is None else out.costs.unbind(-1)
+            costs = dict(zip(self._fitted.schema.costs, learned, strict=True)) | cost_fn(*steps)
+            out = replace(out, costs=torch.stack([*costs.values()], -1))
+        return out
 
-    def _on_atoms(self, name: str) -> StepFunction | None:
-        """The user's function of this name, for next observations (B, N, obs_dim)."""
-        if (function := getattr(self, name)) is not None:
-            if self._fitted.schema.sensed is not None:
-                function = partial(_of_the_present, function, self._fitted.memory.observations.dim)
-            return partial(apply_to_atoms, name, function)
-        if name in self._saved_with:
-            raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
-        return None
+    def _on_atoms(self, name: str) -> Any:
+        """The user's function of this name, for next observations (B, N, obs_dim), or None."""
+        if (given := getattr(self, name)) is None:
+            if name in self._saved_with:
+                raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
+            return None
+        function: Any = partial(apply_to_atoms, name, given)
+        if name == "cost_fn":
+            function = partial(known_costs, by_name(given))
+        return partial(_of_the_present, function, self._fitted.memory.shown.dim)
 
     def to_state(self) -> storage.State:
         """Everything but the functions, in terms that `storage.save` takes."""
@@ -411,7 +426,7 @@ class TransitionKernel:
         return kernel
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the fitted kernel, atomically. `reward_fn` and `termination_fn` are not written."""
+        """Write the fitted kernel, atomically. Your own functions are not written."""
         if self._state is None:
             raise not_fitted(self)
         storage.save(path, "TransitionKernel", self.to_state())
@@ -423,10 +438,12 @@ class TransitionKernel:
         *,
         reward_fn: StepFunction | None = None,
         termination_fn: StepFunction | None = None,
+        cost_fn: CostFunction = None,
         device: str | torch.device = "cpu",
     ) -> Self:
         """Read what `save` wrote. Nothing is unpickled."""
-        options = {"reward_fn": reward_fn, "termination_fn": termination_fn, "device": device}
+        functions = zip(FUNCTIONS, (reward_fn, termination_fn, cost_fn), strict=True)
+        options = {**dict(functions), "device": device}
         return storage.load(path, {"TransitionKernel": lambda s: cls.from_state(s, **options)})
 
 
@@ -434,7 +451,7 @@ def _of_the_present(
     function: StepFunction, columns: int, states: Tensor, actions: Tensor, successors: Tensor
 ) -> Tensor:
     """The user wrote the function for the environment's observations, not for an agent's memory."""
-    return function(states[:, :columns], actions, successors[:, :columns])
+    return function(states[:, :columns], actions, successors[..., :columns])
 
 
 def _require_transitions(method: str, data: Any) -> None:

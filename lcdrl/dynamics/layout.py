@@ -36,6 +36,7 @@ class Layout:
     progress: bool = False
     angles: tuple[Angle, ...] = ()
     lags: tuple[Lag, ...] = ()
+    n_costs: int = 0
 
     def __post_init__(self) -> None:  # a file has lists
         object.__setattr__(self, "clock", self.clock and Clock(*self.clock))
@@ -69,5 +70,6 @@ def find_layout(
         progress=pays_for_progress(data, states, actions),
         angles=find_angles(before, after, copies),
         lags=lags_among(copies, states.n_continuous),
+        n_costs=data.costs.shape[1],
     )
     return layout, anchors

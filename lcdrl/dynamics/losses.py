@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from lcdrl.dynamics import calibration
 from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.dynamics.costs import QUANTILES, heads
 from lcdrl.dynamics.dataset import SURVEY_ROWS, Dataset, Index, Split, evenly
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.layout import LEAST_WIDTH, AtomKind
@@ -28,7 +29,7 @@ BATCH, JUDGED_ROWS, SCORED_ROWS = 128, 4096, 1024
 REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is given
 EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not left to chance
 CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not either
-ENDINGS_PER_BATCH, FEWEST_ENDINGS = 16, 10
+RARE_PER_BATCH, FEWEST_ENDINGS = 16, 10
 OUTLIER = 3.0  # scales from the location, beyond which a row pulls no harder
 DECAY, LEAST_DECAY = 1.5, 0.03  # of the location: where it explains nothing, and where all
 WIDE, ROWS_PER_INPUT = 128, 500  # a narrower network needs less of that decay, and so do more rows
@@ -135,14 +136,12 @@ class Endings(Part):
             calibration.set_termination(self.network, self.network.termination, self.data, fresh)
 
     def draw(self, split: Split, batches: int) -> Tensor:
-        extra = _endings(self.data, split).draw(batches, ENDINGS_PER_BATCH)
-        return torch.cat([split.draw(batches, BATCH), extra], 1)
+        return _with_more_of(self.data["ended"], split, batches)
 
     def examples(self, rows: Examples) -> Batch:
         termination, ended = self.network.termination, rows["ended"].float()
         assert termination is not None
-        excess = 1 + ENDINGS_PER_BATCH / (BATCH * self.data["ended"].float().mean().item())
-        weights = 1 - ended + ended / excess
+        weights = _weights_of(self.data["ended"], rows["ended"])
         if termination.clock is not None:  # a deadline is certain, and teaches the network nothing
             weights = weights * (termination.clock.steps_left(rows.after) > 0)
         return rows.outcomes * termination.watched, ended, weights
@@ -152,8 +151,20 @@ class Endings(Part):
         return F.binary_cross_entropy_with_logits(module(outcomes)[:, 0], ended, weights)
 
 
-def _endings(data: Dataset, split: Split) -> Split:
-    return replace(split, train=data["ended"].nonzero()[:, 0], online=False)
+def _only(rare: Tensor, split: Split) -> Split:
+    return replace(split, train=rare.nonzero()[:, 0], online=False)
+
+
+def _with_more_of(rare: Tensor, split: Split, batches: int) -> Tensor:
+    """The rows of so many batches, each with some more from the data's mask `rare`."""
+    extra = _only(rare, split).draw(batches, RARE_PER_BATCH)
+    return torch.cat([split.draw(batches, BATCH), extra], 1)
+
+
+def _weights_of(rare: Tensor, flags: Tensor) -> Tensor:
+    """What undoes that in a loss, for rows with these flags."""
+    excess = 1 + RARE_PER_BATCH / (BATCH * rare.float().mean().item())
+    return 1 - flags.float() + flags.float() / excess
 
 
 class Progress(Part):
@@ -203,7 +214,7 @@ class Bonus(Part):
             calibration.set_bonus(self.network, self.network.termination, self.data, fresh)
 
     def draw(self, split: Split, batches: int) -> Tensor:
-        return _endings(self.data, split).draw(batches, BATCH)
+        return _only(self.data["ended"], split).draw(batches, BATCH)
 
     def examples(self, rows: Examples) -> Batch:
         assert self.network.termination is not None
@@ -366,6 +377,40 @@ class Atoms(Part):
         return soft_energy_score(atoms, noise[:, None], LEAST_BLUR, root=True).mean()
 
 
+class Cost(Part):
+    """The log loss of whether a step costs, and the pinball loss of how much."""
+
+    share, decay, stops_early = 1.0, 0.1, False
+
+    @property
+    def module(self) -> nn.Module | None:
+        costs = self.network.costs
+        return costs.body if costs is not None and costs.sizes.any() else None
+
+    def prepare(self, split: Split, fresh: bool) -> None:
+        if self.network.costs is not None:
+            calibration.set_costs(self.network, self.network.costs, self.data, fresh)
+
+    def draw(self, split: Split, batches: int) -> Tensor:
+        return _with_more_of((self.data.costs > 0).any(1), split, batches)
+
+    def examples(self, rows: Examples) -> Batch:
+        costs, paid = self.network.costs, rows["costs"].float()
+        assert costs is not None
+        weights = _weights_of((self.data.costs > 0).any(1), (paid > 0).any(1))[:, None]
+        outcomes = costs.units(torch.cat([rows.after, rows.inputs], 1))
+        return outcomes, (paid / costs.sizes[1]).nan_to_num(), weights * paid.isfinite()
+
+    def loss(self, module: Any, *batch: Tensor) -> Tensor:
+        outcomes, sizes, weights = batch
+        (logits, quantiles), paid = heads(module(outcomes)), (sizes > 0).float()
+        levels = (torch.arange(QUANTILES, device=sizes.device) + 0.5) / QUANTILES
+        misses = sizes[..., None] - quantiles
+        pinball = (misses * (levels - (misses < 0).float())).mean(-1)
+        whether = F.binary_cross_entropy_with_logits(logits, paid, reduction="none")
+        return (weights * (whether + paid * pinball)).mean()
+
+
 def spacing(points: Tensor) -> float:
     """The mean ℓ₁ distance from a point to the nearest other of its set, (sets, k, columns)."""
     distances = torch.cdist(points, points, p=1)
@@ -393,4 +438,4 @@ def note_chance(network: Dynamics, data: Dataset) -> None:
 
 
 # Each part's targets are what those before it leave over.
-PARTS = (Regimes, Endings, Progress, Bonus, Location, Scale, Atoms)
+PARTS = (Regimes, Endings, Progress, Bonus, Location, Scale, Atoms, Cost)

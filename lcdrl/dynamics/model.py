@@ -1,6 +1,6 @@
 """What simulators and agents need of a model, so that any model can stand in for the kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 # From flat observations, actions and next observations, each (n, columns), to shape (n,).
 StepFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+CostFunction = StepFunction | Mapping[str, StepFunction] | None  # several go by their names
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Outcomes:
         log_weights: Optional, shape (B, N). The log-probability of any discrete choice behind
             the outcome. Only its gradient is used, which the outcome's own gradient lacks.
         weights: Optional, shape (B, N). The outcomes' probabilities.
+        costs: Optional, shape (B, N, n_costs), or (B, N) for one. None is below 0.
 
     Examples:
         >>> coin = Outcomes(torch.zeros(1, 2, 1), torch.tensor([[0.0, 1.0]]), torch.zeros(1, 2))
@@ -36,6 +38,7 @@ class Outcomes:
     terminated: Tensor
     log_weights: Tensor | None = None
     weights: Tensor | None = None
+    costs: Tensor | None = None
 
     def select(self, index: Tensor) -> "Outcomes":
         """The atoms at `index`, shape (B, n), as equally likely ones."""
@@ -44,6 +47,9 @@ class Outcomes:
             self.rewards.gather(1, index),
             self.terminated.gather(1, index),
             None if self.log_weights is None else self.log_weights.gather(1, index),
+            costs=None
+            if self.costs is None
+            else torch.atleast_3d(self.costs).take_along_dim(index[..., None], 1),
         )
 
     def at(self, levels: Tensor) -> "Outcomes":
@@ -71,6 +77,7 @@ class Model(Protocol):
     - `max_episode_steps`: the time limit.
     - `novelty(observations, actions)`: shape (B,); above 1 where the model is ignorant.
     - `deterministic`: True if the atoms' spread is only the model's own error.
+    - `cost_names`: of the columns of its outcomes' `costs`; "cost" by default.
     - `outcome(observations, actions, levels, smooth)`: a quicker way to one atom of each row.
 
     Examples:

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from lcdrl.data.columns import unwrapped, wrapped
 from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
+from lcdrl.dynamics.costs import Costs
 from lcdrl.dynamics.jumps import Jumps, share_atoms
 from lcdrl.dynamics.layout import AtomKind, Layout
 from lcdrl.dynamics.model import Outcomes, StepFunction
@@ -134,6 +135,7 @@ class Dynamics(nn.Module):
         jumps: None if no state recurs.
         termination: None if the data's steps all end the episode, or none does.
         potential: None unless the reward pays for progress.
+        costs: None unless the data has costs.
     """
 
     incremental: Tensor
@@ -155,6 +157,9 @@ class Dynamics(nn.Module):
             Termination(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
         )
         self.potential = Potential(n_states) if layout.progress else None
+        self.costs = (
+            Costs(n_states + n_inputs, layout.n_costs, layout.n_atoms) if layout.n_costs else None
+        )
 
     @cached_property
     def differences(self) -> Differences:
@@ -205,7 +210,7 @@ class Dynamics(nn.Module):
             observations, actions: Flat, shapes (B, obs_dim) and (B, action_dim).
             slots: The noise: which atom of each row, shape (B, 1), or all of them in order,
                 (B, n_atoms). None gives the central outcome.
-            smooth: Give termination as a probability, and weigh its bonus by that.
+            smooth: Give termination as a probability, and weigh its bonus and any costs by theirs.
             termination_fn: Replaces the learned termination. Its arguments keep the atoms' axis.
         """
         states, inputs = self.states, self.features(observations, actions)
@@ -236,7 +241,12 @@ class Dynamics(nn.Module):
             rewards = rewards + (1 - terminated) * gained
         if self.jumps is not None and regimes is not None:
             rewards = self.jumps.pay(rewards, regimes)
-        return Outcomes(successors, self._limit(rewards), terminated, log_weights)
+        costs = None
+        if self.costs is not None:
+            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
+            outcomes = torch.cat([states.features(successors), repeated], -1)
+            costs = self.costs(outcomes, None if smooth else slots).to(rewards)
+        return Outcomes(successors, self._limit(rewards), terminated, log_weights, costs=costs)
 
     def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""

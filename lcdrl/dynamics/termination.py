@@ -41,8 +41,7 @@ class Termination(nn.Module):
         self.logit = mlp(n_states + n_inputs, 1, width=48, depth=2)
         self.bonus = mlp(n_states + n_inputs, 1, width=32, depth=1)
         self.register_buffer("watched", torch.ones(n_states + n_inputs))
-        ranks = (torch.arange(n_atoms) * GOLDEN_RATIO % 1).argsort().argsort()
-        self.register_buffer("thresholds", (ranks + 0.5) / n_atoms)
+        self.register_buffer("thresholds", even_thresholds(n_atoms, GOLDEN_RATIO))
         self.register_buffer(
             "limits", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, n_states)
         )
@@ -78,6 +77,11 @@ class Termination(nn.Module):
     def paid(self, outcomes: Tensor) -> Tensor:
         """The bonus in the units of reward, shape (...)."""
         return self.bonus_units.inverse(self.bonus(outcomes))[..., 0].clamp(*self.bonus_limits)
+
+
+def even_thresholds(n: int, stride: float) -> Tensor:
+    """The middles of n even shares of [0, 1], in the order of a stride's multiples modulo 1."""
+    return ((torch.arange(n) * stride % 1).argsort().argsort() + 0.5) / n
 
 
 def explaining_sides(survived: Tensor, ended: Tensor) -> Tensor | None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.costs import COST
 from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
@@ -43,6 +44,7 @@ class ModelView:
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
         self.has_rewards: bool = getattr(model, "has_rewards", True)
+        self.cost_names: tuple[str, ...] = tuple(getattr(model, "cost_names", [COST]))
         self.metrics: dict[str, float] = getattr(model, "metrics", {})
         layout = inside.network.layout if isinstance(inside, NeuralModel) else None
         self.clock = layout.clock if layout else None
@@ -172,11 +174,15 @@ class ModelView:
                 raise ValueError("Give one weight for each atom, none negative and not all zero.")
             weights = weights / weights.sum(1, keepdim=True)
         log_weights = None if log_weights is None else log_weights.to(like.device)
-        return Outcomes(fields[0], fields[1], fields[2], log_weights, weights)
+        if (costs := getattr(out, "costs", None)) is not None:
+            costs = torch.atleast_3d(torch.as_tensor(costs).to(like))
+            if costs.shape != (*paired, len(self.cost_names)) or (costs < 0).any():
+                raise ValueError(f"Give each atom the costs {self.cost_names}, none negative.")
+        return Outcomes(fields[0], fields[1], fields[2], log_weights, weights, costs)
 
 
 def functions_of(model: Model) -> list[Any]:
-    """Its `reward_fn` and its `termination_fn`, each of which may be None."""
+    """Its `reward_fn`, `termination_fn` and `cost_fn`, each of which may be None."""
     return [getattr(model, name, None) for name in FUNCTIONS]
 
 

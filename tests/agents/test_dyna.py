@@ -14,9 +14,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
+from lcdrl.agents.rollout import Imagined
 from lcdrl.agents.sb3.algorithms import decode
 from lcdrl.agents.sb3.replay import explore
-from lcdrl.agents.uncertainty import BonusModel
+from lcdrl.agents.uncertainty import ShapedModel, Shaping
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs import Simulator
@@ -43,7 +44,8 @@ def test_dqn_learns_actions_that_start_at_five(quick_kernel):
 def test_dqn_goes_on_from_its_last_weights_but_acts_on_its_best(quick_kernel, monkeypatch):
     scores = itertools.count(step=-1)  # so the first policy that is measured stays the best
     monkeypatch.setattr(
-        "lcdrl.agents.sb3.dyna.imagined_returns", lambda *_: np.array([[next(scores)]])
+        "lcdrl.agents.sb3.dyna.imagined_episodes",
+        lambda *_: Imagined.of_returns(np.array([[next(scores)]])),
     )
     agent = Dyna(DQN, "CartPole-v1", DynaConfig(model_steps=256), model=quick_kernel(), seed=0)
     best, trained = [], []
@@ -163,7 +165,7 @@ def test_curiosity_is_paid_only_beyond_the_data(quick_kernel):
     states[1] += 100
     curious, plain = (
         Simulator(m, seed=0).step(states, actions).rewards
-        for m in (BonusModel(ModelView(model), 2.0), model)
+        for m in (ShapedModel(ModelView(model), Shaping(np.inf, bonus=2.0)), model)
     )
     np.testing.assert_allclose(curious - plain, [0, 2 * np.log(21)], atol=1e-3)
 

@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 from lcdrl import Transitions
 from lcdrl.agents import PolicyGradient
-from lcdrl.agents.rollout import imagined_returns
+from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import ClampedView, RewardScale, Shaping, online_threshold
 from lcdrl.dynamics.view import ModelView
@@ -37,14 +37,15 @@ def test_imagined_episodes_run_out_end_or_get_lost(function_model, limit, expect
     )
     model.max_episode_steps, model.novelty = limit, lambda x, _: 100.0 * (x[:, 0] <= -20)
     policies = [lambda x, a=a: torch.full_like(x, a) for a in (0, 1, -1)]
-    returns = imagined_returns(ModelView(model), policies, RewardScale(1, 2), 0)
+    returns = imagined_episodes(ModelView(model), policies, RewardScale(1, 2), 0).returns
     assert returns.mean(1).tolist() == expected
 
 
 def test_candidates_meet_the_same_noise(function_model):
     coin = torch.tensor([-1.0, 1.0])
     model = function_model(spaces.Box(-1, 1), spaces.Box(-1, 1), lambda x, _: (x, coin, 0.0))
-    first, second = imagined_returns(ModelView(model), [torch.zeros_like] * 2, RewardScale(1, 1), 0)
+    view, policies = ModelView(model), [torch.zeros_like] * 2
+    first, second = imagined_episodes(view, policies, RewardScale(1, 1), 0).returns
     assert first.tolist() == second.tolist()
     assert first.std() > 0
 
@@ -56,7 +57,7 @@ def test_which_candidate_is_kept(options, kept):
     """The third loses one standard error on average, and the fourth loses in every episode."""
     returns = np.array([[5, 5, 5, 5], [5, 5, 5, 5], [6, 2, 6, 2], [3, 0, 3, 0]])
     candidates = [[index] for index in range(4)]
-    best = Selection(**options).offer(candidates, returns)
+    best = Selection(**options).offer(candidates, Imagined.of_returns(returns))
     assert best == [kept]
     assert best is not candidates[kept]
 

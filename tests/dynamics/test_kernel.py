@@ -38,7 +38,8 @@ def test_termination_is_learned_and_truncation_is_not(cartpole, pendulum, pendul
     assert chance[fresh.terminated].mean() > 0.8
     # The limit lies at the last angle that survived, a little short of the true 0.209.
     upright = np.abs(fresh.next_observations[:, 2]) < 0.2
-    assert chance[upright].mean() < 0.002 and chance[~fresh.terminated].mean() < 0.02
+    assert chance[upright].mean() < 0.002
+    assert chance[~fresh.terminated].mean() < 0.02
     cut = pendulum_data[pendulum_data.truncated]
     assert not pendulum.atoms(cut.observations, cut.actions).terminated.any()
 

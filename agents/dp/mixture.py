@@ -1,0 +1,84 @@
+"""The best mixture of plans that keeps the limits, by column generation.
+
+Returns and mean costs are linear in the chances with which an episode follows each plan. So the
+best chances solve a linear program, whose dual variables are Lagrange multipliers. The plan for
+those joins the others, until it gains nothing. With one limit, two plans are left that bracket it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from lcdrl.agents.dp.plan import Plan
+from lcdrl.agents.limits import MULTIPLIER_RANGE, Limits
+from lcdrl.agents.rollout import Imagined
+from lcdrl.risk import Mean
+
+SETTLED = 1e-3  # of the returns' range: a smaller gain ends the search
+LEAST_CHANCE, ROUNDING = 1e-6, 1e-7
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Plans, safest first, and the chance that an episode follows each."""
+
+    plans: Sequence[Plan]
+    chances: Sequence[float] = (1.0,)
+
+    def draw(self, rows: int, rng: np.random.Generator) -> np.ndarray:
+        """The index of a plan for each of so many episodes."""
+        if len(self.plans) == 1:
+            return np.zeros(rows, int)
+        return rng.choice(len(self.plans), rows, p=self.chances)
+
+
+def best_chances(
+    returns: np.ndarray, costs: np.ndarray, bounds: np.ndarray, most_prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The chances (plans,), each cost's price, and the return less any excess at `most_prices`.
+
+    Returns have shape (plans,), and costs (plans, n_costs).
+    """
+    plans, n_costs = costs.shape
+    solved = linprog(
+        np.append(-returns, most_prices),
+        np.hstack([costs.T, -np.eye(n_costs)]),
+        bounds,
+        [np.append(np.ones(plans), np.zeros(n_costs))],
+        [1.0],
+    )
+    return solved.x[:plans], -solved.ineqlin.marginals, -solved.fun
+
+
+def search(
+    limits: Limits, solve: Callable[[], Plan], judge: Callable[[Plan], Imagined], passes: int
+) -> Mixture:
+    """The best mixture after at most so many plans, each solved at the prices of `limits`.
+
+    Other measures than the mean are not linear, so under those one plan is kept. The multipliers
+    are left at those of the safest plan that is kept.
+    """
+    plans, multipliers, returns, costs = [], [], np.empty(0), np.empty((0, len(limits.names)))
+    unit, value = limits.unit.double().numpy(), -np.inf
+    for _ in range(passes):
+        plans.append(plan := solve())
+        multipliers.append(limits.multipliers)
+        judged, prices = judge(plan), limits.multipliers * unit
+        returns, costs = np.append(returns, judged.returns.mean()), np.vstack([costs, judged.costs])
+        gain = returns[-1] - prices @ (costs[-1] - limits.bounds) - value
+        most = MULTIPLIER_RANGE[1] * unit
+        chances, prices, value = best_chances(returns, costs, limits.bounds * (1 - ROUNDING), most)
+        limits.set((prices / unit).clip(*MULTIPLIER_RANGE))
+        if gain <= SETTLED * np.ptp(returns) or np.allclose(limits.multipliers, multipliers[-1]):
+            break
+    if limits.risk != Mean():
+        chances = np.eye(len(plans))[np.lexsort([-returns, limits.excess(costs)])[0]]
+    safest_first = np.argsort((costs / limits.sizes.numpy()).sum(1))
+    kept = safest_first[chances[safest_first] > LEAST_CHANCE]
+    chances = chances[kept] / chances[kept].sum()
+    limits.expected = chances @ costs[kept]
+    limits.promise(limits.expected)
+    limits.set(multipliers[kept[0]])
+    return Mixture([plans[index] for index in kept], chances.tolist())
