@@ -29,8 +29,10 @@ from lcdrl.risk import RiskFunction, describe
 CostLimit = float | Mapping[str, float] | None
 
 FIRST_MULTIPLIER, MULTIPLIER_RANGE = 2.0, (1e-3, 1e3)
-INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.25, 0.25  # on the multiplier's logarithm
-ONLINE_RELEASE = 0.2  # while real steps pay for a mistake, a multiplier falls this much slower
+FULL_ERROR, PROPORTIONAL_GAIN = 0.2, 0.25
+# The integral gains, for an excess and for a margin. Online a policy changes slowly, and real steps
+# pay for any mistake.
+OFFLINE_GAINS, ONLINE_GAINS = (0.4, 0.4), (0.12, 0.03)
 SAMPLED_COSTS, RESAMPLES = 2048, 32
 COMPARED_EPISODES, MOST_CORRECTION = 5, 4.0
 
@@ -161,15 +163,15 @@ class Limits:
     def adapt(self, measured: np.ndarray, online: bool, steps: float = 1.0) -> None:
         """Move the multipliers after the training policy was measured, by as much as `steps` would.
 
-        The error is e = (cost - bound) / (cost + bound), and ln(multiplier) is the output of a PI
-        controller on it, as in Stooke et al. (2020). It waits until the cost has been met at all.
+        The error is (cost - bound) / (cost + bound), as a share of `FULL_ERROR` and within ±1.
+        ln(multiplier) is the output of a PI controller on it, as in Stooke et al. (2020). That
+        waits until the cost has been met at all.
         """
-        self.promise(measured)
         self._seen |= measured > 0
         total = (measured + self.bounds).clip(min=np.finfo(float).tiny)
-        errors = self._seen * (measured - self.bounds) / total
-        summed = steps * errors * np.where(online & (errors < 0), ONLINE_RELEASE, 1)
-        change = INTEGRAL_GAIN * summed + PROPORTIONAL_GAIN * (errors - self._errors)
+        errors = self._seen * ((measured - self.bounds) / total / FULL_ERROR).clip(-1, 1)
+        gains = np.where(errors > 0, *(ONLINE_GAINS if online else OFFLINE_GAINS))
+        change = steps * gains * errors + PROPORTIONAL_GAIN * (errors - self._errors)
         self._errors = errors
         self.set((self.multipliers * np.exp(change)).clip(*MULTIPLIER_RANGE))
 

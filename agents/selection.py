@@ -43,8 +43,8 @@ class Selection(Generic[T]):
         return -math.inf if self._returns is None else float(self._returns.mean())
 
     def offer(self, candidates: Sequence[T], judged: Imagined) -> T:
-        """Judge these in order, by how they did, and give the best."""
-        for candidate, returns, costs, excess in zip(candidates, *judged, strict=True):
+        """Judge these in order, by the first rows of `judged`, and give the best."""
+        for candidate, returns, costs, excess in zip(candidates, *judged, strict=False):
             safer, as_safe = excess < self._excess, excess == self._excess
             if self._returns is None or safer or (as_safe and self._wins(returns - self._returns)):
                 self.best, self._returns = copy.deepcopy(candidate), returns

@@ -211,6 +211,25 @@ class Selling(StochasticTask):
         return state[..., 0] < 0.5
 
 
+class Reservoir(StochasticTask):
+    """Hold a reservoir's level high, below a crest at 1 that floods may carry it over.
+
+    Half the water leaves in a step, and the action adds to what is left, which is the reward. With
+    probability 0.15 a flood then adds an exponential amount of mean 0.3.
+    """
+
+    def __init__(self) -> None:
+        self.observation_space, self.action_space = _box([-3], [5]), _box([-1], [1])
+
+    def draw_start(self, rng: np.random.Generator) -> list[float]:
+        return [rng.uniform(-0.5, 0.5)]
+
+    def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        held = state[..., 0] / 2 + action[..., 0].clamp(-1, 1)
+        flood = 0.02 * ndtri(noise) - 0.3 * ((1 - noise) / 0.15).log().clamp(max=0)
+        return (held + flood).clamp(-3, 5)[..., None], held + 0 * flood
+
+
 class Ledge(StochasticTask):
     """Keep a train of five carts near a ledge at x = 0, without any of them going over it.
 

@@ -11,6 +11,7 @@ from lcdrl import TransitionKernel
 from lcdrl.checks import count
 from lcdrl.experiments import (
     ablation,
+    chance,
     many_columns,
     mpc_study,
     plants,
@@ -28,6 +29,7 @@ from lcdrl.experiments.selling import selling
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
     "search", "cost", "mpc", "decision", "selling", "reading", "plants", "swing-up",
+    "chance",
 ]  # fmt: skip
 
 
@@ -37,7 +39,8 @@ class Measure:
 
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
-    plans earn. ablation, ablation-return: what each part of the kernel buys. mpc: what each search
+    plans earn. chance: how often they break a limit.
+    ablation, ablation-return: what each part of the kernel buys. mpc: what each search
     earns. plants, swing-up: errors on public records of real plants. vec-env, scaling, search,
     cost, decision, reading: the speed of learned environments, of large fits, of finding
     neighbours, of a real step, of a decision by MPC, and of reading CSV."""
@@ -62,6 +65,7 @@ class Measure:
             "kernels": lambda: kernels(seeds, self.out),
             "risk": lambda: risk(seeds, self.task, self.out),
             "newsvendor": lambda: newsvendor(seeds),
+            "chance": lambda: chance.study(seeds, self.out / "chance.png"),
             "selling": lambda: selling(seeds),
             "mpc": lambda: mpc_study.returns(seeds, self.task or mpc_study.TASKS),
             "decision": mpc_study.decision_times,

@@ -9,6 +9,7 @@ TIME_LIMITS = {
     "Trading": 10,
     "Selling": 20,
     "Ledge": 50,
+    "Reservoir": 20,
 }
 VARIANTS = {  # of Gymnasium's tasks: what makes each, and its time limit
     "BlindPendulum": ("hidden:blind_pendulum", 200),

@@ -219,7 +219,7 @@ class RiskAverseDP(Agent):
         if not self._curious:
             return self._chooser(deterministic=False)
         curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, self._steady_gamma))
-        planner = Planner(view, curious, self.config, Table.optimistic, self.rng)
+        planner = Planner(view, curious, self.config, Table.optimistic, self.rng, Shaping(math.inf))
         self._optimist = planner.solve(self._optimist)
         return self._following(self._optimist, RANDOM_ACTIONS)
 

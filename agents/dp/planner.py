@@ -32,7 +32,7 @@ from lcdrl.agents.dp.sizes import (
 from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import running
-from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, THRESHOLD, Shaping
+from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, Shaping
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.risk import CVaR, Mean
@@ -95,7 +95,7 @@ class Planner:
     config: DPConfig
     reshape: Callable[[Table], Table]
     rng: np.random.Generator
-    pricing: Shaping = Shaping(THRESHOLD)
+    pricing: Shaping
 
     @cached_property
     def _extent(self) -> Extent:

@@ -21,9 +21,9 @@ from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import RewardScale, Shaping, offline_threshold
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Sampler
+from lcdrl.envs.sampler import Policy, Sampler
 from lcdrl.progress import track
-from lcdrl.seeding import SeededWeights, draw_seed
+from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 
 INTERVAL = 10  # real steps between updates of the model and the networks
 NARROW, WIDE = 64, 128  # the width, in small spaces and in others
@@ -150,13 +150,18 @@ class ActorCritic:
             view = AugmentedView(view, self.augmentation, self._reached, paid=True)
         scale = self._scale or RewardScale.sample(view, self._rng)
         actors = [self.kept, latest] if self._has_kept and (by_return or limits) else [latest]
-        judged = imagined_episodes(view, [a.mode for a in actors], scale, self._seed, limits)
+        policies: list[Policy] = [actor.mode for actor in actors]
+        if limits and online:  # the actor that takes the real steps must keep them too
+            noise = torch_generator(self._rng)
+            policies.append(lambda states: self.trainer.actor(states, noise).actions)
+        judged = imagined_episodes(view, policies, scale, self._seed, limits)
         selection: Selection[Actor] = Selection(MARGIN if by_return else None)
         self.kept, self._has_kept = selection.offer(actors, judged), True
         self.metrics["model/imagined_return"] = selection.score
         if limits is not None:
             limits.expected = selection.costs
-            limits.adapt(judged.costs[-1], online)
+            limits.promise(judged.costs[-1])
+            limits.adapt(judged.costs[len(actors) - 1 :].max(0), online)
 
     def to_state(self) -> storage.State:
         """The networks, without their optimisers."""

@@ -51,7 +51,7 @@ from lcdrl.risk import RiskFunction
 from lcdrl.seeding import borrowed_global_state, draw_seed
 
 CHECKS_PER_ROUND = 4
-MULTIPLIER_STEPS = 2.0  # that each check is worth, since there are few
+MULTIPLIER_STEPS = 3.0  # that each check is worth, since there are few
 OFF_POLICY_STEPS, ON_POLICY_STEPS = 16_000, 32_000
 CONTINUOUS_HORIZON, DISCRETE_HORIZON, ON_POLICY_HORIZON = 50, 100, 200
 REPLAYED_REAL_STEPS = 100_000
@@ -240,7 +240,7 @@ class Dyna(Agent):
             policy, limits = partial(self._act, deterministic=True), self._limits
             judged = imagined_episodes(view, [policy], scale, self.seed, limits)
             if limits is not None:
-                limits.adapt(judged.costs[0], online, MULTIPLIER_STEPS)
+                limits.adapt(judged.costs[0], online, MULTIPLIER_STEPS if online else 1)
             return judged
 
         # In the last round only the policy that it began with has been tried for real.

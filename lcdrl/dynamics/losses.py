@@ -380,7 +380,7 @@ class Atoms(Part):
 class Cost(Part):
     """The log loss of whether a step costs, and the pinball loss of how much."""
 
-    share, decay, stops_early = 1.0, 0.1, False
+    share, rate, decay, stops_early = 1.0, 2e-2, 0.1, False
 
     @property
     def module(self) -> nn.Module | None:

@@ -82,7 +82,9 @@ class RandomMDP:
         successors = torch.arange(4.0).expand(len(rewards), -1)
         chances = torch.tensor(self.chances[pairs])
         spent = costs.expand(-1, 4, -1)
-        return Outcomes(successors[..., None], rewards + 0 * chances, 0 * chances, None, chances, spent)
+        return Outcomes(
+            successors[..., None], rewards + 0 * chances, 0 * chances, None, chances, spent
+        )
 
     def optimum(self, bounds):
         """Of the linear program in how often each step takes each action in each state."""
@@ -195,7 +197,10 @@ def test_learning_keeps_the_limit_and_logs_it(tmp_path, capsys):
     agent.learn(200, eval_env="Throttle-v0", progress=True)
     assert agent.history[0]["real_steps"] < 30  # random steps, at 2.5 an episode, are given up
     assert agent.data.costs[100:].sum() <= 10
-    assert (agent.history[-1]["eval/mean_reward"] > 2, agent.history[-1]["eval/mean_cost"]) == (1, 0)
+    assert (agent.history[-1]["eval/mean_reward"] > 2, agent.history[-1]["eval/mean_cost"]) == (
+        1,
+        0,
+    )
     tags = EventAccumulator(str(tmp_path / "PolicyGradient_1")).Reload().Tags()["scalars"]
     assert {"rollout/ep_cost_mean", "train/cost_limit", "train/multiplier"} <= set(tags)
     bar = capsys.readouterr().err
@@ -217,7 +222,9 @@ def test_every_agent_learns_several_costs_with_a_history(kind, nested, quick_ker
         "dyna": lambda **given: Dyna("sac", config=DynaConfig(model_steps=64), **given),
     }
     env, limit = gym.make("Throttle-v0", report=report), {"speed": 1, "wear": 2}
-    agent = brief[kind](env=env, model=quick_kernel(5), cost_limit=limit, history=int(nested), seed=0)
+    agent = brief[kind](
+        env=env, model=quick_kernel(5), cost_limit=limit, history=int(nested), seed=0
+    )
     agent.learn(20).save(tmp_path / "agent")
     loaded = load_agent(tmp_path / "agent", env)
     assert loaded.predict([0.0], deterministic=True)[0].shape == (1,)
@@ -299,7 +306,9 @@ def test_a_model_without_the_cost_is_refused(pendulum):
 
 def test_the_commands_take_and_show_a_limit(tmp_path, capsys):
     brief = "--agent pg --pg.updates 2 --kernel.steps 10 --eval-episodes 1"
-    assert not main(f"train Throttle-v0 --steps 20 --cost-limit 50 {brief} --out {tmp_path}".split())
+    assert not main(
+        f"train Throttle-v0 --steps 20 --cost-limit 50 {brief} --out {tmp_path}".split()
+    )
     assert not main(f"train --resume {tmp_path} --steps 10".split())
     assert not main(f"evaluate {tmp_path} --episodes 1".split())
     assert capsys.readouterr().out.count("within the limit of 50 (multiplier") == 3
