@@ -28,13 +28,13 @@ from lcdrl.risk import RiskFunction, describe
 
 CostLimit = float | Mapping[str, float] | None
 
-FIRST_MULTIPLIER, MULTIPLIER_RANGE = 2.0, (1e-3, 1e3)
+FIRST_MULTIPLIER, MULTIPLIER_RANGE = 5.0, (1e-3, 1e3)
 FULL_ERROR, PROPORTIONAL_GAIN = 0.2, 0.25
 # The integral gains, for an excess and for a margin. Online a policy changes slowly, and real steps
 # pay for any mistake.
 OFFLINE_GAINS, ONLINE_GAINS = (0.4, 0.4), (0.12, 0.03)
 SAMPLED_COSTS, RESAMPLES = 2048, 32
-COMPARED_EPISODES, MOST_CORRECTION = 5, 4.0
+COMPARED_EPISODES, MOST_CORRECTION, SLACK = 5, 10.0, 0.1  # the last is a share of the bound
 
 
 class Limits:
@@ -68,7 +68,7 @@ class Limits:
         self.prices, self.sizes = torch.zeros(len(bounds)), torch.ones(len(bounds))
         self._errors, self._seen = np.zeros(len(bounds)), np.zeros(len(bounds), bool)
         self._promised: np.ndarray | None = None
-        self._compared: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=COMPARED_EPISODES)
+        self.forget()
 
     @classmethod
     def of(
@@ -193,18 +193,16 @@ class Limits:
         """Set a real episode's total costs beside what the model promised."""
         if self._promised is not None:
             real = np.array([costs.get(name, 0.0) for name in self.names])
-            self._compared.append((real, self._promised))
+            slack = SLACK * self.bounds + np.finfo(np.float32).tiny
+            self._ratios.append((real + slack) / (self._promised + slack))
 
     def forget(self) -> None:
         """Drop the real episodes, which say nothing of another model."""
-        self._compared.clear()
+        self._ratios = deque([np.ones(len(self.names))], COMPARED_EPISODES)
 
     def _correction(self) -> np.ndarray:
-        """(real + bound) / (promised + bound) over the latest episodes, and at least 1."""
-        if not self._compared:
-            return np.ones(len(self.names))
-        real, promised = np.mean(self._compared, 0) + self.bounds + np.finfo(np.float32).tiny
-        return (real / promised).clip(1, MOST_CORRECTION)
+        """The median of real over promised costs. One surprise is for the model to learn."""
+        return np.quantile(self._ratios, 0.5, 0, method="lower").clip(1, MOST_CORRECTION)
 
     def scalars(self) -> dict[str, float]:
         """To log."""

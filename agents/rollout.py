@@ -70,10 +70,8 @@ def imagine(
     rewards, terminated = shaping.apply(steps.rewards, steps.terminated, novelty)
     if shaping.limits is not None:
         costs = shaping.costs(steps.observations, steps.actions, steps, novelty)
-        steps, rewards = (
-            replace(steps, costs=costs),
-            rewards - priced * costs @ shaping.limits.prices,
-        )
+        steps = replace(steps, costs=costs)
+        rewards = rewards - priced * costs @ shaping.limits.prices
     in_time = sampler.view.steps_left(steps.next_observations) > 0
     return steps, rewards, gamma * (1 - terminated) * in_time
 

@@ -3,7 +3,7 @@
 A step's *uncertainty* rises from 0 to 1 as its novelty passes a threshold. As far as it is
 uncertain, a step earns nothing that the model promises, and costs a penalty. A wholly uncertain
 step cannot end the episode. So the edge of the data is never a place to gain from. Under limits,
-it also has a typical cost of each kind, and there is no bonus.
+it also has some of each cost, and there is no bonus.
 """
 
 from collections.abc import Sequence
@@ -32,6 +32,7 @@ EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines
 # Of a state and an action. In more, few steps cannot cover the space, so novelty never runs out and
 # seeking it only pays for flailing.
 COVERABLE_FEATURES = 16
+UNKNOWN_COST = 0.1  # of a wholly uncertain step, in typical costs
 BONUS = 0.5  # in typical rewards
 MOST_BONUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
 SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
@@ -124,10 +125,10 @@ class Shaping:
     def costs(
         self, observations: Tensor, actions: Tensor, out: Outcomes | Steps, novelty: Tensor
     ) -> Tensor:
-        """c + uncertainty · typical c, for each limited cost. Shape (*rewards.shape, n_costs)."""
+        """c + uncertainty · a share of a typical c, for each limited cost. Shape (*rewards.shape, n_costs)."""
         assert self.limits is not None
         costs = self.limits.costs(observations, actions, out.next_observations, out.costs)
-        return costs + self.uncertainty(novelty)[..., None] * self.limits.sizes
+        return costs + self.uncertainty(novelty)[..., None] * UNKNOWN_COST * self.limits.sizes
 
     def charge(
         self, observations: Tensor, actions: Tensor, out: Outcomes, novelty: Tensor
