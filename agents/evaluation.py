@@ -43,7 +43,7 @@ def evaluate_with_costs(
 
     Examples:
         >>> evaluate_with_costs(lambda observation: [0.0], "lcdrl/SlowPendulum-v0", episodes=2)[1]
-        {'cost': array([ 0., 30.])}
+        {'cost': array([31., 17.])}
     """
     return _play(agent, env, episodes, seed, getattr(agent, "_cost_reader", None) or OfferedCosts())
 

@@ -1,8 +1,4 @@
-"""Limits on the costs of an episode, and the multipliers that keep them.
-
-An agent maximises its reward less Σ price · cost. A price is a Lagrange multiplier, which counts in
-typical rewards for a typical cost, so that one rule suits any units.
-"""
+"""Limits on the costs of an episode: what a step costs, and whether a policy keeps them."""
 
 import math
 import warnings
@@ -16,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lcdrl import storage
+from lcdrl.agents.multipliers import Multipliers
 from lcdrl.agents.objective import as_risk, saved_risk
 from lcdrl.data.costs import COST, by_name, reported_cost
 from lcdrl.data.spaces import Codec
@@ -28,11 +25,6 @@ from lcdrl.risk import RiskFunction, describe
 
 CostLimit = float | Mapping[str, float] | None
 
-FIRST_MULTIPLIER, MULTIPLIER_RANGE = 5.0, (1e-3, 1e3)
-FULL_ERROR, PROPORTIONAL_GAIN = 0.2, 0.25
-# The integral gains, for an excess and for a margin. Online a policy changes slowly, and real steps
-# pay for any mistake.
-OFFLINE_GAINS, ONLINE_GAINS = (0.4, 0.4), (0.12, 0.03)
 SAMPLED_COSTS, RESAMPLES = 2048, 32
 COMPARED_EPISODES, MOST_CORRECTION, SLACK = 5, 10.0, 0.1  # the last is a share of the bound
 
@@ -41,9 +33,7 @@ class Limits:
     """ρ(an episode's total of each cost) ≤ its bound. `Agent` describes the arguments.
 
     Attributes:
-        bounds, multipliers: Shape (n_costs,).
-        prices: In reward for each unit of cost, likewise.
-        sizes: A typical cost above 0, likewise.
+        bounds: In the order of `names`, shape (n_costs,).
         expected: What `measure` gave for the policy that is kept, or None before there is one.
     """
 
@@ -64,9 +54,7 @@ class Limits:
             raise ValueError(f"Give cost_fn as a function, or a dict of them for {[*bounds]}.")
         self.risk = risk
         self.expected: np.ndarray | None = None
-        self.multipliers = np.full(len(bounds), FIRST_MULTIPLIER)
-        self.prices, self.sizes = torch.zeros(len(bounds)), torch.ones(len(bounds))
-        self._errors, self._seen = np.zeros(len(bounds)), np.zeros(len(bounds), bool)
+        self.multipliers = Multipliers(self.bounds)
         self._promised: np.ndarray | None = None
         self.forget()
 
@@ -105,17 +93,8 @@ class Limits:
         states = sampler.reset(SAMPLED_COSTS, anywhere=True)
         actions = view.actions.draw(SAMPLED_COSTS, np.random.default_rng(seed))
         step = sampler.step(states, actions)
-        self.take_units(
-            reward_size, self.costs(states, actions, step.next_observations, step.costs)
-        )
-
-    def take_units(self, reward_size: float, costs: Tensor) -> None:
-        """From a typical reward, and the costs of some steps, shape (steps, n_costs)."""
-        costs = costs.float().nan_to_num(0, 0, 0)
-        self._seen |= (shown := costs.any(0)).numpy()
-        self.sizes = (costs.sum(0) / costs.count_nonzero(0)).where(shown, self.sizes)
-        self._reward_size = reward_size
-        self.set(self.multipliers)
+        costs = self.costs(states, actions, step.next_observations, step.costs)
+        self.multipliers.take_units(reward_size, costs)
 
     def costs(
         self, observations: Tensor, actions: Tensor, successors: Tensor, learned: Tensor | None
@@ -141,7 +120,7 @@ class Limits:
         """Real steps, whose rewards pay for their costs. An unknown cost counts as none."""
         own = data._with_costs(view.cost_names).costs
         learned = None if own is None else torch.from_numpy(np.nan_to_num(own))
-        paid = self.costs(*data.flat(), learned) @ self.prices
+        paid = self.costs(*data.flat(), learned) @ self.multipliers.prices
         return data._with(data._arrays() | {"rewards": data.rewards - paid.numpy()})
 
     def measure(self, totals: Tensor) -> np.ndarray:
@@ -150,40 +129,13 @@ class Limits:
         It is their risk and one standard error of that, times any correction by real episodes.
         """
         losses, episodes = -totals.double().mT, totals.shape[-2]
-        drawn = torch.from_numpy(
-            np.random.default_rng(0).integers(episodes, size=(RESAMPLES, episodes))
-        )
+        drawn = np.random.default_rng(0).integers(episodes, size=(RESAMPLES, episodes))
         measured = self.risk(losses[..., drawn]).std(-1) - self.risk(losses)
         return measured.numpy() * self._correction()
 
     def excess(self, measured: np.ndarray) -> np.ndarray:
         """How far costs (..., n_costs) pass the bounds, in typical costs. Shape (...)."""
-        return ((measured - self.bounds).clip(min=0) / self.sizes.numpy()).sum(-1)
-
-    def adapt(self, measured: np.ndarray, online: bool, steps: float = 1.0) -> None:
-        """Move the multipliers after the training policy was measured, by as much as `steps` would.
-
-        The error is (cost - bound) / (cost + bound), as a share of `FULL_ERROR` and within ±1.
-        ln(multiplier) is the output of a PI controller on it, as in Stooke et al. (2020). That
-        waits until the cost has been met at all.
-        """
-        self._seen |= measured > 0
-        total = (measured + self.bounds).clip(min=np.finfo(float).tiny)
-        errors = self._seen * ((measured - self.bounds) / total / FULL_ERROR).clip(-1, 1)
-        gains = np.where(errors > 0, *(ONLINE_GAINS if online else OFFLINE_GAINS))
-        change = steps * gains * errors + PROPORTIONAL_GAIN * (errors - self._errors)
-        self._errors = errors
-        self.set((self.multipliers * np.exp(change)).clip(*MULTIPLIER_RANGE))
-
-    def set(self, multipliers: np.ndarray) -> None:
-        """Take these, and their prices."""
-        self.multipliers = multipliers
-        self.prices = torch.from_numpy(multipliers).float() * self.unit
-
-    @property
-    def unit(self) -> Tensor:
-        """The price of each cost at a multiplier of 1."""
-        return self._reward_size / self.sizes
+        return ((measured - self.bounds).clip(min=0) / self.multipliers.sizes.numpy()).sum(-1)
 
     def promise(self, measured: np.ndarray) -> None:
         """Note what `measure` gave for the policy that takes the next real steps."""
@@ -206,7 +158,10 @@ class Limits:
 
     def scalars(self) -> dict[str, float]:
         """To log."""
-        figures = {"train/cost_limit": self.bounds, "train/multiplier": self.prices.numpy()}
+        figures = {
+            "train/cost_limit": self.bounds,
+            "train/multiplier": self.multipliers.prices.numpy(),
+        }
         figures |= {} if self.expected is None else {"model/imagined_cost": self.expected}
         return {
             cost_tag(tag, name): float(value)
@@ -233,14 +188,14 @@ class Limits:
             "bounds": dict(zip(self.names, self.bounds.tolist(), strict=True)),
             "functions": [*self.functions],
             "risk": describe(self.risk),
-            "multipliers": self.multipliers,
-            "prices": self.prices,
+            "multipliers": self.multipliers.values,
+            "unit": self.multipliers.unit,
         }
 
     def restore(self, state: storage.State) -> None:
-        """Take the multipliers of `to_state`, if they are for these costs."""
-        if tuple(state["bounds"]) == self.names:
-            self.multipliers, self.prices = state["multipliers"], state["prices"]
+        """Take the multipliers of `to_state`, if they are for these limits."""
+        if [*state["bounds"].items()] == [*zip(self.names, self.bounds, strict=True)]:
+            self.multipliers.values, self.multipliers.unit = state["multipliers"], state["unit"]
 
 
 def saved_arguments(state: storage.State | None) -> storage.State:

@@ -71,7 +71,7 @@ def imagine(
     if shaping.limits is not None:
         costs = shaping.costs(steps.observations, steps.actions, steps, novelty)
         steps = replace(steps, costs=costs)
-        rewards = rewards - priced * costs @ shaping.limits.prices
+        rewards = rewards - priced * costs @ shaping.limits.multipliers.prices
     in_time = sampler.view.steps_left(steps.next_observations) > 0
     return steps, rewards, gamma * (1 - terminated) * in_time
 
@@ -137,7 +137,11 @@ def imagined_episodes(
             own = limits.costs(
                 steps.observations, steps.actions, steps.next_observations, steps.costs
             )
-            costs += own.where(~lost[..., None], limits.sizes).where(counted[..., None], 0).sum(0)
+            costs += (
+                own.where(~lost[..., None], limits.multipliers.sizes)
+                .where(counted[..., None], 0)
+                .sum(0)
+            )
             believed += counted.sum(0)
             unplayed += ((left - 1) * (counted & lost)).sum(0)
         alive = alive & ~stops.any(0)

@@ -125,10 +125,13 @@ class Shaping:
     def costs(
         self, observations: Tensor, actions: Tensor, out: Outcomes | Steps, novelty: Tensor
     ) -> Tensor:
-        """c + uncertainty · a share of a typical c, for each limited cost. Shape (*rewards.shape, n_costs)."""
+        """c + uncertainty · `UNKNOWN_COST` · typical c. Shape (*rewards.shape, n_costs)."""
         assert self.limits is not None
         costs = self.limits.costs(observations, actions, out.next_observations, out.costs)
-        return costs + self.uncertainty(novelty)[..., None] * UNKNOWN_COST * self.limits.sizes
+        return (
+            costs
+            + self.uncertainty(novelty)[..., None] * UNKNOWN_COST * self.limits.multipliers.sizes
+        )
 
     def charge(
         self, observations: Tensor, actions: Tensor, out: Outcomes, novelty: Tensor
@@ -136,7 +139,10 @@ class Shaping:
         """Those costs at their prices, shape (B, N), for novelty (B,)."""
         if self.limits is None:
             return 0.0
-        return self.costs(observations, actions, out, novelty[:, None]) @ self.limits.prices
+        return (
+            self.costs(observations, actions, out, novelty[:, None])
+            @ self.limits.multipliers.prices
+        )
 
     def apply(self, rewards: Tensor, terminated: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
         """r - uncertainty · (r₊ + penalty) + bonus, and the termination. Shapes broadcast."""

@@ -8,9 +8,8 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from lcdrl.agents.limits import Limits
+from lcdrl.agents.multipliers import Multipliers
 from lcdrl.agents.uncertainty import RewardScale
-from lcdrl.risk import Mean
 
 REPRICE_EVERY = 50  # real steps
 
@@ -38,7 +37,7 @@ class Lagrangian(BaseCallback):
 
     def __init__(self, record: CostRecord, limit: float) -> None:
         super().__init__()
-        self._record, self._limits = record, Limits(limit, None, Mean())
+        self._record, self.multipliers = record, Multipliers(np.array([limit]))
         self._episode = (record.spec and record.spec.max_episode_steps) or REPRICE_EVERY
 
     def _on_step(self) -> bool:
@@ -47,11 +46,11 @@ class Lagrangian(BaseCallback):
     def _on_rollout_end(self) -> None:
         if not (isinstance(self.model, OffPolicyAlgorithm) and self.model.replay_buffer):
             raise ValueError("Only an off-policy rival can keep a limit. Choose another agent.")
-        limits, rewards, costs = self._limits, self._record.rewards, np.array(self._record.costs)
+        rewards, costs = np.array(self._record.rewards), np.array(self._record.costs)
         if len(costs) % REPRICE_EVERY == 0:
-            limits.take_units(
-                RewardScale.of(torch.tensor(rewards)).size, torch.tensor(costs)[:, None]
-            )
+            size = RewardScale.of(torch.from_numpy(rewards)).size
+            self.multipliers.take_units(size, torch.from_numpy(costs)[:, None])
             recent = self._episode * costs[-self._episode :].mean(keepdims=True)
-            limits.adapt(recent, online=True, steps=REPRICE_EVERY / self._episode)
-        self.model.replay_buffer.rewards[: len(costs), 0] = rewards - float(limits.prices) * costs
+            self.multipliers.adapt(recent, online=True, steps=REPRICE_EVERY / self._episode)
+        price = float(self.multipliers.prices)
+        self.model.replay_buffer.rewards[: len(costs), 0] = rewards - price * costs

@@ -250,7 +250,7 @@ def _costs(agent: Agent, costs: dict[str, np.ndarray]) -> Iterator[str]:
         line = f"Mean {name} {_spread(own)}"
         if limits is not None:
             column, risk = limits.names.index(name), -float(limits.risk(-own))
-            bound, price = limits.bounds[column], float(limits.prices[column])
+            bound, price = limits.bounds[column], float(limits.multipliers.prices[column])
             line += "" if limits.risk == Mean() else f", {describe(limits.risk)} {cell(risk)}"
             line += f", {'within' if risk <= bound else 'PAST'} the limit of {bound:g}"
             line += f" (multiplier {price:.3g})"

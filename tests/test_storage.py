@@ -123,6 +123,21 @@ def test_stored_agents_with_endings_or_a_history_give_what_they_gave(name, task)
         np.testing.assert_allclose(values, gave[field], atol=1e-3, err_msg=field)
 
 
+@pytest.mark.parametrize("name", ["limited_pg", "limited_dp"])
+def test_stored_agents_with_a_limit_give_what_they_gave(name):
+    path = VERSION_1.with_name("5") / name
+    agent, gave = load_agent(f"{path}.lcdrl"), np.load(f"{path}.npz")
+    states, actions = agent.data.observations[:20], agent.data.actions[:20]
+    found = {
+        "actions": agent.predict(states, deterministic=True)[0],
+        "costs": agent.model.atoms(states, actions).costs.mean(1),
+        "spent": agent.data.costs,
+        "prices": agent._limits.multipliers.prices,
+    }
+    for field, values in found.items():
+        np.testing.assert_allclose(values, gave[field], atol=0.02, err_msg=field)
+
+
 def test_a_stored_guide_gives_what_it_gave():
     gave = np.load(VERSION_1.with_name("3") / "guided.npz")
     kernel = ConditionalKernel.load(VERSION_1.with_name("3") / "guided.lcdrl")

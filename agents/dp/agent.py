@@ -215,7 +215,7 @@ class RiskAverseDP(Agent):
     def _exploring(self) -> Chooser:
         view = ModelView(self.model)
         if view.counts is not None and self.model is self._kernel:
-            return self._counting(view)
+            return self._counting(self._view(self.model))
         if not self._curious:
             return self._chooser(deterministic=False)
         curious = Objective(risk=Mean(), gamma=min(EXPLORING_GAMMA, self._steady_gamma))

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from lcdrl.agents.dp.plan import Plan
-from lcdrl.agents.limits import MULTIPLIER_RANGE, Limits
+from lcdrl.agents.limits import Limits
+from lcdrl.agents.multipliers import MULTIPLIER_RANGE
 from lcdrl.agents.rollout import Imagined
 from lcdrl.risk import Mean
 
@@ -60,25 +61,25 @@ def search(
     Other measures than the mean are not linear, so under those one plan is kept. The multipliers
     are left at those of the safest plan that is kept.
     """
-    plans, multipliers, returns, costs = [], [], np.empty(0), np.empty((0, len(limits.names)))
-    unit, value = limits.unit.double().numpy(), -np.inf
+    plans, tried, returns, costs = [], [], np.empty(0), np.empty((0, len(limits.names)))
+    multipliers, value = limits.multipliers, -np.inf
+    unit, bounds = multipliers.unit.double().numpy(), limits.bounds * (1 - ROUNDING)
     for _ in range(passes):
         plans.append(plan := solve())
-        multipliers.append(limits.multipliers)
-        judged, prices = judge(plan), limits.multipliers * unit
+        tried.append(multipliers.values)
+        judged = judge(plan)
         returns, costs = np.append(returns, judged.returns.mean()), np.vstack([costs, judged.costs])
-        gain = returns[-1] - prices @ (costs[-1] - limits.bounds) - value
-        most = MULTIPLIER_RANGE[1] * unit
-        chances, prices, value = best_chances(returns, costs, limits.bounds * (1 - ROUNDING), most)
-        limits.set((prices / unit).clip(*MULTIPLIER_RANGE))
-        if gain <= SETTLED * np.ptp(returns) or np.allclose(limits.multipliers, multipliers[-1]):
+        gain = returns[-1] - (tried[-1] * unit) @ (costs[-1] - bounds) - value
+        chances, prices, value = best_chances(returns, costs, bounds, MULTIPLIER_RANGE[1] * unit)
+        multipliers.values = (prices / unit).clip(*MULTIPLIER_RANGE)
+        if gain <= SETTLED * np.ptp(returns) or np.allclose(multipliers.values, tried[-1]):
             break
     if limits.risk != Mean():
         chances = np.eye(len(plans))[np.lexsort([-returns, limits.excess(costs)])[0]]
-    safest_first = np.argsort((costs / limits.sizes.numpy()).sum(1))
+    safest_first = np.argsort((costs / multipliers.sizes.numpy()).sum(1))
     kept = safest_first[chances[safest_first] > LEAST_CHANCE]
     chances = chances[kept] / chances[kept].sum()
     limits.expected = chances @ costs[kept]
     limits.promise(limits.expected)
-    limits.set(multipliers[kept[0]])
+    multipliers.values = tried[kept[0]]
     return Mixture([plans[index] for index in kept], chances.tolist())

@@ -161,7 +161,7 @@ class ActorCritic:
         if limits is not None:
             limits.expected = selection.costs
             limits.promise(judged.costs[-1])
-            limits.adapt(judged.costs[len(actors) - 1 :].max(0), online)
+            limits.multipliers.adapt(judged.costs[len(actors) - 1 :].max(0), online)
 
     def to_state(self) -> storage.State:
         """The networks, without their optimisers."""

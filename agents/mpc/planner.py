@@ -122,11 +122,11 @@ class Planner:
         """Of the costs that `play` gives, in typical costs. Shape (batch, candidates)."""
         limits = self.shaping.limits
         assert limits is not None
-        allowed = (torch.tensor(limits.bounds) / self._episode / limits.sizes).float()
+        allowed = (torch.tensor(limits.bounds) / self._episode / limits.multipliers.sizes).float()
         allowed = allowed.clamp(min=NEGLIGIBLE_COST) * torch.arange(1, len(costs) + 1).view(
             -1, 1, 1, 1
         )
-        return (costs / limits.sizes - allowed).relu().sum((0, 3))
+        return (costs / limits.multipliers.sizes - allowed).relu().sum((0, 3))
 
     def expected_costs(self, seed: int) -> np.ndarray:
         """An episode's costs (n_costs,), if it goes on as the plans for a few starts begin it."""
@@ -136,7 +136,10 @@ class Planner:
         assert costs is not None
         assert limits is not None
         rates = costs[-1, :, 0] / len(costs)
-        return self._episode * (rates * (rates > NEGLIGIBLE_COST * limits.sizes)).mean(0).numpy()
+        return (
+            self._episode
+            * (rates * (rates > NEGLIGIBLE_COST * limits.multipliers.sizes)).mean(0).numpy()
+        )
 
     @torch.no_grad()
     def play(self, observations: Tensor, plans: Tensor, seed: int) -> tuple[Tensor, Tensor | None]:

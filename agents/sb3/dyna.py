@@ -240,7 +240,7 @@ class Dyna(Agent):
             policy, limits = partial(self._act, deterministic=True), self._limits
             judged = imagined_episodes(view, [policy], scale, self.seed, limits)
             if limits is not None:
-                limits.adapt(judged.costs[0], online, MULTIPLIER_STEPS if online else 1)
+                limits.multipliers.adapt(judged.costs[0], online, MULTIPLIER_STEPS if online else 1)
             return judged
 
         # In the last round only the policy that it began with has been tried for real.

@@ -51,9 +51,8 @@ def read_npz(path: storage.PathLike) -> storage.State:
         raise ValueError(f"Rename or remove {sorted(unread)} in {path}; fields are {FIELDS}.")
     if "costs" in state and "legend" not in state:  # another program's, which may mean other things
         try:
-            checked_costs(COST, state["costs"]).reshape(
-                np.shape(state["actions"])[: state["costs"].ndim]
-            )
+            steps = state["actions"].shape[: max(1, state["costs"].squeeze().ndim)]
+            checked_costs(COST, state["costs"]).reshape(steps)
         except ValueError as error:
             warnings.warn(f"The costs in {path} are left out. {error}", stacklevel=3)
             del state["costs"]

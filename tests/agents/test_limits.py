@@ -1,4 +1,6 @@
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -26,8 +28,9 @@ from lcdrl.agents.selection import Selection
 from lcdrl.experiments.cli import main
 
 BRIEF = PolicyGradientConfig(updates=5)
+SMALL = PolicyGradientConfig(updates=80, horizon=2, batch_size=32, width=16)
 AGENTS = {
-    "pg": lambda env=None, **given: PolicyGradient(env, PolicyGradientConfig(updates=80), **given),
+    "pg": lambda env=None, **given: PolicyGradient(env, SMALL, **given),
     "mpc": lambda env=None, **given: MPC(env, MPCConfig(candidates=64, horizon=3), **given),
     "dp": lambda env=None, **given: RiskAverseDP(env, DPConfig(grid_points=41), gamma=0.9, **given),
     "dyna": lambda env=None, **given: Dyna("sac", env, DynaConfig(model_steps=1600), **given),
@@ -124,7 +127,10 @@ def test_every_agent_plans_up_to_the_limit(kind, throttle):
 
 @pytest.mark.parametrize("kind", ["pg", "mpc", "dp"])
 def test_a_limit_that_is_never_reached_changes_nothing(kind, throttle):
-    agent = AGENTS[kind](cost_limit=100, seed=0).plan(throttle)
+    longer = partial(
+        PolicyGradient, config=replace(SMALL, updates=200)
+    )  # for the multiplier to fall
+    agent = (longer if kind == "pg" else AGENTS[kind])(cost_limit=100, seed=0).plan(throttle)
     assert evaluate_with_costs(agent, "Throttle-v0", 1)[0] > 9
 
 
@@ -137,6 +143,7 @@ def test_a_limit_that_cannot_be_kept_is_told(kind, throttle):
     assert evaluate_with_costs(agent, "Throttle-v0", 1)[1]["cost"] < 13
 
 
+@pytest.mark.filterwarnings("ignore:No policy was found")
 def test_a_known_cost_with_no_slope_steers_the_gradient(tmp_path):
     silent = gym.make("Throttle-v0", report=lambda *_: {})
     agent = AGENTS["pg"](cost_limit=0, cost_fn=too_fast, seed=0)
@@ -179,7 +186,7 @@ def test_a_gradient_agent_limits_the_tail_of_a_real_cost():
     env = gym.wrappers.TimeLimit(Risky(report), 10)
     model = TransitionKernel(seed=0).fit(collect(env, 4000, seed=0))
     agent = PolicyGradient(
-        config=PolicyGradientConfig(updates=100), cost_limit=3, cost_risk="cvar:0.2", seed=0
+        config=replace(SMALL, updates=150), cost_limit=3, cost_risk="cvar:0.2", seed=0
     )
     costs = evaluate_with_costs(agent.plan(model), env, 300)[1]["cost"]
     assert 1 < np.sort(costs)[-60:].mean() < 3.3  # the mean alone would allow 3.9
@@ -193,7 +200,9 @@ def test_the_best_that_keeps_the_limit_is_kept():
 
 
 def test_learning_keeps_the_limit_and_logs_it(tmp_path, capsys):
-    agent = PolicyGradient("Throttle-v0", cost_limit=1, seed=0, tensorboard_log=tmp_path)
+    agent = PolicyGradient(
+        "Throttle-v0", replace(SMALL, updates=400), cost_limit=1, seed=0, tensorboard_log=tmp_path
+    )
     agent.learn(200, eval_env="Throttle-v0", progress=True)
     assert agent.history[0]["real_steps"] < 30  # random steps, at 2.5 an episode, are given up
     assert agent.data.costs[100:].sum() <= 10

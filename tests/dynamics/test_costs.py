@@ -66,7 +66,7 @@ def test_learned_environments_report_the_costs(costly, tmp_path):
 
 def test_a_known_cost_replaces_the_learned_one(costly, tmp_path):
     costly.save(tmp_path / "model")
-    known = {"over": lambda s, a, after: after[:, 0] > 0, "effort": lambda s, a, _: np.abs(a)}
+    known = {"over": lambda s, a, after: after[:, 0] > 0, "effort": lambda s, a, _: abs(a)}
     model = TransitionKernel.load(tmp_path / "model", cost_fn=known)
     out = model.atoms([0.25], [-0.25])
     assert model.cost_names == ("over", "repair", "effort")

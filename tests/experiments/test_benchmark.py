@@ -6,12 +6,16 @@ import signal
 from dataclasses import replace
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from lcdrl.experiments import workers
+from lcdrl.agents.multipliers import FIRST_MULTIPLIER
+from lcdrl.experiments import model_free, workers
 from lcdrl.experiments.cli import main, parse
 from lcdrl.experiments.jobs import Job, run_job
+from lcdrl.experiments.lagrangian import CostRecord, Lagrangian
 
 JOB = Job("FrozenLake-v1", {}, "dp", seed=0, steps=40, episodes=2, threads=1, stop_at=None)
 
@@ -122,3 +126,29 @@ def test_private_ray_gives_what_local_processes_give_and_stops(tmp_path):
     import ray
 
     assert not ray.is_initialized()
+
+
+def test_a_stacked_rival_sees_differences_and_past_actions():
+    env = model_free.Stacked(gym.make("lcdrl/BlindPendulum-v0"))
+    seen = [env.reset(seed=0)[0], *(env.step(np.float32([push]))[0] for push in (1, -2))]
+    now, last, first = (state[:2] for state in reversed(seen))
+    wanted = [*now, *(last - now), -2, *(first - last), 1, 0, 0, 0]
+    np.testing.assert_allclose(seen[-1], wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("agent", ["sb3-sac-stacked", "sb3-recurrentppo"])
+def test_rivals_with_a_memory_are_scored(agent):
+    result = run_job(Job("lcdrl/LatePendulum-v0", {}, agent, 0, 20, 1, 1, None))
+    (point,) = result["curve"]
+    assert (point["real_steps"], -2000 < point["eval/mean_reward"] < 0) == (20, True)
+
+
+def test_a_lagrangian_rival_replays_every_step_at_the_latest_price():
+    env = CostRecord(gym.make("lcdrl/SlowPendulum-v0", g=40))  # it falls too fast
+    agent, pricing = model_free.make_rival("sb3-sac", env, 0), Lagrangian(env, 1.0)
+    agent.learn(100, pricing)
+    charged = np.array(env.rewards) - agent.replay_buffer.rewards[:100, 0]
+    assert pricing.multipliers.values > FIRST_MULTIPLIER
+    np.testing.assert_allclose(
+        charged, np.array(env.costs) * float(pricing.multipliers.prices), atol=1e-3
+    )

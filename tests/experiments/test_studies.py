@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 from lcdrl import DynamicsConfig, Transitions, collect
 from lcdrl.agents import MPCConfig
-from lcdrl.experiments import ablation, mpc_study, plants, risk_report, risk_study, selling
+from lcdrl.experiments import ablation, chance, mpc_study, plants, risk_report, risk_study, selling
 from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
 from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -157,3 +157,9 @@ def test_the_swing_up_scores_a_line_by_the_closed_form_of_its_noise(tmp_path, mo
 def test_a_missing_record_is_named(tmp_path, capsys):
     assert main(["measure", "plants", "--data", str(tmp_path), "--out", str(tmp_path)]) == 2
     assert "actuator.mat" in capsys.readouterr().err
+
+
+def test_a_chance_that_is_asked_for_happens_on_the_true_kernel():
+    share, reward = chance.happened(chance.RESERVOIR.truth(), 0.1, seed=0)
+    assert share == pytest.approx(0.1, rel=0.1)
+    assert reward == pytest.approx(1 - 0.3 * np.log(1.5) - 0.026, abs=0.05)  # the flood's quantile
