@@ -88,7 +88,8 @@ def test_rollouts_stay_on_the_device_of_their_starts():
 
     sampler = Sampler(ModelView(Model()), 0, strict=False)  # meta tensors hold no values to check
     steps = sampler.rollout(torch.neg, torch.zeros(3, 1, device="meta"), 2)
-    assert {t.device.type for t in (*vars(steps).values(), sampler.novelty(steps))} == {"meta"}
+    *fields, costs = vars(steps).values()
+    assert ({t.device.type for t in (*fields, sampler.novelty(steps))}, costs) == ({"meta"}, None)
 
 
 def test_the_command_prints_in_ascii(monkeypatch):

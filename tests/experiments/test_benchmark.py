@@ -53,7 +53,7 @@ def test_each_body_is_run_beside_its_rival():
         ("HalfCheetah-v5", "sb3-sac-ln", 6000),
         ("Hopper-v5", "pg", 16_000),
     ]
-    critics = jobs[1].build().critic_target.q_networks
+    critics = jobs[1].build(jobs[1].make_env()).critic_target.q_networks
     assert [type(layer).__name__ for layer in critics[0][:3]] == ["Linear", "LayerNorm", "ReLU"]
 
 
