@@ -16,7 +16,7 @@ from lcdrl import storage
 from lcdrl.agents.control import Chooser, control
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.history import History, checked_history
-from lcdrl.agents.limits import Limits
+from lcdrl.agents.limits import CostLimit, Limits
 from lcdrl.agents.logger import Logger
 from lcdrl.agents.policy import RecurrentPolicy
 from lcdrl.checks import as_tensor
@@ -26,8 +26,10 @@ from lcdrl.data.environment import make_env
 from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec, in_order_of, keys_of
 from lcdrl.dynamics import Model, TransitionKernel, Transitions
+from lcdrl.dynamics.model import CostFunction
 from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
+from lcdrl.risk import RiskFunction
 from lcdrl.seeding import resolve_seed
 
 Metrics = dict[str, float]
@@ -47,9 +49,11 @@ class BaseAgent(ABC):
         tensorboard_log: storage.PathLike | None,
         verbose: int,
         history: History = 0,
-        limits: Limits | None = None,
+        cost_limit: CostLimit = None,
+        cost_fn: CostFunction = None,
+        cost_risk: RiskFunction | str | None = None,
     ) -> None:
-        self._limits = limits
+        self._limits = Limits.of(cost_limit, cost_fn, cost_risk)
         self._wanted_history = checked_history(history)
         self._stateless = False  # whether the last call of `predict` came with no state
         self.seed, self.verbose = resolve_seed(seed), verbose

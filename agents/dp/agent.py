@@ -106,8 +106,8 @@ class RiskAverseDP(Agent):
         self.objective = Objective.of(risk, gamma, horizon, static)
         if static and cost_limit is not None:
             raise ValueError("For static=True under a cost_limit, use PolicyGradient or MPC.")
-        limits = Limits.of(cost_limit, cost_fn, cost_risk)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
+        limits = cost_limit, cost_fn, cost_risk
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, *limits)
 
     @property
     def bellman_residual(self) -> float:

@@ -17,7 +17,7 @@ from lcdrl.agents.control import Chooser
 from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.history import History
-from lcdrl.agents.limits import CostLimit, Limits
+from lcdrl.agents.limits import CostLimit
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
@@ -83,8 +83,8 @@ class PolicyGradient(Agent):
         self._objective = Objective.of(risk, discount, horizon, static)
         if horizon is None and not static:
             self.config = replace(self.config, gamma=discount)
-        limits = Limits.of(cost_limit, cost_fn, cost_risk)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
+        limits = cost_limit, cost_fn, cost_risk
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, *limits)
 
     def _build(self, memory: Memory) -> None:
         self._actor_critic = ActorCritic(

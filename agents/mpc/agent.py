@@ -17,7 +17,7 @@ from lcdrl.agents.gradient.actor_critic import INTERVAL, ActorCritic
 from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import usual_gamma
 from lcdrl.agents.history import History
-from lcdrl.agents.limits import CostLimit, Limits
+from lcdrl.agents.limits import CostLimit
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.planner import HORIZON, Planner
@@ -96,8 +96,8 @@ class MPC(Agent):
         self._planner: Planner | None = None
         self._functions: list[Any] = []  # the model's, as the planner knows them
         self._threshold, self._guided, self._has_model = THRESHOLD, False, False
-        limits = Limits.of(cost_limit, cost_fn, cost_risk)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
+        limits = cost_limit, cost_fn, cost_risk
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, *limits)
 
     def _build(self, memory: Memory) -> None:
         self._actor_critic: ActorCritic | None = None  # until `learn` needs one

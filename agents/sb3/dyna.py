@@ -21,7 +21,7 @@ from lcdrl import storage
 from lcdrl.agents.base import Metrics
 from lcdrl.agents.control import Chooser
 from lcdrl.agents.history import History
-from lcdrl.agents.limits import CostLimit, Limits
+from lcdrl.agents.limits import CostLimit
 from lcdrl.agents.loop import PLAN_ROUNDS, Agent
 from lcdrl.agents.policy import Policy
 from lcdrl.agents.rollout import Imagined, imagined_episodes
@@ -134,8 +134,8 @@ class Dyna(Agent):
         self._off_policy = issubclass(self.algorithm, OffPolicyAlgorithm)
         if self._off_policy:
             algorithms.refuse_unmixable(hyperparameters)
-        limits = Limits.of(cost_limit, cost_fn, cost_risk)
-        super().__init__(env, model, seed, tensorboard_log, verbose, history, limits)
+        limits = cost_limit, cost_fn, cost_risk
+        super().__init__(env, model, seed, tensorboard_log, verbose, history, *limits)
 
     @property
     def sb3(self) -> BaseAlgorithm:
