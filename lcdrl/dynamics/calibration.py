@@ -135,9 +135,17 @@ def set_bonus(network: Dynamics, termination: Termination, data: Dataset, fresh:
 
 
 def set_costs(network: Dynamics, costs: Costs, data: Dataset, fresh: bool) -> None:
-    """Set the units of an outcome, and the sizes of the costs."""
-    rows = Examples(network, data, data.survey())
-    costs.units.refit(torch.cat([rows.after, rows.inputs], 1), *([] if fresh else [costs.body[0]]))
+    """Set the units of an outcome, the sizes of the costs, and any columns that explain them."""
+    rows, body = Examples(network, data), costs.body
+    readers = [] if fresh else [body.logit[0], body.size[0]]
+    costs.units.refit(torch.cat([rows.after, rows.inputs], 1), *readers)
+    body.watched.zero_()
+    for column in rows["costs"].T:
+        free, paid = rows.after[column == 0], rows.after[column > 0]
+        if (explained := explaining_sides(free, paid) if len(free) else None) is None:
+            body.watched.fill_(1)
+        else:
+            body.watched[: free.shape[1]].masked_fill_(explained.any(0), 1)
     for sizes, column in zip(costs.sizes.T, data.costs.T, strict=True):
         paid = column[column > 0] if (column > 0).any() else column.new_zeros(1)
         sizes.copy_(torch.stack([paid.min(), paid.mean(), paid.max()]))
@@ -217,8 +225,12 @@ def contradicts(network: Dynamics, new: Dataset) -> bool:
     line = network.targets.inverse(network.step.trend(rows.x), rows.targets.dtype)
     inexact = ((rows.targets - line).abs() > tolerance) & rows.free & (network.step.unit == 0)
     signs = [inexact.any(), outside(rows["rewards"], network.reward_limits)]
-    if network.costs is not None:
-        signs.append((rows["costs"].float() > network.costs.sizes[-1]).any())
+    if (costs := network.costs) is not None:
+        signs.append((rows["costs"].float() > costs.sizes[-1]).any())
+        if not costs.body.watched.bool().all():
+            logits, _ = costs.body(costs.units(torch.cat([rows.after, rows.inputs], 1)))
+            signs.append(rows["costs"].where(logits <= 0, 0).gt(0).any())
+            signs.append(((logits > 0) & (rows["costs"] == 0)).any())
     if termination is None:
         signs.append((ended != bool(network.always_ends)).any())
     else:

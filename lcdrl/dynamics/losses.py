@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from lcdrl.dynamics import calibration
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.costs import QUANTILES, heads
+from lcdrl.dynamics.costs import QUANTILES
 from lcdrl.dynamics.dataset import SURVEY_ROWS, Dataset, Index, Split, evenly
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.layout import LEAST_WIDTH, AtomKind
@@ -403,7 +403,7 @@ class Cost(Part):
 
     def loss(self, module: Any, *batch: Tensor) -> Tensor:
         outcomes, sizes, weights = batch
-        (logits, quantiles), paid = heads(module(outcomes)), (sizes > 0).float()
+        (logits, quantiles), paid = module(outcomes), (sizes > 0).float()
         levels = (torch.arange(QUANTILES, device=sizes.device) + 0.5) / QUANTILES
         misses = sizes[..., None] - quantiles
         pinball = (misses * (levels - (misses < 0).float())).mean(-1)
