@@ -41,6 +41,7 @@ class Body:
             if w.kind == "number" or (w.kind == "time" and cells.is_number(sample[at]))
         }
         self._required = {at for w, at in found if not w.optional}
+        self._lenient = {at for w, at in found if w.lenient}
         self._valued = [at for at, cell in enumerate(header.sample) if cells.is_value(cell)]
         self._parts: dict[int, list[np.ndarray]] = {at: [] for _, at in found}
         self._rows: list[np.ndarray] = []
@@ -101,7 +102,7 @@ class Body:
         for at, values in columns.items():
             try:
                 if at in self.numeric and values.dtype == object:
-                    values = cells.numbers(values, mark, partial(cell, at))
+                    values = cells.numbers(values, mark, partial(cell, at), at in self._lenient)
                 self._parts[at].append(values)
             except ValueError:
                 if at in self._required:

@@ -49,17 +49,20 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or bool(DATE_OR_CLOCK.match(cell.strip()))
 
 
-def numbers(cells: np.ndarray, mark: str, place: Place) -> np.ndarray:
-    """Parse a column of text. A blank cell becomes NaN, and any other text is an error."""
+def numbers(cells: np.ndarray, mark: str, place: Place, lenient: bool = False) -> np.ndarray:
+    """Parse a column of text. A blank cell is NaN, and if `lenient` so is one that has no value."""
     with suppress(ValueError):
         if mark == ".":
             return cells.astype(np.float64)
     values = {cell: number(cell, mark) for cell in dict.fromkeys(cells.tolist())}
     for cell, value in values.items():
-        if value is None:
+        if value is None and lenient and not re.match(r"\W*\d", cell):
+            values[cell] = np.nan
+        elif value is None:
             raise ValueError(
                 f"{place(cells.tolist().index(cell))}: {cell[:40]!r} is not a number with the "
-                f"decimal mark {mark!r}. Correct it, or remove the row."
+                f"decimal mark {mark!r}. Correct it, or remove the row. If it is a word for a "
+                "missing reading, set `missing` to 'skip'."
             )
     return np.array([values[cell] for cell in cells.tolist()])
 

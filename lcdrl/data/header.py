@@ -57,7 +57,7 @@ def _forms(names: tuple[str, ...]) -> tuple[list[str], list[str]]:
     return list(map(_plain, names)), list(map(_plain, bare))
 
 
-def _matches(name: str, names: Sequence[str]) -> list[int]:
+def matches(name: str, names: Sequence[str]) -> list[int]:
     """Exactly, or else in any case and spacing, or else without the unit."""
     tries = ([cell.strip() for cell in names], *_forms(tuple(names)))
     for wanted, forms in zip((name.strip(), *[_plain(name)] * 2), tries, strict=True):
@@ -69,9 +69,9 @@ def _matches(name: str, names: Sequence[str]) -> list[int]:
 def position(source: str, wanted: Wanted, names: Sequence[str], width: int) -> int | None:
     """Where the column is. Digits that name no column are a position."""
     if wanted.optional:
-        return next((found[0] for name in TIME_NAMES if (found := _matches(name, names))), None)
+        return next((found[0] for name in TIME_NAMES if (found := matches(name, names))), None)
     key = wanted.key
-    if len(found := _matches(key, names) if isinstance(key, str) else []) > 1:
+    if len(found := matches(key, names) if isinstance(key, str) else []) > 1:
         raise ValueError(f"{source} has {len(found)} columns named {key!r}. Rename all but one.")
     return found[0] if found else int(key) if _is_position(key) and int(key) < width else None
 

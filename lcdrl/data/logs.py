@@ -20,6 +20,7 @@ from lcdrl.data.timing import STEADY, arrange, one_step_apart
 
 KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
 SINGLE = ("rewards", "terminated", "truncated", "episode", "time")
+ROLES = ("disturbances", "context")
 FEWEST_SUMMED, SUMMARY_TOLERANCE = 4, 2e-3  # rows, and a share of a column's deviation
 Names = dict[str, list[str]]
 
@@ -29,12 +30,26 @@ def read_logs(
     columns: Mapping[str, Key | Sequence[Key] | None],
     decimal: str | None,
     encoding: str | None,
-) -> tuple[Fields, Names]:
-    """Each field's steps and its columns' names, as `Transitions.from_table` describes."""
-    keys = {field: _keys(field, given) for field, given in columns.items() if given is not None}
+    missing: str,
+) -> tuple[Fields, Names, float | None]:
+    """Each field's steps, its columns' names and the period. See `Transitions.from_table`."""
+    keys = {
+        field: _keys(field, given)
+        for field, given in columns.items()
+        if given is not None and (field not in ROLES or plain(given) != ())
+    }
+    if missing not in ("error", "skip"):
+        raise ValueError(f"Set missing to 'error' or 'skip', got {missing!r}.")
+    if "next_observations" in keys and keys.keys() & ROLES:
+        raise ValueError("Disturbances and context go from row to row. Drop next_observations.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"Set decimal to '.' or ',', got {decimal!r}.")
-    wanted = [Wanted(key, KINDS.get(field, "number")) for field in keys for key in keys[field]]
+    skip = missing == "skip"
+    wanted = [
+        Wanted(key, KINDS.get(field, "number"), lenient=skip and field not in KINDS)
+        for field in keys
+        for key in keys[field]
+    ]
     if "time" not in keys and "next_observations" not in keys:
         wanted.append(Wanted("time", "time", optional=True))
     parts: list[Fields] = []
@@ -43,14 +58,18 @@ def read_logs(
         sheet = read_sheet(source, wanted, decimal, encoding)
         found = iter(sheet.columns)
         named = {field: list(filter(None, islice(found, len(keys[field])))) for field in keys}
-        parts.append(_steps(sheet, named, next(found, None)))
         names = names or {field: _names(own) for field, own in named.items()}
+        named["observations"] += [column for role in ROLES for column in named.pop(role, [])]
+        parts.append(_steps(sheet, named, next(found, None), skip))
         check_size("The log", sum(len(part["actions"]) for part in parts))
     if not parts:
         raise ValueError("The list of logs is empty. Give at least one.")
-    if len(parts) == 1:
-        return parts[0], names
-    return {field: np.concatenate([part[field] for part in parts]) for field in parts[0]}, names
+    every = [name for field in ("observations", "actions", *ROLES) for name in names.get(field, [])]
+    if twice := [name for role in ROLES for name in names.get(role, []) if every.count(name) > 1]:
+        raise ValueError(f"The column {twice[0]!r} has two roles. Name it once.")
+    if len(parts) > 1:
+        parts = [{field: np.concatenate([part[field] for part in parts]) for field in parts[0]}]
+    return parts[0], names, sheet.period
 
 
 def _keys(field: str, given: Any) -> list[Key]:
@@ -72,7 +91,7 @@ def _names(columns: list[Column]) -> list[str]:
     ]
 
 
-def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -> Fields:
+def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None, skip: bool) -> Fields:
     """The steps of one source. `clock` is a column of times that the user has not named."""
     fields = {
         field: np.column_stack([column.values for column in columns])
@@ -97,15 +116,17 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
     final_follows = np.append(np.isnan(fields["actions"][1:]).all(1), False)
     last |= flagged if paired else (flagged & ~final_follows) | np.roll(flagged & final_follows, 1)
 
+    whole = np.ones_like(last)
     for field, values in fields.items():
         if np.isfinite(values).all():
             continue
         excused = np.isnan(values) & last[:, None] & (not paired and field != "observations")
-        if (wrong := ~np.isfinite(values) & ~excused).any():
+        whole &= ~(wrong := ~np.isfinite(values) & ~excused).any(1)
+        if wrong.any() and not skip:
             row, at = np.argwhere(wrong)[0]
             raise ValueError(
                 f"{sheet.place(row, _names(named[field])[at])}: the value is missing or not "
-                "finite. Fill it in, or leave the whole row blank to begin a new episode there."
+                "finite. Fill it in, or set `missing` to 'skip', which splits the run there."
             )
     if "costs" in fields and (fields["costs"] < 0).any():
         row, at = np.argwhere(fields["costs"] < 0)[0]
@@ -113,6 +134,13 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None) -
         raise ValueError(f"{place}: a cost must be at least 0. A gain belongs in the reward.")
     if clock is not None:
         _check_clock(sheet, clock, last)
+    if not whole.all():
+        last |= ~np.roll(whole, -1)
+        whole &= paired | ~(last & np.roll(last | ~whole, 1))  # a row alone gives no step
+        if not whole.any():
+            raise ValueError(f"{sheet.source} has no step without a missing value. Name fewer columns.")
+        sheet.rows, last = sheet.rows[whole], last[whole]
+        fields = {field: values[whole] for field, values in fields.items()}
     for field in fields.keys() & SINGLE:
         fields[field] = np.nan_to_num(fields[field][:, 0])
     fields = {"terminated": 0.0 * last, "truncated": 0.0 * last} | fields
@@ -166,6 +194,7 @@ def _runs(
             "more. The model takes all others as equal, so resample the log if that matters.",
             stacklevel=2,
         )
+    sheet.period = None if np.isnan(line.period) else line.period
     return line.order, np.append(~line.regular, True)
 
 

@@ -75,13 +75,14 @@ class Memory:
         return Codec(spaces.Box(-np.inf, np.inf, (own,), _float_type(self.states)))
 
     @cached_property
-    def _columns(self) -> list[Column]:
+    def columns(self) -> list[Column]:
+        """Of a state."""
         sizes = self.observations.dim, self.actions.dim
         return state_columns(*sizes, self.schema.histories, self.schema.depth)
 
     @cached_property
     def _shifts(self) -> list[int]:
-        return shifts(self._columns, self.observations.dim)
+        return shifts(self.columns, self.observations.dim)
 
     @property
     def shown(self) -> Codec:
@@ -101,7 +102,7 @@ class Memory:
         data = data._in_order_of(self.observations.space, self.actions.space)
         names = ("histories", "padding", "depth", "sensed")
         own = {name: getattr(self.schema, name) for name in names}
-        return data._stacked(self._columns, self.states.space, replace(data._schema, **own))
+        return data._stacked(self.columns, self.states.space, replace(data._schema, **own))
 
     def read(self, given: Any) -> tuple[Tensor, bool]:
         """One observation or state, or a batch, as flat rows; and whether it was only one."""
@@ -125,7 +126,7 @@ class Memory:
             return flat
         padding = flat.new_tensor(self.schema.padding or [0.0] * self.actions.dim)
         step = torch.cat([flat, padding.expand(flat.shape[0], -1)], 1)
-        first = step[:, [place for place, _ in self._columns]]
+        first = step[:, [place for place, _ in self.columns]]
         if past is None:
             return first
         states = torch.cat([flat, past.to(flat)], 1)

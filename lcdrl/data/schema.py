@@ -20,6 +20,8 @@ class Schema(Settings):
         sensed: The environment's own observation space, as `space_to_state` gives it, if the
             history is an agent's memory. It is None if the user's data holds the history.
         costs: The name of each cost.
+        disturbances, context: The last of the `observations`, in this order. See `roles.py`.
+        period: The time between rows, if known: seconds for dates, and else in the log's own unit.
     """
 
     observations: tuple[str, ...] = ()
@@ -31,6 +33,14 @@ class Schema(Settings):
     depth: int | None = None
     sensed: dict[str, Any] | None = None
     costs: tuple[str, ...] = ()
+    disturbances: tuple[str, ...] = ()
+    context: tuple[str, ...] = ()
+    period: float | None = None
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The observations that actions may move."""
+        return self.observations[: len(self.observations) - len(self.disturbances + self.context)]
 
     def joined(self, other: Self) -> Self:
         """The schema of both sets of steps together."""
@@ -46,3 +56,6 @@ class Schema(Settings):
             raise ValueError(
                 f"Cannot match the columns {theirs} to {mine}. Name them in one order."
             )
+        roles = {(len(schema.disturbances), len(schema.context)) for schema in (self, other)}
+        if mine and theirs and len(roles) > 1:
+            raise ValueError("Name the same disturbances and context for every log.")

@@ -12,11 +12,15 @@ Key = str | int  # a column's name, or its position from 0
 
 
 class Wanted(NamedTuple):
-    """A column to read. One that is `optional` may be absent or unreadable."""
+    """A column to read. One that is `optional` may be absent or unreadable.
+
+    In one that is `lenient`, a word such as Bad is a missing number and no error.
+    """
 
     key: Key
     kind: Literal["number", "label", "time"] = "number"
     optional: bool = False
+    lenient: bool = False
 
 
 @dataclass
@@ -36,12 +40,14 @@ class Sheet:
         rows: The number by which a user finds each row, shape (rows,).
         columns: One for each that was wanted, or None for an optional one that is missing.
         breaks: The numbers of rows that hold no step and stand between runs, in order.
+        period: The usual time between rows, once that is known.
     """
 
     source: str
     rows: np.ndarray
     columns: list[Column | None]
     breaks: list[int] = field(default_factory=list)
+    period: float | None = None
 
     def place(self, index: int, column: str | None = None) -> str:
         """How a message names the row at this index."""

@@ -18,7 +18,7 @@ from lcdrl.data.containers import Source
 from lcdrl.data.costs import by_name, checked_costs
 from lcdrl.data.history import Column, ages, own_width, padded_rows, stack_history, state_columns
 from lcdrl.data.history_length import Steps, choose_history
-from lcdrl.data.logs import read_logs
+from lcdrl.data.logs import ROLES, read_logs
 from lcdrl.data.pairing import pair_rows
 from lcdrl.data.readers import FIELDS
 from lcdrl.data.schema import Schema
@@ -207,11 +207,16 @@ class Transitions:
         )
 
     def _features(self) -> Steps:
-        """What the length of a history is chosen by."""
+        """What the length of a history is chosen by. Disturbances count as actions."""
         states, acted = Codec(self.observation_space), Codec(self.action_space, "actions")
         observations, actions, successors = self.flat()
-        features = states.features(observations), acted.features(actions)
-        return Steps.of(*features, states.features(successors), ages(self.episode_starts()))
+        before, after = states.features(observations), states.features(successors)
+        inputs, schema = acted.features(actions), self._schema
+        if schema.outputs != schema.observations:
+            own, driving = len(schema.outputs), len(schema.disturbances)
+            inputs = torch.cat([inputs, before[:, own : own + driving]], 1)
+            before, after = before[:, :own], after[:, :own]
+        return Steps.of(before, inputs, after, ages(self.episode_starts()))
 
     def _stacked(self, columns: list[Column], space: Space, schema: Schema) -> Self:
         """Between states of these columns, under the schema's padding."""
@@ -299,7 +304,10 @@ class Transitions:
         episode: Key | None = None,
         time: Key | None = None,
         costs: Key | Sequence[Key] | None = None,
+        disturbances: Sequence[Key] = (),
+        context: Sequence[Key] = (),
         history: int | Literal["auto"] = 0,
+        missing: Literal["error", "skip"] = "error",
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
         observation_space: Space | None = None,
@@ -307,7 +315,7 @@ class Transitions:
     ) -> Self:
         """Read a log with one step in each row.
 
-        The first nine keywords are its columns, by name or by position from 0. Without
+        The first eleven keywords are its columns, by name or by position from 0. Without
         `next_observations`, each row's successor is the next row of its episode, and an episode's
         last row gives only its final observation.
 
@@ -317,7 +325,11 @@ class Transitions:
             episode: A column whose value tells the episodes apart.
             time: A column of numbers or dates, which orders the rows and splits runs at its gaps.
             costs: One or several columns, after which the costs are named.
+            disturbances: Measured columns that drive the plant, and that no action moves.
+            context: Columns that only a reward or a controller reads, such as set points. An
+                observation holds the `observations`, the `disturbances` and then these.
             history: Past steps to append to each observation, as in `with_history`.
+            missing: With "skip", a row that lacks a number is left out, and splits its run.
             decimal: The decimal mark, for a file that leaves it ambiguous.
             encoding: Likewise, the text encoding.
             action_space: If None, a column of a few whole numbers is a choice among them, and any
@@ -339,13 +351,23 @@ class Transitions:
             "episode": episode,
             "time": time,
             "costs": costs,
+            "disturbances": disturbances,
+            "context": context,
         }
-        fields, names = read_logs(source, columns, decimal, encoding)
+        fields, names, period = read_logs(source, columns, decimal, encoding, missing)
         logged, spent = action_space is None, fields.pop("costs", None)
         space = inference.logged_actions(fields["actions"]) if logged else action_space
         data = cls(**fields, observation_space=observation_space, action_space=space)  # type: ignore[arg-type]
-        named = tuple(names["observations"]), tuple(names["actions"])
-        data._schema = Schema(*named, next(iter(names.get("rewards", ())), None), (), logged)
+        driving, read = (tuple(names.get(role, ())) for role in ROLES)
+        data._schema = Schema(
+            (*names["observations"], *driving, *read),
+            tuple(names["actions"]),
+            next(iter(names.get("rewards", ())), None),
+            logged_bounds=logged,
+            disturbances=driving,
+            context=read,
+            period=period,
+        )
         return data._with_costs(tuple(names.get("costs", ())), spent).with_history(history)
 
     @classmethod

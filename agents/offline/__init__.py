@@ -1,0 +1,1 @@
+"""From a closed-loop log to a controller, and a verdict on it."""

@@ -1,0 +1,170 @@
+"""What a log would have been under other actions, on the same events.
+
+A member of the ensemble predicts the outputs' change from the past p as f(p) = p · W + g(p). The
+line W reads a long past. The kernel g adds what is not linear in a short one, and gives the noise's
+scale σ. The member's own residual r of each logged step is replayed, so the outputs' *deviation*
+from the log grows by
+
+    f(p + δp) - f(p) + r · (σ(p + δp) / σ(p) - 1).
+
+The logged actions thus give back the log exactly. Everything is in standard deviations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from gymnasium import spaces
+from torch import Tensor
+
+from lcdrl.agents.offline.log import Filter, Log
+from lcdrl.data.spaces import MAX_FEATURES
+from lcdrl.dynamics.model import Outcomes
+from lcdrl.dynamics.regression import Regression
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.sampler import Policy, Sampler
+from lcdrl.seeding import torch_generator
+
+LEAST_LAGS, SPARE_LAGS, ROWS_PER_INPUT = 24, 8, 5  # under feedback, a short past is biased
+SLOW_TIMES = (8, 32, 64, 128, 256)
+RECENT_LAGS, RECENT_AVERAGES = 3, 1  # what the kernel reads
+BLOCKS = 50  # of the log, which are resampled whole
+FARTHEST = 20.0  # an unstable run stops growing here
+
+
+class Run(NamedTuple):
+    """Replayed steps in the user's units, as in `Log`. Shapes (horizon, batch, columns).
+
+    Attributes:
+        states: Of the replay, after the last step. Shape (batch, columns).
+    """
+
+    readings: Tensor
+    actions: Tensor
+    reached: Tensor
+    states: Tensor
+
+
+class Replay:
+    """A `Model` whose state is a step of the log, a member, and the deviations from the log.
+
+    Members differ in their resample of the log, the length of their past, their draw from the
+    prior, and their kernel. So they disagree wherever the log leaves the plant open.
+
+    Attributes:
+        recent: What the kernels read along the log, shape (steps, features).
+    """
+
+    deterministic = True
+
+    def __init__(self, log: Log, members: int, kernels: int, rng: np.random.Generator) -> None:
+        self.log, self.members, outputs = log, members, log.n_outputs
+        self._moved = outputs + log.actions.shape[1]  # of the felt columns
+        self._lags = lags = _lags(log)
+        self._filter = Filter(lags, SLOW_TIMES)
+        self._recent = [*range(min(lags, RECENT_LAGS)), *range(lags, lags + RECENT_AVERAGES)]
+        past = self._filter.over(log.standard[:, log.felt], log.begins)
+        changes = ((log.reached - log.readings) / log.scale[: log.readings.shape[1]]).float()
+        self.recent = past[..., self._recent].flatten(1)
+        self._fit(past, changes[:, :outputs], kernels, rng)
+
+        self._widths = [1, 1, outputs, self._moved * self._filter.size]
+        self.observation_space = spaces.Box(-np.inf, np.inf, (sum(self._widths),))
+        self.action_space = spaces.Box(-np.inf, np.inf, log.actions.shape[1:])
+        self._goes_on = (~log.begins).float()[:, None]
+        self._readings, self._actions = log.readings.float(), log.actions.float()
+        self._output_scale = log.scale[:outputs].float()
+        self._action_scale = log.scale[log.readings.shape[1] :].float()
+        self._sampler = Sampler(ModelView(self), 0, smooth=True, denoise=True, strict=False)
+
+    def _fit(self, past: Tensor, changes: Tensor, kernels: int, rng: np.random.Generator) -> None:
+        log, generator = self.log, torch_generator(rng)
+        clean = torch.from_numpy(log.age >= self._lags - 1)
+        blocks = torch.arange(len(log)) * BLOCKS // len(log)
+        design = F.pad(past.flatten(1), (0, 1), value=1).double()
+        # A priori, one deviation of an input moves an output by about one typical step.
+        prior = changes.std(0).clamp(min=1e-6).repeat(design.shape[1], 1).double()
+        prior[: log.n_outputs * self._filter.size] = 1
+        unexplained = changes - design @ _line(design[clean], changes[clean], 0 * prior, prior, 1e-6)
+        noise = unexplained[clean].std(0).clamp(min=1e-4)
+
+        shares = (clean & (blocks % kernels == share) for share in range(kernels))
+        self._kernels = [Regression.fit(self.recent[own], unexplained[own], rng) for own in shares]
+        self._logged = torch.stack([self._bend(kernel, self.recent) for kernel in self._kernels], 1)
+        lag = F.pad(torch.arange(self._filter.size).repeat(past.shape[1]), (0, 1))
+        shortest, lines, residuals = max(self._lags // 2, min(self._lags, log.history + 1)), [], []
+        for member, kept in enumerate(np.linspace(shortest, self._lags, self.members)):
+            left = changes - self._logged[:, member % kernels, : log.n_outputs]
+            weights = (torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()[blocks] * clean)[:, None]
+            own = prior * ((lag < kept) | (lag >= self._lags))[:, None]
+            drawn = own * torch.randn(own.shape, generator=generator)
+            line = _line(design * weights, left * weights, drawn, own, noise)
+            lines.append(line[: self._moved * self._filter.size])
+            residuals.append(left - design @ line)
+        self._lines, self._residuals = torch.stack(lines).float(), torch.stack(residuals, 1).float()
+
+    @staticmethod
+    def _bend(kernel: Regression, recent: Tensor) -> Tensor:
+        """g and then σ. A policy gets no gradient from σ, which is too rough to steer by."""
+        return torch.cat([kernel(recent), kernel.scale(recent.detach())], 1)
+
+    def starts(self, steps: Tensor, members: Tensor) -> Tensor:
+        """The states of the log itself at these steps. Both have shape (batch,)."""
+        return F.pad(torch.stack([steps, members], 1).float(), (0, sum(self._widths[2:])))
+
+    def readings(self, states: Tensor) -> Tensor:
+        """What a controller sees, shape (batch, readings)."""
+        steps = states[:, 0].long()
+        return self._readings[steps] + self._in_units(states) * self._goes_on[steps]
+
+    def _in_units(self, states: Tensor) -> Tensor:
+        """The deviations of the readings, shape (..., readings)."""
+        outputs = states[..., 2 : 2 + self.log.n_outputs] * self._output_scale
+        return F.pad(outputs, (0, self._readings.shape[1] - self.log.n_outputs))
+
+    def run(self, policy: Policy, states: Tensor, horizon: int) -> Run:
+        """Follow a map from states to actions."""
+        steps, log = self._sampler.rollout(policy, states, horizon), self.log
+        at, ends = steps.observations[..., 0].long(), steps.next_observations
+        before = log.readings[at] + self._in_units(steps.observations) * self._goes_on[at]
+        return Run(before, steps.actions.double(), log.reached[at] + self._in_units(ends), ends[-1])
+
+    def inputs(self, steps: Tensor, past: Tensor) -> Tensor:
+        """What the kernels read at these steps, under the deviations' past (batch, moved, size)."""
+        moved = past[..., self._recent].flatten(1)
+        return self.recent[steps] + F.pad(moved, (0, self.recent.shape[1] - moved.shape[1]))
+
+    def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
+        """The one outcome of each step. After the log's last step comes its first."""
+        step, member = observations[:, :2].detach().split(1, 1)
+        at, who, rows = step[:, 0].long(), member[:, 0].long(), torch.arange(len(step))
+        outputs, past = (observations[:, 2:] * self._goes_on[at]).split(self._widths[2:], 1)
+        now = torch.cat([outputs, (actions - self._actions[at]) / self._action_scale], 1)
+        past = self._filter(past.unflatten(1, (self._moved, -1)), now)
+        recent, kernel = self.inputs(at, past), who % len(self._kernels)
+        bent = torch.stack([self._bend(each, recent) for each in self._kernels], 1)[rows, kernel]
+        (centre, scale), (was, usual) = bent.chunk(2, 1), self._logged[at, kernel].chunk(2, 1)
+        change = (past.flatten(1)[:, None] @ self._lines[who])[:, 0] + centre - was
+        change = change + self._residuals[at, who] * (scale / usual - 1)
+        deviations = torch.cat([(outputs + change).clamp(-FARTHEST, FARTHEST), past.flatten(1)], 1)
+        states = torch.cat([(step + 1) % len(self.log), member, deviations], 1)
+        return Outcomes(states[:, None], torch.zeros_like(step), torch.zeros_like(step))
+
+
+def _lags(log: Log) -> int:
+    """As many as the plant needs, if the log's runs are long and many enough to fit them."""
+    felt, wanted = len(log.felt), max(LEAST_LAGS, log.history + SPARE_LAGS)
+    for lags in range(wanted, 0, -1):
+        inputs, rows = felt * (lags + len(SLOW_TIMES)), (log.age >= lags - 1).sum()
+        if inputs + felt < MAX_FEATURES and rows >= max(ROWS_PER_INPUT * inputs, len(log) / 3):
+            return lags
+    raise ValueError(f"The log is too short for {felt} columns. Log for longer, or name fewer.")
+
+
+def _line(design: Tensor, targets: Tensor, mean: Tensor, prior: Tensor, noise: Tensor | float) -> Tensor:
+    """The most probable weights (inputs, outputs), under a normal prior of this mean and deviation."""
+    gram, moments = design.T @ design, design.T @ (targets - design @ mean)
+    scales = (prior / noise).T[..., None]
+    system = scales * gram * scales.mT + torch.eye(len(gram))
+    return mean + (scales * torch.linalg.solve(system, scales * moments.T[..., None]))[..., 0].T

@@ -1,0 +1,101 @@
+"""Clone the logged controller, and then follow the gradient of the reward through the replay."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lcdrl.agents.multipliers import Multipliers
+from lcdrl.agents.offline.goal import Goal
+from lcdrl.agents.offline.policy import ControlPolicy
+from lcdrl.agents.offline.replay import FARTHEST, Replay
+from lcdrl.dynamics.trend import ridge_regression
+from lcdrl.nn import Descent
+from lcdrl.progress import track
+from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
+
+MEMBERS, RUNS = 16, 96
+CLONING_STEPS, CLONING_BATCH, CLONING_RATE = 300, 256, 1e-2
+UPDATES, RATE, BETAS = 400, 5e-3, (0.8, 0.95)
+LEAST_HORIZON, HORIZON = 48, 2  # the second in lengths of the plant's history
+RESTARTS = 0.1  # the share of the runs that begin anew after each update
+MOVE_PRICE = 0.5  # of a move across an actuator's range, in deviations of the logged reward
+CHANCE = 0.002  # of passing a limit, in a step
+SHARPNESS, MULTIPLIER_PACE = 20.0, 0.125
+
+
+def cloned(goal: Goal, bounds: Tensor, rates: Tensor, rng: np.random.Generator) -> ControlPolicy:
+    """A policy that acts as the log's controller did."""
+    log, generator = goal.log, torch_generator(rng)
+    readings, actions = log.readings.float(), log.actions.float()
+    with SeededWeights(draw_seed(rng)):
+        sizes = readings.shape[1], actions.shape[1]
+        policy = ControlPolicy(*sizes, log.felt, goal.set_points(), goal.excess)
+    policy.centre.copy_(log.centre)
+    policy.scale.copy_(log.scale)
+    policy.bounds.copy_(bounds)
+    policy.rates.copy_(rates.minimum(bounds[1] - bounds[0]))
+    policy.usual.copy_(ridge_regression(*log.standard.split(sizes, 1))[0])
+    policy.gain.fill_(1 / _horizon(goal))
+
+    past = policy.filter.over(log.standard[:, log.felt], log.begins)
+    features, actions = policy.features(readings[1:], past[:-1]), actions[1:]
+    policy.low, policy.high = features.amin(0) - 1, features.amax(0) + 1
+    descent = Descent(policy.parameters(), CLONING_RATE, CLONING_STEPS)
+    for rows in torch.randint(len(actions), (CLONING_STEPS, CLONING_BATCH), generator=generator):
+        misses = policy.wanted(features[rows]) - actions[rows]
+        descent.step((misses / policy.scale[sizes[0] :]).abs().mean())
+    return policy
+
+
+def train(
+    policy: ControlPolicy, goal: Goal, move_prices: Tensor, updates: int, rng: np.random.Generator
+) -> None:
+    """Maximise the mean of reward - Σ price · |move|, under a multiplier for each limit.
+
+    A run goes on from where the last update left it, so the policy meets the slow results of its
+    own actions.
+
+    Args:
+        move_prices: In reward for each unit of each action, or NaN for the default.
+    """
+    log, generator = goal.log, torch_generator(rng)
+    replay = Replay(log, MEMBERS, 1, rng)
+    unit = float(goal.logged_rewards().std()) or 1.0
+    usual = MOVE_PRICE * unit / policy.bounds.diff(dim=0)[0]
+    move_prices = move_prices.float().where(move_prices.isfinite(), usual.nan_to_num(posinf=0))
+    multipliers = Multipliers(np.full(len(goal.excess), CHANCE))
+    descent = Descent(policy.parameters(), RATE, updates, max_norm=1.0, betas=BETAS)
+
+    def fresh() -> tuple[Tensor, Tensor]:
+        steps = torch.randint(len(log), (RUNS,), generator=generator)
+        states = replay.starts(steps, torch.arange(RUNS) % MEMBERS)
+        return states, policy.start(replay.readings(states), log.actions[steps].float())
+
+    def act(states: Tensor) -> Tensor:
+        nonlocal memory
+        actions, memory = policy.act(replay.readings(states), memory)
+        return actions
+
+    with torch.no_grad():
+        (states, memory), settled = fresh(), torch.zeros(RUNS, dtype=torch.bool)
+    for _ in track(range(updates), "Improving the controller"):
+        run = replay.run(act, states, _horizon(goal))
+        excess = goal.excess(run.reached)
+        moves = run.actions.diff(dim=0).abs().float() @ move_prices
+        earned = goal.rewards(run.readings, run.actions, run.reached).nan_to_num(0, 0, 0)
+        costs = F.softplus(excess, SHARPNESS).mean((0, 1)).float() @ multipliers.prices
+        descent.step(costs + (moves.mean() - earned.mean()) / unit)
+
+        if settled.any():  # a run's first steps may be past a limit by the log's fault
+            passed = (excess[:, settled] > 0).double().mean((0, 1))
+            multipliers.adapt(passed.numpy(), online=False, steps=MULTIPLIER_PACE)
+        with torch.no_grad():
+            lost = run.states[:, 2:].abs().amax(1) > FARTHEST / 2
+            settled = ~lost & (torch.rand(RUNS, generator=generator) > RESTARTS)
+            pairs = zip((run.states, memory), fresh(), strict=True)
+            states, memory = (old.where(settled[:, None], new) for old, new in pairs)
+
+
+def _horizon(goal: Goal) -> int:
+    return max(LEAST_HORIZON, HORIZON * goal.log.history)
