@@ -13,11 +13,15 @@ from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.agent import MPC
 from lcdrl.agents.mpc.config import MPCConfig
+from lcdrl.agents.offline.api import improve, judge
+from lcdrl.agents.offline.controller import Controller, load_controller
+from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.agents.sb3.dyna import Dyna, DynaConfig
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 
 __all__ = [
     "MPC",
+    "Controller",
     "DPConfig",
     "Dyna",
     "DynaConfig",
@@ -28,9 +32,13 @@ __all__ = [
     "PolicyGradient",
     "PolicyGradientConfig",
     "RiskAverseDP",
+    "Verdict",
     "evaluate",
     "evaluate_with_costs",
+    "improve",
+    "judge",
     "load_agent",
+    "load_controller",
 ]
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from lcdrl.agents import RiskAverseDP
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import Problem
-from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels
 from lcdrl.experiments.risk_study import TRUTH
 
 RESERVOIR, STEPS = Problem("lcdrl/Reservoir-v0", 5000), 20

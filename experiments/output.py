@@ -9,9 +9,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
-from matplotlib.figure import Figure
 
 from lcdrl.storage import atomic
 
@@ -21,11 +19,6 @@ Row = dict[str, Any]
 def slug(text: str) -> str:
     """Text that is safe as one part of a file name."""
     return re.sub(r"[^A-Za-z0-9_-]+", "-", text).strip("-")[:60] or "unnamed"
-
-
-def label(text: str) -> str:
-    """Text that Matplotlib shows as it is, and not as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def claim(folder: Path, patterns: Iterable[str], overwrite: bool) -> list[Path]:
@@ -94,18 +87,3 @@ def _columns(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
 
 
-def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.0) -> tuple[Figure, Any]:
-    """A figure, with no global state, and its axes of shape (rows, columns)."""
-    figure = Figure(figsize=(width * columns, height * rows), dpi=110, layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False)
-    for axis in axes.flat:
-        axis.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def wrapped_panels(n: int, columns: int = 3) -> tuple[Figure, Any]:
-    """A figure with n axes, `columns` to a row."""
-    figure, axes = panels(int(np.ceil(n / columns)), min(n, columns))
-    for spare in axes.flat[n:]:
-        spare.remove()
-    return figure, axes.flat[:n]

@@ -14,7 +14,8 @@ from lcdrl.dynamics.comparison import Comparison
 from lcdrl.dynamics.diagnostics import Diagnosis
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Steps
-from lcdrl.experiments.output import cell, label, panels, wrapped_panels
+from lcdrl.experiments.output import cell
+from lcdrl.figures import label, panels, wrapped_panels
 from lcdrl.risk import CVaR
 
 MOST_COLUMNS, MOST_STEPS, MOST_MARKED = 9, 1000, 30

@@ -11,7 +11,8 @@ from lcdrl.experiments import suite
 from lcdrl.experiments.catalogue import title
 from lcdrl.experiments.jobs import EVALUATED_COST, LEARNING_COST, SCORE, Job, Result
 from lcdrl.experiments.model_free import RIVALS
-from lcdrl.experiments.output import Row, label, wrapped_panels, write_csv, write_table
+from lcdrl.experiments.output import Row, write_csv, write_table
+from lcdrl.figures import label, wrapped_panels
 
 COSTS = {"cost": EVALUATED_COST, "cost_while_learning": LEARNING_COST}
 

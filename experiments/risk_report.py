@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 
 from lcdrl.experiments.baselines import MODELS
-from lcdrl.experiments.output import Row, cell, wrapped_panels
+from lcdrl.experiments.output import Row, cell
+from lcdrl.figures import wrapped_panels
 from lcdrl.experiments.risk_study import STUDIES, TRUTH
 
 GAP_CLOSED, FEWER_FALLS = "share of the CVaR gap closed", "share of the falls avoided"

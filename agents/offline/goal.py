@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -87,8 +88,7 @@ class Goal:
 
     def rewards(self, before: Tensor, actions: Tensor, after: Tensor) -> Tensor:
         """From steps (..., columns) to shape (...)."""
-        steps = (part.flatten(0, -2) for part in (before, actions, after[..., None, :].flatten(-2)))
-        seen, acted, reached = steps
+        seen, acted, reached = (part.flatten(0, -2) for part in (before, actions, after))
         paid = apply_to_atoms("reward_fn", self.function, seen, acted, reached[:, None])
         return paid.view(after.shape[:-1])
 
@@ -99,6 +99,17 @@ class Goal:
             step = int(rewards.isfinite().int().argmin())
             raise ValueError(f"The reward is not finite at step {step} of the log. Correct it.")
         return rewards
+
+    def levels(self) -> dict[int, dict[str, np.ndarray]]:
+        """By column, each set point and limit along the log, under its name."""
+        found: dict[int, dict[str, np.ndarray]] = {}
+        rows, errors = self.log.reached, self.set_points()
+        for gaps, names in (errors, ["set point"] * len(errors)), (self.excess, self.limit_names):
+            for index, (column, name) in enumerate(zip(gaps.columns.tolist(), names, strict=True)):
+                if gain := gaps.weights[column, index]:
+                    level = rows[:, column] - gaps(rows)[:, index] / gain
+                    found.setdefault(column, {})[name] = level.numpy()
+        return found
 
     def set_points(self) -> Gaps:
         """Each output's error, if the reward peaks where it equals a context column or a number."""

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from lcdrl.data.history import ages
 from lcdrl.data.history_length import choose_history
+from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
+from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.dataset import KEPT_ROWS
 
@@ -29,14 +31,15 @@ class Log:
         reached: The readings after each step.
         age: The steps since each one's run began, shape (steps,).
         history: The past steps that the plant's state needs, with any dead time.
+        memory: Of the table as it was given.
     """
 
-    schema: Schema
     readings: Tensor
     actions: Tensor
     reached: Tensor
     age: np.ndarray
     history: int
+    memory: Memory
 
     @classmethod
     def of(cls, data: Transitions) -> Self:
@@ -45,14 +48,28 @@ class Log:
             raise TypeError("Give a log with named columns, as Transitions.from_table reads it.")
         if len(data) < FEWEST_STEPS:
             raise ValueError(f"The log has {len(data)} steps. Give at least {FEWEST_STEPS}.")
+        states, acted = Codec(data.observation_space), Codec(data.action_space, "actions")
+        if data.terminated.any():
+            raise ValueError("A replay cannot end, and this log has endings. Use an agent's `plan`.")
         data, own = data[-KEPT_ROWS:], len(data._schema.observations)
         before, actions, after = (part.double() for part in data.flat())
         history = max(data.history, choose_history(data._features()))
         age = ages(data.episode_starts())
-        return cls(data._schema, before[:, :own], actions, after[:, :own], age, history)
+        memory = Memory(states, acted, data._schema)
+        return cls(before[:, :own], actions, after[:, :own], age, history, memory)
 
     def __len__(self) -> int:
         return len(self.actions)
+
+    @property
+    def schema(self) -> Schema:
+        """The columns' names and roles."""
+        return self.memory.schema
+
+    @property
+    def unbounded(self) -> Tensor:
+        """Bounds that stop no action, shape (2, actions)."""
+        return torch.inf * self.actions.new_tensor([[-1], [1]]).expand(-1, self.actions.shape[1])
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -63,6 +63,11 @@ class ControlPolicy(nn.Module):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape))
 
+    def restrict(self, bounds: Tensor, rates: Tensor) -> None:
+        """Set the hard limits, as exactly as the module's own type can hold them."""
+        self.bounds.copy_(bounds)
+        self.rates.copy_(rates)
+
     def forward(
         self, observations: Tensor, memory: Tensor, episode_start: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from the log grows by
 The logged actions thus give back the log exactly. Everything is in standard deviations.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,10 @@ from torch import Tensor
 from lcdrl.agents.offline.log import Filter, Log
 from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.dynamics.model import Outcomes
-from lcdrl.dynamics.regression import Regression
+from lcdrl.agents.uncertainty import THRESHOLD
+from lcdrl.dynamics.dataset import held_out_rows
+from lcdrl.dynamics.regression import CONFIG, Regression
+from lcdrl.dynamics.uncertainty import Support
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy, Sampler
 from lcdrl.seeding import torch_generator
@@ -37,7 +41,7 @@ class Run(NamedTuple):
     """Replayed steps in the user's units, as in `Log`. Shapes (horizon, batch, columns).
 
     Attributes:
-        states: Of the replay, after the last step. Shape (batch, columns).
+        states: Of the replay, after each step.
     """
 
     readings: Tensor
@@ -73,7 +77,6 @@ class Replay:
         self.observation_space = spaces.Box(-np.inf, np.inf, (sum(self._widths),))
         self.action_space = spaces.Box(-np.inf, np.inf, log.actions.shape[1:])
         self._goes_on = (~log.begins).float()[:, None]
-        self._readings, self._actions = log.readings.float(), log.actions.float()
         self._output_scale = log.scale[:outputs].float()
         self._action_scale = log.scale[log.readings.shape[1] :].float()
         self._sampler = Sampler(ModelView(self), 0, smooth=True, denoise=True, strict=False)
@@ -116,21 +119,49 @@ class Replay:
     def readings(self, states: Tensor) -> Tensor:
         """What a controller sees, shape (batch, readings)."""
         steps = states[:, 0].long()
-        return self._readings[steps] + self._in_units(states) * self._goes_on[steps]
+        return self.log.readings[steps] + self._in_units(states) * self._goes_on[steps]
 
     def _in_units(self, states: Tensor) -> Tensor:
         """The deviations of the readings, shape (..., readings)."""
         outputs = states[..., 2 : 2 + self.log.n_outputs] * self._output_scale
-        return F.pad(outputs, (0, self._readings.shape[1] - self.log.n_outputs))
+        return F.pad(outputs, (0, self.log.readings.shape[1] - self.log.n_outputs))
 
     def run(self, policy: Policy, states: Tensor, horizon: int) -> Run:
         """Follow a map from states to actions."""
         steps, log = self._sampler.rollout(policy, states, horizon), self.log
         at, ends = steps.observations[..., 0].long(), steps.next_observations
         before = log.readings[at] + self._in_units(steps.observations) * self._goes_on[at]
-        return Run(before, steps.actions.double(), log.reached[at] + self._in_units(ends), ends[-1])
+        return Run(before, steps.actions.double(), log.reached[at] + self._in_units(ends), ends)
 
-    def inputs(self, steps: Tensor, past: Tensor) -> Tensor:
+    def is_novel(self, states: Tensor) -> Tensor:
+        """Whether the steps that reached these states (..., columns) are far from all the log's."""
+        flat = states.flatten(0, -2)
+        past = flat[:, -self._widths[-1] :].unflatten(1, (self._moved, -1))
+        novelty = self._support.novelty(self._inputs(flat[:, 0].long() - 1, past), THRESHOLD)
+        return (novelty > THRESHOLD).view(states.shape[:-1])
+
+    @cached_property
+    def _support(self) -> Support:
+        quantities = torch.zeros(self.recent.shape[1], dtype=torch.bool)
+        return Support.of(self.recent, quantities, held_out_rows(len(self.log), CONFIG.held_out))
+
+    def excitation(self) -> list[float]:
+        """For each action, the share of its moves' deviation that no line in the rest explains.
+
+        The rest is all else that the plant feels, now and in the past. Context is no part of it.
+        """
+        log, shares = self.log, []
+        past = self._filter.over(log.standard[:, log.felt], log.begins)[log.age >= self._lags - 1]
+        design = F.pad(past[..., : self._lags].flatten(1), (0, 1), value=1).double()
+        for column in range(log.n_outputs, self._moved):
+            own = torch.arange(design.shape[1]) == column * self._lags
+            rest, actions = design[:, ~own], design[:, own]
+            left = actions - rest @ torch.linalg.lstsq(rest, actions, driver="gelsd").solution
+            moves = float(actions.diff(dim=0).std())
+            shares.append(float(left.std()) / moves if moves else 0.0)
+        return shares
+
+    def _inputs(self, steps: Tensor, past: Tensor) -> Tensor:
         """What the kernels read at these steps, under the deviations' past (batch, moved, size)."""
         moved = past[..., self._recent].flatten(1)
         return self.recent[steps] + F.pad(moved, (0, self.recent.shape[1] - moved.shape[1]))
@@ -140,9 +171,9 @@ class Replay:
         step, member = observations[:, :2].detach().split(1, 1)
         at, who, rows = step[:, 0].long(), member[:, 0].long(), torch.arange(len(step))
         outputs, past = (observations[:, 2:] * self._goes_on[at]).split(self._widths[2:], 1)
-        now = torch.cat([outputs, (actions - self._actions[at]) / self._action_scale], 1)
+        now = torch.cat([outputs, (actions - self.log.actions[at]).float() / self._action_scale], 1)
         past = self._filter(past.unflatten(1, (self._moved, -1)), now)
-        recent, kernel = self.inputs(at, past), who % len(self._kernels)
+        recent, kernel = self._inputs(at, past), who % len(self._kernels)
         bent = torch.stack([self._bend(each, recent) for each in self._kernels], 1)[rows, kernel]
         (centre, scale), (was, usual) = bent.chunk(2, 1), self._logged[at, kernel].chunk(2, 1)
         change = (past.flatten(1)[:, None] @ self._lines[who])[:, 0] + centre - was

@@ -33,8 +33,7 @@ def cloned(goal: Goal, bounds: Tensor, rates: Tensor, rng: np.random.Generator) 
         policy = ControlPolicy(*sizes, log.felt, goal.set_points(), goal.excess)
     policy.centre.copy_(log.centre)
     policy.scale.copy_(log.scale)
-    policy.bounds.copy_(bounds)
-    policy.rates.copy_(rates.minimum(bounds[1] - bounds[0]))
+    policy.restrict(bounds, rates)
     policy.usual.copy_(ridge_regression(*log.standard.split(sizes, 1))[0])
     policy.gain.fill_(1 / _horizon(goal))
 
@@ -70,11 +69,11 @@ def train(
     def fresh() -> tuple[Tensor, Tensor]:
         steps = torch.randint(len(log), (RUNS,), generator=generator)
         states = replay.starts(steps, torch.arange(RUNS) % MEMBERS)
-        return states, policy.start(replay.readings(states), log.actions[steps].float())
+        return states, policy.start(replay.readings(states).float(), log.actions[steps].float())
 
     def act(states: Tensor) -> Tensor:
         nonlocal memory
-        actions, memory = policy.act(replay.readings(states), memory)
+        actions, memory = policy.act(replay.readings(states).float(), memory)
         return actions
 
     with torch.no_grad():
@@ -91,9 +90,9 @@ def train(
             passed = (excess[:, settled] > 0).double().mean((0, 1))
             multipliers.adapt(passed.numpy(), online=False, steps=MULTIPLIER_PACE)
         with torch.no_grad():
-            lost = run.states[:, 2:].abs().amax(1) > FARTHEST / 2
+            lost = run.states[-1, :, 2:].abs().amax(1) > FARTHEST / 2
             settled = ~lost & (torch.rand(RUNS, generator=generator) > RESTARTS)
-            pairs = zip((run.states, memory), fresh(), strict=True)
+            pairs = zip((run.states[-1], memory), fresh(), strict=True)
             states, memory = (old.where(settled[:, None], new) for old, new in pairs)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
-from lcdrl.experiments.output import Row, panels, wrapped_panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels, wrapped_panels
 from lcdrl.experiments.paper.models import Model3, project
 
 QUERY = np.array([[0.12, -0.33, 0.1]])

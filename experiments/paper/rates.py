@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from lcdrl.estimator import BoxKernel, NeighbourKernel
-from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels
 from lcdrl.experiments.paper.models import MIDPOINTS, Model1
 
 # For one input and one output dimension, the theorems bound them by M^(-1/3) and 1/M.

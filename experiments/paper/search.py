@@ -9,7 +9,8 @@ from matplotlib.patches import Rectangle
 
 from lcdrl.estimator.neighbours import Search
 from lcdrl.estimator.rbsp import Partition
-from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels
 from lcdrl.experiments.resources import median_seconds, timed
 
 K, QUERIES = 300, 256

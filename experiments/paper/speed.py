@@ -14,7 +14,8 @@ from torch import Tensor
 from lcdrl.estimator import ConditionalKernel, KernelConfig
 from lcdrl.estimator.neighbours import STEPS_PER_PARTITION
 from lcdrl.estimator.transport import Sinkhorn, sinkhorn_cost
-from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels
 from lcdrl.experiments.paper.baseline_step import baseline_step_seconds
 from lcdrl.experiments.resources import median_seconds, timed
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
-from lcdrl.experiments.output import Row, panels
+from lcdrl.experiments.output import Row
+from lcdrl.figures import panels
 from lcdrl.experiments.paper.laws import SUITE
 from lcdrl.experiments.paper.peers import MixtureNetwork, QuantileForest, SplineFlow
 from lcdrl.experiments.resources import timed

@@ -1,0 +1,141 @@
+"""`improve` and `judge`, which check the user's arguments once."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lcdrl.agents.offline.controller import Controller
+from lcdrl.agents.offline.goal import Goal, RowLimits, RowReward, by_rows
+from lcdrl.agents.offline.judging import verdict_of
+from lcdrl.agents.offline.log import Log
+from lcdrl.agents.offline.rows import required_column
+from lcdrl.agents.offline.training import UPDATES, cloned, train
+from lcdrl.agents.offline.verdict import Verdict
+from lcdrl.checks import count
+from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.regression import LoggedReward
+from lcdrl.precision import in_float32
+from lcdrl.seeding import resolve_seed
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+ByAction = Mapping[str, float] | float
+
+
+@dataclass(frozen=True)
+class Improvement:
+    """What `improve` returns. Deploy the controller only if the verdict says "better"."""
+
+    controller: Controller
+    verdict: Verdict
+
+
+@in_float32
+def improve(
+    log: Transitions,
+    reward: RowReward | None = None,
+    *,
+    limits: RowLimits | None = None,
+    bounds: Bounds | None = None,
+    rates: ByAction | None = None,
+    move_price: ByAction | None = None,
+    updates: int = UPDATES,
+    seed: int | None = None,
+) -> Improvement:
+    """Make a controller from a log of a plant under feedback, and judge it.
+
+    Args:
+        log: As `Transitions.from_table` reads it, with any disturbances and context named.
+        reward: A function of a row, which maps each column's name to a tensor: the actions taken,
+            and every other column as measured after them. Write it in differentiable operations.
+            By default it is learned from the log's rewards.
+        limits: The lowest and highest of some measurements, each a number, a column or None.
+        bounds: The hard limits of actions. Where there is none, it is that of the log.
+        rates: The most that an action may change in a step: one number, or one by each name.
+        move_price: Likewise, the reward that training charges for a unit of change. By default a
+            move across the bounds costs half a standard deviation of the logged reward.
+        updates: The gradient steps of the policy.
+    """
+    rng = np.random.default_rng(resolve_seed(seed))
+    goal = _goal(log, reward, limits, rng)
+    if (choices := goal.log.memory.actions).sizes and len(bounds or ()) < choices.dim:
+        raise ValueError(
+            f"The log's actions look like choices, {choices.space}, and `improve` gives any value "
+            "between two bounds. Give `bounds` for each action if the plant takes that."
+        )
+    ends = _bounds(goal.log, bounds, torch.stack([choices.low, choices.high]).double())
+    most = _by_action(goal.log, rates, "rates", math.inf)
+    prices = _by_action(goal.log, move_price, "move_price", math.nan)
+    if not most.all():
+        raise ValueError(f"Set `rates` above 0, got {rates}.")
+    with torch.enable_grad():
+        policy = cloned(goal, ends, most, rng)
+        train(policy, goal, prices, count("updates", updates), rng)
+    policy.double().restrict(ends, most)
+    controller = Controller(policy, goal.log.schema)
+    return Improvement(controller, verdict_of(controller, goal, ends, rng))
+
+
+@in_float32
+def judge(
+    controller: Any,
+    log: Transitions,
+    reward: RowReward | None = None,
+    *,
+    limits: RowLimits | None = None,
+    bounds: Bounds | None = None,
+    seed: int | None = None,
+) -> Verdict:
+    """Say whether a controller would have done better than the log's, on the same events.
+
+    Args:
+        controller: Any object with `reset()` and `step(row)`, which maps a dict of the readings to
+            a dict of the actions. Or any agent with `predict`, as in Stable-Baselines3.
+        log, reward, limits: As for `improve`.
+        bounds: Where the actuators stop. By default the controller's actions are taken as they are.
+    """
+    rng = np.random.default_rng(resolve_seed(seed))
+    goal = _goal(log, reward, limits, rng)
+    return verdict_of(controller, goal, _bounds(goal.log, bounds, goal.log.unbounded), rng)
+
+
+def _goal(
+    data: Transitions, reward: RowReward | None, limits: RowLimits | None, rng: np.random.Generator
+) -> Goal:
+    log = Log.of(data)
+    if reward is not None:
+        return Goal.of(log, by_rows(reward, log.names), limits)
+    if data.rewards is None:
+        raise ValueError("Give a reward, as a function of a row, or a log with a column of rewards.")
+    with torch.enable_grad():
+        return Goal.of(log, LoggedReward.fit(data, rng), limits)
+
+
+def _bounds(log: Log, bounds: Bounds | None, default: Tensor) -> Tensor:
+    """The lowest and the highest actions, shape (2, actions)."""
+    ends = default.clone()
+    for name, pair in (bounds or {}).items():
+        place = required_column(name, log.schema.actions, "bounds")
+        valid = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
+        if valid := valid and all(isinstance(end, Real | None) for end in pair):
+            for side, end in enumerate(pair):
+                ends[side, place] = ends[side, place] if end is None else float(end)
+        if not (valid and ends[0, place] < ends[1, place]):
+            raise ValueError(f"Give the bounds of {name!r} as (lowest, highest), got {pair!r}.")
+    return ends
+
+
+def _by_action(log: Log, given: ByAction | None, argument: str, default: float) -> Tensor:
+    names = log.schema.actions
+    values = torch.full((len(names),), default, dtype=torch.float64)
+    pairs = given if isinstance(given, Mapping) else {} if given is None else dict.fromkeys(names, given)
+    for name, value in pairs.items():
+        if not (isinstance(value, Real) and float(value) >= 0):
+            raise ValueError(f"Give `{argument}` numbers that are not negative, got {value!r}.")
+        values[required_column(name, names, argument)] = float(value)
+    return values

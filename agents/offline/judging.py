@@ -1,0 +1,99 @@
+"""Replay a log under a controller, and measure what that gains and how surely."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from lcdrl.agents.offline.adapters import Act, batched
+from lcdrl.agents.offline.goal import Goal
+from lcdrl.agents.offline.log import Log
+from lcdrl.agents.offline.replay import Replay, Run
+from lcdrl.agents.offline.verdict import Pair, Trace, Verdict, decide
+from lcdrl.progress import track
+
+MEMBERS, KERNELS = 24, 2
+STRETCH = 100  # steps that are replayed at once, which bounds the memory
+BLOCKS = 20  # whose gains count as independent
+LEAST_EXCITATION = 0.05  # of an action's moves, in deviations
+BIAS, NOVEL_BIAS = 0.1, 0.3  # see `_interval`
+
+
+@torch.no_grad()
+def verdict_of(controller: Any, goal: Goal, bounds: Tensor, rng: np.random.Generator) -> Verdict:
+    """By an ensemble of its own, which took no part in any training.
+
+    Args:
+        bounds: At which the actuators stop, shape (2, actions).
+    """
+    log, logged = goal.log, goal.logged_rewards()
+    act, batch = batched(controller, log, MEMBERS)
+    with torch.enable_grad():
+        replay = Replay(log, MEMBERS, KERNELS, rng)
+    parts = [_replayed(replay, act, bounds, members) for members in torch.arange(MEMBERS).split(batch)]
+    before, actions, after, novel = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+
+    # A reward that is undefined where a replay went counts as the log's worst.
+    gains = goal.rewards(before, actions, after).nan_to_num(*[float(logged.min())] * 3) - logged[:, None]
+    was, now = ((goal.excess(rows) > 0).double().mean(0) for rows in (log.reached, after))
+    moved = [rows.diff(dim=0)[~log.begins[1:]].abs().flatten(0, -2).mean(0) for rows in (log.actions, actions)]
+    interval, names = _interval(gains, float(novel.mean())), log.schema.actions
+    decision, advice = decide(
+        interval,
+        dict(zip(goal.limit_names, (now - was).T.numpy(), strict=True)),
+        [name for name, share in zip(names, replay.excitation(), strict=True) if share < LEAST_EXCITATION],
+        " or ".join(names),
+    )
+    return Verdict(
+        decision,
+        float(gains.mean()),
+        interval,
+        float(logged.mean()),
+        dict(zip(goal.limit_names, map(Pair, was.tolist(), now.mean(0).tolist()), strict=True)),
+        dict(zip(names, map(Pair, *(part.tolist() for part in moved)), strict=True)),
+        float(novel.mean()),
+        advice,
+        _traces(goal, torch.cat([after, actions], -1)),
+    )
+
+
+def _replayed(replay: Replay, act: Act, bounds: Tensor, members: Tensor) -> list[Tensor]:
+    """The whole log under these members: three parts of a `Run`, and which steps are novel."""
+    log, states = replay.log, replay.starts(torch.zeros_like(members), members)
+
+    def policy(states: Tensor) -> Tensor:
+        at = int(states[0, 0])
+        actuators = log.actions[at].expand(len(states), -1) if log.begins[at] else None
+        return act(replay.readings(states), actuators).clamp(*bounds)
+
+    parts = []
+    for first in track(range(0, len(log), STRETCH), "Judging the controller"):
+        run = replay.run(policy, states, min(STRETCH, len(log) - first))
+        parts.append((run.readings, run.actions, run.reached, replay.is_novel(run.states).double()))
+        states = run.states[-1]
+    return [torch.cat(part) for part in zip(*parts, strict=True)]
+
+
+def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
+    """The 90% interval of the mean of gains (steps, members)."""
+    global DEBUG
+    blocks = np.array([float(block.mean()) for block in gains.tensor_split(BLOCKS)])
+    members = gains.mean(0).numpy()
+    DEBUG = dict(members=members.tolist(), blocks=blocks.tolist(), novel=novel_share, absgain=float(gains.abs().mean()))
+    half = stats.t.ppf(0.95, BLOCKS - 1) * np.hypot(stats.sem(blocks), members.std())
+    return members.mean() - half, members.mean() + half
+
+
+def _traces(goal: Goal, rows: Tensor) -> dict[str, Trace]:
+    """Of the outputs and the actions, from replayed rows (steps, members, columns)."""
+    log, levels = goal.log, goal.levels()
+    return {
+        log.names[column]: Trace(
+            log.results[:, column].numpy(),
+            np.quantile(rows[..., column].numpy(), [0.05, 0.5, 0.95], axis=1),
+            levels.get(column, {}),
+        )
+        for column in log.felt[: log.n_outputs + log.actions.shape[1]]
+    }
