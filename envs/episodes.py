@@ -9,6 +9,8 @@ from torch import Tensor
 from lcdrl.checks import count
 from lcdrl.data.costs import as_info
 from lcdrl.dynamics import Model
+from lcdrl.dynamics.given import Given
+from lcdrl.dynamics.model import Outcomes
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.envs.simulator import open_model, usable_actions
 from lcdrl.precision import in_float32
@@ -23,6 +25,7 @@ class Episodes:
     """n episodes that advance together, and are cut off at a time limit or far from the data.
 
     They show what the model's data showed. So an agent's memory is hidden, unless `shows_history`.
+    With disturbances or context, each begins at some step of the log and replays them from there.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Episodes:
         self.novelty_terminates = novelty_terminates
         self.ages = np.zeros(n, dtype=np.int64)
         self.observations: Tensor | None = None
+        self._given, self._rows = view.given, torch.zeros(n, dtype=torch.long)
 
     def seed(self, seed: int) -> None:
         """Restart the private random stream."""
@@ -56,18 +60,36 @@ class Episodes:
     def restart(self, which: np.ndarray | None = None) -> Tensor:
         """Begin new episodes where `which` (n,) is true, or everywhere. Return all observations."""
         if which is None or self.observations is None:
-            self.observations = self.sampler.reset(len(self.ages), anywhere=self.start_anywhere)
+            self.observations = self._starts(np.ones(len(self.ages), bool))
             self.ages[:] = 0
         elif which.any():
-            starts = self.sampler.reset(int(which.sum()), anywhere=self.start_anywhere)
+            starts = self._starts(which)
             self.observations = self.observations.index_put((torch.from_numpy(which),), starts)
             self.ages[which] = 0
         return self.observations[:, : self.states.dim]
+
+    def _starts(self, which: np.ndarray) -> Tensor:
+        n = int(which.sum())
+        if self._given is None:
+            return self.sampler.reset(n, anywhere=self.start_anywhere)
+        rows = torch.randint(len(self._given.log), (n,), generator=self.sampler.generator)
+        self._rows[which] = rows
+        return self._given.steps[0][rows]
 
     def costs(self, steps: Steps) -> dict[str, np.ndarray]:
         """What the steps' `info` holds, with a value for each episode."""
         names = self.sampler.view.cost_names
         return {} if steps.costs is None else as_info(names, steps.costs.double().numpy())
+
+    def _replayed(self, steps: Steps, given: Given) -> Steps:
+        """With the log's next disturbances and context. After its last step comes its first."""
+        reached = given.roles.replayed(steps.next_observations, given.steps[2][self._rows])
+        self._rows = (self._rows + 1) % len(given.log)
+        drawn = (reached, steps.rewards, steps.terminated, None, None, steps.costs)
+        out = Outcomes(*(part if part is None else part[:, None] for part in drawn))
+        out = self.sampler.view.repaid(steps.observations, steps.actions, out)
+        costs = None if out.costs is None else out.costs[:, 0]
+        return replace(steps, next_observations=reached, rewards=out.rewards[:, 0], costs=costs)
 
     @torch.no_grad()
     def step(self, actions: Tensor) -> tuple[Steps, np.ndarray, np.ndarray]:
@@ -76,6 +98,8 @@ class Episodes:
             raise RuntimeError("Call reset() before step().")
         actions = usable_actions(self.sampler.view, actions, len(self.ages))
         steps = self.sampler.step(self.observations, actions)
+        if self._given:
+            steps = self._replayed(steps, self._given)
         self.observations = steps.next_observations
         self.ages += 1
         terminated, truncated = steps.terminated.numpy() > 0, self.ages >= self.time_limit

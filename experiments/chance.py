@@ -12,8 +12,8 @@ from lcdrl.agents import RiskAverseDP
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import Problem
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.risk_study import TRUTH
+from lcdrl.figures import panels
 
 RESERVOIR, STEPS = Problem("lcdrl/Reservoir-v0", 5000), 20
 ASKED = (0.01, 0.05, 0.1)  # of the steps

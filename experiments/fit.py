@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
 import torch
-from tyro.conf import Positional
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, progress
 from lcdrl.checks import count
 from lcdrl.data.inference import infer_space
 from lcdrl.data.spaces import Codec
-from lcdrl.data.transitions import concatenate
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.comparison import LONGEST_RUN
 from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.experiments import plots
+from lcdrl.experiments.log_flags import LogFlags
 from lcdrl.experiments.output import claim
 
 FILES = ("model.lcdrl", "verdict.txt", "calibration.png", "rollouts.png")
@@ -23,18 +21,10 @@ MIN_ROWS = 20
 HELD_OUT, STRETCHES = 0.2, 10  # the share that judges, from a log that is cut into so many or more
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, kw_only=True)
+class Fit(LogFlags):
     """Fit a transition kernel to a log, and say how far it can be trusted."""
 
-    log: Positional[tuple[Path, ...]]
-    """Text, xlsx, Parquet or .mat, or an .npz as Transitions.to_npz writes it. Each is a run."""
-    observations: tuple[str, ...] = ()
-    """The columns that make up the state. Without a header, give positions from 0."""
-    actions: tuple[str, ...] = ()
-    """The columns that make up the action."""
-    rewards: str | None = None
-    """The column of rewards, if there is one."""
     costs: tuple[str, ...] = ()
     """The columns of any costs, for the --cost-limit of lcdrl plan."""
     next_observations: tuple[str, ...] = ()
@@ -43,26 +33,10 @@ class Fit:
     """A column that is true where the task ended the episode."""
     truncated: str | None = None
     """A column that is true where the episode was cut off."""
-    episode: str | None = None
-    """A column whose value changes when a new episode begins."""
-    time: str | None = None
-    """A column of numbers or dates, which orders the rows and splits runs at its gaps."""
-    history: int | Literal["auto"] = 0
-    """Past steps to add to each state. 'auto' chooses on held-out steps."""
     continuous_actions: bool = False
     """Take a column of a few whole numbers as a quantity, and not as a choice among them."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark, if the file leaves it ambiguous."""
-    encoding: str | None = None
-    """The text encoding, if it is not found."""
-    seed: int = 0
-    """Fixes the result."""
     out: Path = Path("model")
     """The folder for the model, the plots and the verdict."""
-    overwrite: bool = False
-    """Replace a model that is already in the folder."""
-    threads: int = 1
-    """Cores to use."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
     @progress.shown()
@@ -70,7 +44,13 @@ class Fit:
         """Judge a fit on stretches that it has not seen, then fit to the whole log."""
         torch.set_num_threads(count("threads", self.threads))
         claim(self.out, FILES, self.overwrite)
-        data = _with_quantities(self._read()) if self.continuous_actions else self._read()
+        data = self._read(
+            costs=self.costs or None,
+            next_observations=self.next_observations or None,
+            terminated=self.terminated,
+            truncated=self.truncated,
+        )
+        data = _with_quantities(data) if self.continuous_actions else data
         if len(data) < MIN_ROWS:
             raise ValueError(f"The log gives {len(data)} transitions. Give at least {MIN_ROWS}.")
         if Codec(data.action_space).sizes:
@@ -92,26 +72,6 @@ class Fit:
             verdict += "\nPast steps would help to predict the next: fit with --history auto."
         (self.out / "verdict.txt").write_text(verdict + "\n", encoding="utf-8")
         print(f"{verdict}\nSaved in {self.out}: {', '.join(FILES)}")
-
-    def _read(self) -> Transitions:
-        if self.log and all(path.suffix.lower() == ".npz" for path in self.log):
-            return concatenate([Transitions.from_npz(path) for path in self.log])
-        if not (self.log and self.observations and self.actions):
-            raise ValueError("Give a log, and name its columns with --observations and --actions.")
-        return Transitions.from_table(
-            self.log,
-            observations=self.observations,
-            actions=self.actions,
-            rewards=self.rewards,
-            costs=self.costs or None,
-            next_observations=self.next_observations or None,
-            terminated=self.terminated,
-            truncated=self.truncated,
-            episode=self.episode,
-            time=self.time,
-            decimal=self.decimal,
-            encoding=self.encoding,
-        )
 
 
 def _with_quantities(data: Transitions) -> Transitions:

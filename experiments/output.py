@@ -85,5 +85,3 @@ def cell(value: Any) -> str:
 
 def _columns(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(key for row in rows for key in row))
-
-

@@ -3,23 +3,24 @@
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 import torch
 from tyro.conf import Positional
 
 from lcdrl import TransitionKernel, progress, storage
+from lcdrl.agents import Verdict
 from lcdrl.agents.loop import Agent
+from lcdrl.agents.offline.api import judge_plan
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.checks import count
 from lcdrl.data.columns import find_angles
-from lcdrl.dynamics.model import StepFunction
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler, Steps
-from lcdrl.experiments import catalogue, plots
+from lcdrl.experiments import catalogue, plots, words
 from lcdrl.experiments.flags import AgentFlags
+from lcdrl.experiments.improve import VERDICT, report
 from lcdrl.experiments.output import claim, write_json
 
 FILES = ("agent.lcdrl", "config.json", "imagined.png")
@@ -33,7 +34,7 @@ class Plan(AgentFlags):
     model: Positional[Path]
     """The model.lcdrl of lcdrl fit or lcdrl train, or its folder."""
     target: tuple[str, ...] = ()
-    """Values to keep columns at, such as level=1.5 valve=0, in place of any logged reward."""
+    """Values to keep columns at, such as level=1.5 or level=set_point, in place of any logged reward."""
     reward: str | None = None
     """Or your own module:function of the observations, actions and next observations."""
     termination: str | None = None
@@ -45,7 +46,7 @@ class Plan(AgentFlags):
     def run(self) -> None:
         """Plan, save the agent, and draw what it imagines."""
         torch.set_num_threads(count("threads", self.threads))
-        claim(self.out, FILES, self.overwrite)
+        claim(self.out, FILES + VERDICT, self.overwrite)
         view = ModelView(model := self._load())
         name = catalogue.choose_agent(self._wanted, model)
         agent = catalogue.make_agent(name, None, **self._agent_settings(name))
@@ -72,15 +73,17 @@ class Plan(AgentFlags):
                 print(f"The model expects an episode's {named} to be {cost:.3g}.")
         if outside.any():
             print("The model only guesses there. Log more steps where the picture is red.")
-        print(f"Saved in {self.out}: {', '.join(FILES)}")
+        if verdict := _beside_the_log(agent, model, self.seed):
+            report(verdict, self.out)
+        print(f"Saved in {self.out}: {', '.join(FILES + VERDICT if verdict else FILES)}")
 
     def _load(self) -> TransitionKernel:
         if self.target and self.reward:
             raise ValueError("Give --target or --reward, not both.")
         model = TransitionKernel.load(
             self.model / "model.lcdrl" if self.model.is_dir() else self.model,
-            reward_fn=_imported(self.reward),
-            termination_fn=_imported(self.termination),
+            reward_fn=words.imported(self.reward),
+            termination_fn=words.imported(self.termination),
         )
         if self.target:
             model.reward_fn = _target(ModelView(model), self.target)
@@ -92,37 +95,32 @@ class Plan(AgentFlags):
         return model
 
 
-def _imported(name: str | None) -> StepFunction | None:
-    if name is None:
-        return None
-    try:
-        function = resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"Cannot import {name!r}: {error}. Write it as module:function.") from None
-    if not callable(function):
-        raise ValueError(f"{name!r} is not a function. Write it as module:function.")
-    return function
-
-
 def _target(view: ModelView, pairs: tuple[str, ...]) -> Target:
     """From words like level=1.5. Each miss counts in standard deviations of its column."""
-    names, steps = view.column_names(), view.fitted_steps()
+    names, steps = view.memory.column_names(), view.fitted_steps()
     before, after = (view.visited(),) * 2 if steps is None else (steps[0], steps[2])
     spreads = torch.cat([before.std(0), (view.actions.high - view.actions.low) / math.sqrt(12)])
     wanted, weights = [0.0] * len(spreads), [0.0] * len(spreads)
-    columns = {name.casefold(): column for column, name in names.items()}
-    for pair in pairs:
-        name, _, value = pair.rpartition("=")
-        if (column := columns.get(name.strip().casefold())) is None:
-            raise ValueError(f"Write {pair!r} as name=value, with one of {[*names.values()]}.")
-        try:
-            wanted[column] = float(value)
-        except ValueError:
-            wanted[column] = math.nan
-        if not math.isfinite(wanted[column]):
-            raise ValueError(f"Give a number for the target in {pair!r}.")
-        weights[column] = 1 / (float(spreads[column]) or 1.0)
-    return Target(wanted, weights, list(find_angles(before, after, {})))
+    places, follows = list(names), []
+    for place, target in words.targets(pairs, list(names.values())).items():
+        if isinstance(target, int):
+            follows.append((places[place], places[target]))
+        else:
+            wanted[places[place]] = target
+        weights[places[place]] = 1 / (float(spreads[places[place]]) or 1.0)
+    return Target(wanted, weights, list(find_angles(before, after, {})), follows)
+
+
+def _beside_the_log(agent: Agent, model: TransitionKernel, seed: int) -> Verdict | None:
+    """The verdict, if the model is of a table that can be replayed."""
+    log = model._known_steps()
+    if log is None or not log._schema.observations:
+        return None
+    try:
+        return judge_plan(agent, model, log, seed)
+    except ValueError as error:
+        print(f"The policy cannot be compared with the logged one. {error}")
+        return None
 
 
 @torch.no_grad()

@@ -97,7 +97,7 @@ def imagined_runs(
     path: Path, view: ModelView, runs: Steps, running: Tensor, outside: Tensor
 ) -> None:
     """Each column along a policy's runs in the model. The masks have shape (steps, runs)."""
-    names, visited = view.column_names(), view.visited()
+    names, visited = view.memory.column_names(), view.visited()
     values = torch.cat([runs.observations, runs.actions], 2).where(running[..., None], torch.nan)
     low = torch.cat([visited.amin(0), view.actions.low]).tolist()
     high = torch.cat([visited.amax(0), view.actions.high]).tolist()

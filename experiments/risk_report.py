@@ -8,8 +8,8 @@ from scipy import stats
 
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.output import Row, cell
-from lcdrl.figures import wrapped_panels
 from lcdrl.experiments.risk_study import STUDIES, TRUTH
+from lcdrl.figures import wrapped_panels
 
 GAP_CLOSED, FEWER_FALLS = "share of the CVaR gap closed", "share of the falls avoided"
 

@@ -61,7 +61,9 @@ class Plant:
     drift: float = 0.0
     dwell: int = 80
 
-    def run(self, controller: Any, rows: int, seed: int, manual: float = 0.0) -> dict[str, np.ndarray]:
+    def run(
+        self, controller: Any, rows: int, seed: int, manual: float = 0.0
+    ) -> dict[str, np.ndarray]:
         """A log. The seed fixes its events, whatever the controller does.
 
         With the chance `manual` in a step, an operator offsets the action for a while.
@@ -71,13 +73,21 @@ class Plant:
         state, queue, table = np.zeros(2), deque([0.0] * self.delay), []
         wanted = measured = load = offset = 0.0
         controller.reset()
-        for (change, level, touch, size), (sensor, swing, wander, gust) in zip(draws, shocks, strict=True):
+        for (change, level, touch, size), (sensor, swing, wander, gust) in zip(
+            draws, shocks, strict=True
+        ):
             wanted = 2 * level - 1 if change < 1 / self.dwell else wanted
-            offset = MANUAL_SIZE * (2 * size - 1) if touch < manual else offset * (touch < 1 - 1 / MANUAL_STEPS)
+            offset = (
+                MANUAL_SIZE * (2 * size - 1)
+                if touch < manual
+                else offset * (touch < 1 - 1 / MANUAL_STEPS)
+            )
             row = {"y": state[0] + SENSOR_NOISE * sensor, "d": measured, "sp": wanted}
             queue.append(u := _bounded(controller.step(dict(row))["u"] + offset))
             table.append([*row.values(), u])
-            state = np.clip(self.law(state, queue.popleft(), measured + load + 0.05 * gust), -20, 20)
+            state = np.clip(
+                self.law(state, queue.popleft(), measured + load + 0.05 * gust), -20, 20
+            )
             measured, load = 0.97 * measured + 0.06 * swing, 0.9995 * load + self.drift * wander
         return dict(zip(("y", "d", "sp", "u"), np.transpose(table), strict=True))
 

@@ -82,6 +82,15 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return f"{total:08x}"
 
 
+def kind_of(path: PathLike) -> str | None:
+    """What a file holds, or None if it cannot be read, which `load` explains."""
+    try:
+        with safetensors.safe_open(readable(path), framework="pt") as file:
+            return (file.metadata() or {}).get("kind")
+    except safetensors.SafetensorError:
+        return None
+
+
 def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
     """Read a file and pass its state to the builder of its kind."""
     path = readable(path)

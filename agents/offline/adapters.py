@@ -27,7 +27,10 @@ class Act(Protocol):
 def batched(controller: Any, log: Log, batch: int) -> tuple[Act, int]:
     """The controller as an `Act`, and how many replays, up to `batch`, it can run at once."""
     if isinstance(controller, Controller) and type(controller).step is Controller.step:
-        if (controller.readings, controller.actions) == (log.schema.observations, log.schema.actions):
+        if (controller.readings, controller.actions) == (
+            log.schema.observations,
+            log.schema.actions,
+        ):
             return _own(controller), batch
         controller = copy.deepcopy(controller)
     if hasattr(controller, "predict"):
@@ -66,7 +69,10 @@ def _predicting(agent: Any, log: Log) -> Act:
     def act(readings: Tensor, actuators: Tensor | None) -> Tensor:
         nonlocal state, past
         state, past = (state, past) if actuators is None else (None, None)
-        states, begins = memory.recall(readings, past), np.full(len(readings), actuators is not None)
+        states, begins = (
+            memory.recall(readings, past),
+            np.full(len(readings), actuators is not None),
+        )
         seen = shown.unflatten(states[:, : shown.dim].to(shown.dtype))
         chosen, state = as_the_user(agent.predict, seen, state, begins, deterministic=True)
         actions = _finite(np.reshape(chosen, (len(readings), -1)), log)
@@ -91,7 +97,9 @@ def _stepping(controllers: Sequence[Any], log: Log) -> Act:
 
     def act(readings: Tensor, actuators: Tensor | None) -> Tensor:
         pairs = zip(controllers, readings.tolist(), strict=True)
-        return _finite(as_the_user(list, (one(*pair, actuators is not None) for pair in pairs)), log)
+        return _finite(
+            as_the_user(list, (one(*pair, actuators is not None) for pair in pairs)), log
+        )
 
     return act
 

@@ -19,6 +19,7 @@ from lcdrl.agents.offline.training import UPDATES, cloned, train
 from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.checks import count
 from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.regression import LoggedReward
 from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
@@ -52,7 +53,7 @@ def improve(
     Args:
         log: As `Transitions.from_table` reads it, with any disturbances and context named.
         reward: A function of a row, which maps each column's name to a tensor: the actions taken,
-            and every other column as measured after them. Write it in differentiable operations.
+            and every other column as measured after them. PyTorch or NumPy will do.
             By default it is learned from the log's rewards.
         limits: The lowest and highest of some measurements, each a number, a column or None.
         bounds: The hard limits of actions. Where there is none, it is that of the log.
@@ -104,6 +105,20 @@ def judge(
     return verdict_of(controller, goal, _bounds(goal.log, bounds, goal.log.unbounded), rng)
 
 
+def judge_plan(agent: Any, model: TransitionKernel, data: Transitions, seed: int) -> Verdict:
+    """As `judge`, for an agent that planned on a model of this log, by that model's reward."""
+    log, rng = Log.of(data), np.random.default_rng(seed)
+
+    def reward(before: Any, actions: Any, after: Any) -> Tensor:
+        states = (log.memory.recall(torch.as_tensor(rows), None) for rows in (before, after))
+        return model._on_atoms("reward_fn")(
+            next(states), torch.as_tensor(actions), next(states)[:, None]
+        )
+
+    goal = Goal.of(log, reward, None) if model.reward_fn else _goal(data, None, None, rng)
+    return verdict_of(agent, goal, log.unbounded, rng)
+
+
 def _goal(
     data: Transitions, reward: RowReward | None, limits: RowLimits | None, rng: np.random.Generator
 ) -> Goal:
@@ -111,7 +126,9 @@ def _goal(
     if reward is not None:
         return Goal.of(log, by_rows(reward, log.names), limits)
     if data.rewards is None:
-        raise ValueError("Give a reward, as a function of a row, or a log with a column of rewards.")
+        raise ValueError(
+            "Give a reward, as a function of a row, or a log with a column of rewards."
+        )
     with torch.enable_grad():
         return Goal.of(log, LoggedReward.fit(data, rng), limits)
 
@@ -133,7 +150,13 @@ def _bounds(log: Log, bounds: Bounds | None, default: Tensor) -> Tensor:
 def _by_action(log: Log, given: ByAction | None, argument: str, default: float) -> Tensor:
     names = log.schema.actions
     values = torch.full((len(names),), default, dtype=torch.float64)
-    pairs = given if isinstance(given, Mapping) else {} if given is None else dict.fromkeys(names, given)
+    pairs = (
+        given
+        if isinstance(given, Mapping)
+        else {}
+        if given is None
+        else dict.fromkeys(names, given)
+    )
     for name, value in pairs.items():
         if not (isinstance(value, Real) and float(value) >= 0):
             raise ValueError(f"Give `{argument}` numbers that are not negative, got {value!r}.")

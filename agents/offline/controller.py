@@ -63,7 +63,9 @@ class Controller:
         values = [math.nan if place is None else _number(cells[place]) for place in places]
         pairs = zip(self.readings, values, strict=False)
         if missing := [name for name, value in pairs if not math.isfinite(value)]:
-            warnings.warn(f"There is no reading of {missing}, so the actions are held.", stacklevel=2)
+            warnings.warn(
+                f"There is no reading of {missing}, so the actions are held.", stacklevel=2
+            )
         seen = torch.tensor([values], dtype=torch.float64)
         actions, self._memory = self._policy(seen, self._memory, torch.tensor([False]))
         return dict(zip(self.actions, actions[0].tolist(), strict=True))
@@ -90,7 +92,9 @@ class Controller:
         schema = Schema(**state["schema"])
         sizes = len(schema.observations), len(schema.actions)
         with torch.random.fork_rng(devices=[]):
-            policy = ControlPolicy(*sizes, state["felt"], *(Gaps(sizes[0], n) for n in state["gaps"]))
+            policy = ControlPolicy(
+                *sizes, state["felt"], *(Gaps(sizes[0], n) for n in state["gaps"])
+            )
         policy.double().load_state_dict(state["weights"])
         return cls(policy, schema)
 

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from lcdrl.agents.offline.adapters import Act, batched
 from lcdrl.agents.offline.goal import Goal
-from lcdrl.agents.offline.log import Log
-from lcdrl.agents.offline.replay import Replay, Run
+from lcdrl.agents.offline.replay import Replay
 from lcdrl.agents.offline.verdict import Pair, Trace, Verdict, decide
 from lcdrl.progress import track
 
@@ -32,18 +31,30 @@ def verdict_of(controller: Any, goal: Goal, bounds: Tensor, rng: np.random.Gener
     act, batch = batched(controller, log, MEMBERS)
     with torch.enable_grad():
         replay = Replay(log, MEMBERS, KERNELS, rng)
-    parts = [_replayed(replay, act, bounds, members) for members in torch.arange(MEMBERS).split(batch)]
+    parts = [
+        _replayed(replay, act, bounds, members) for members in torch.arange(MEMBERS).split(batch)
+    ]
     before, actions, after, novel = (torch.cat(part, 1) for part in zip(*parts, strict=True))
 
     # A reward that is undefined where a replay went counts as the log's worst.
-    gains = goal.rewards(before, actions, after).nan_to_num(*[float(logged.min())] * 3) - logged[:, None]
+    gains = (
+        goal.rewards(before, actions, after).nan_to_num(*[float(logged.min())] * 3)
+        - logged[:, None]
+    )
     was, now = ((goal.excess(rows) > 0).double().mean(0) for rows in (log.reached, after))
-    moved = [rows.diff(dim=0)[~log.begins[1:]].abs().flatten(0, -2).mean(0) for rows in (log.actions, actions)]
+    moved = [
+        rows.diff(dim=0)[~log.begins[1:]].abs().flatten(0, -2).mean(0)
+        for rows in (log.actions, actions)
+    ]
     interval, names = _interval(gains, float(novel.mean())), log.schema.actions
     decision, advice = decide(
         interval,
         dict(zip(goal.limit_names, (now - was).T.numpy(), strict=True)),
-        [name for name, share in zip(names, replay.excitation(), strict=True) if share < LEAST_EXCITATION],
+        [
+            name
+            for name, share in zip(names, replay.excitation(), strict=True)
+            if share < LEAST_EXCITATION
+        ],
         " or ".join(names),
     )
     return Verdict(
@@ -81,7 +92,12 @@ def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
     global DEBUG
     blocks = np.array([float(block.mean()) for block in gains.tensor_split(BLOCKS)])
     members = gains.mean(0).numpy()
-    DEBUG = dict(members=members.tolist(), blocks=blocks.tolist(), novel=novel_share, absgain=float(gains.abs().mean()))
+    DEBUG = dict(
+        members=members.tolist(),
+        blocks=blocks.tolist(),
+        novel=novel_share,
+        absgain=float(gains.abs().mean()),
+    )
     half = stats.t.ppf(0.95, BLOCKS - 1) * np.hypot(stats.sem(blocks), members.std())
     return members.mean() - half, members.mean() + half
 

@@ -13,7 +13,6 @@ from lcdrl.data.history import ages
 from lcdrl.data.history_length import choose_history
 from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
-from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.dataset import KEPT_ROWS
 
@@ -48,15 +47,13 @@ class Log:
             raise TypeError("Give a log with named columns, as Transitions.from_table reads it.")
         if len(data) < FEWEST_STEPS:
             raise ValueError(f"The log has {len(data)} steps. Give at least {FEWEST_STEPS}.")
-        states, acted = Codec(data.observation_space), Codec(data.action_space, "actions")
         if data.terminated.any():
-            raise ValueError("A replay cannot end, and this log has endings. Use an agent's `plan`.")
+            raise ValueError("The log has endings, which a replay cannot foresee. Leave them out.")
         data, own = data[-KEPT_ROWS:], len(data._schema.observations)
         before, actions, after = (part.double() for part in data.flat())
         history = max(data.history, choose_history(data._features()))
         age = ages(data.episode_starts())
-        memory = Memory(states, acted, data._schema)
-        return cls(before[:, :own], actions, after[:, :own], age, history, memory)
+        return cls(before[:, :own], actions, after[:, :own], age, history, Memory.of_data(data))
 
     def __len__(self) -> int:
         return len(self.actions)
@@ -129,7 +126,9 @@ class Filter(nn.Module):
         super().__init__()
         self.size, rates = lags + len(times), 1 / torch.tensor(times, dtype=torch.float32)
         matrix = torch.eye(self.size, self.size + 1)
-        matrix[lags:] = torch.cat([rates[:, None], torch.zeros(len(times), lags), (1 - rates).diag()], 1)
+        matrix[lags:] = torch.cat(
+            [rates[:, None], torch.zeros(len(times), lags), (1 - rates).diag()], 1
+        )
         self.register_buffer("matrix", matrix)
 
     def forward(self, past: Tensor, rows: Tensor) -> Tensor:

@@ -42,7 +42,9 @@ class ControlPolicy(nn.Module):
     usual: Tensor
     gain: Tensor
 
-    def __init__(self, readings: int, actions: int, felt: list[int], errors: Gaps, excess: Gaps) -> None:
+    def __init__(
+        self, readings: int, actions: int, felt: list[int], errors: Gaps, excess: Gaps
+    ) -> None:
         super().__init__()
         self.sizes, self.felt, self.errors, self.excess = [readings, actions], felt, errors, excess
         self.filter = Filter(1, TIMES)
@@ -96,7 +98,9 @@ class ControlPolicy(nn.Module):
         past = row[..., None].expand(-1, -1, self.filter.size)
         offset = actuators - self.wanted(self.features(readings, past))
         trims = readings.new_zeros(readings.shape[0], len(self.errors))
-        return torch.cat([torch.ones_like(offset[:, :1]), actuators, offset, trims, past.flatten(1)], 1)
+        return torch.cat(
+            [torch.ones_like(offset[:, :1]), actuators, offset, trims, past.flatten(1)], 1
+        )
 
     def act(self, readings: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """As `forward`, for a run that is under way and has all its readings."""
@@ -117,7 +121,9 @@ class ControlPolicy(nn.Module):
 
     def wanted(self, features: Tensor) -> Tensor:
         """The actions before any bound, in the user's units."""
-        return self._in_units(self.line(features) + self.network(features.clamp(self.low, self.high)))
+        return self._in_units(
+            self.line(features) + self.network(features.clamp(self.low, self.high))
+        )
 
     def _integrated(self, readings: Tensor, trims: Tensor) -> Tensor:
         """The next trims. They fade while reaching the set points would pass a limit."""

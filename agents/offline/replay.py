@@ -20,10 +20,10 @@ from gymnasium import spaces
 from torch import Tensor
 
 from lcdrl.agents.offline.log import Filter, Log
-from lcdrl.data.spaces import MAX_FEATURES
-from lcdrl.dynamics.model import Outcomes
 from lcdrl.agents.uncertainty import THRESHOLD
+from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.dynamics.dataset import held_out_rows
+from lcdrl.dynamics.model import Outcomes
 from lcdrl.dynamics.regression import CONFIG, Regression
 from lcdrl.dynamics.uncertainty import Support
 from lcdrl.dynamics.view import ModelView
@@ -89,7 +89,9 @@ class Replay:
         # A priori, one deviation of an input moves an output by about one typical step.
         prior = changes.std(0).clamp(min=1e-6).repeat(design.shape[1], 1).double()
         prior[: log.n_outputs * self._filter.size] = 1
-        unexplained = changes - design @ _line(design[clean], changes[clean], 0 * prior, prior, 1e-6)
+        unexplained = changes - design @ _line(
+            design[clean], changes[clean], 0 * prior, prior, 1e-6
+        )
         noise = unexplained[clean].std(0).clamp(min=1e-4)
 
         shares = (clean & (blocks % kernels == share) for share in range(kernels))
@@ -99,7 +101,9 @@ class Replay:
         shortest, lines, residuals = max(self._lags // 2, min(self._lags, log.history + 1)), [], []
         for member, kept in enumerate(np.linspace(shortest, self._lags, self.members)):
             left = changes - self._logged[:, member % kernels, : log.n_outputs]
-            weights = (torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()[blocks] * clean)[:, None]
+            weights = (torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()[blocks] * clean)[
+                :, None
+            ]
             own = prior * ((lag < kept) | (lag >= self._lags))[:, None]
             drawn = own * torch.randn(own.shape, generator=generator)
             line = _line(design * weights, left * weights, drawn, own, noise)
@@ -193,7 +197,9 @@ def _lags(log: Log) -> int:
     raise ValueError(f"The log is too short for {felt} columns. Log for longer, or name fewer.")
 
 
-def _line(design: Tensor, targets: Tensor, mean: Tensor, prior: Tensor, noise: Tensor | float) -> Tensor:
+def _line(
+    design: Tensor, targets: Tensor, mean: Tensor, prior: Tensor, noise: Tensor | float
+) -> Tensor:
     """The most probable weights (inputs, outputs), under a normal prior of this mean and deviation."""
     gram, moments = design.T @ design, design.T @ (targets - design @ mean)
     scales = (prior / noise).T[..., None]

@@ -114,7 +114,9 @@ def decide(
     by_hand = "Log a stretch in which {} is now and then stepped by hand, or a set point is moved"
     if unexcited:
         names = " and ".join(unexcited)
-        why = f"In this log {names} follows from the other columns, so its own effect cannot be told."
+        why = (
+            f"In this log {names} follows from the other columns, so its own effect cannot be told."
+        )
         return "undecided", f"{why} {by_hand.format(names)}."
     for name, more in passed.items():
         if np.quantile(more, 0.05) > TOLERATED:

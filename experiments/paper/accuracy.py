@@ -7,10 +7,10 @@ import torch
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.paper.baseline_step import baseline_step_seconds
 from lcdrl.experiments.paper.models import Model1, Model2, Model3
 from lcdrl.experiments.resources import isolated, peak_megabytes, timed
+from lcdrl.figures import panels
 
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:

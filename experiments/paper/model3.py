@@ -7,8 +7,8 @@ import numpy as np
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels, wrapped_panels
 from lcdrl.experiments.paper.models import Model3, project
+from lcdrl.figures import panels, wrapped_panels
 
 QUERY = np.array([[0.12, -0.33, 0.1]])
 

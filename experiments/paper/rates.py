@@ -6,8 +6,8 @@ import numpy as np
 
 from lcdrl.estimator import BoxKernel, NeighbourKernel
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.paper.models import MIDPOINTS, Model1
+from lcdrl.figures import panels
 
 # For one input and one output dimension, the theorems bound them by M^(-1/3) and 1/M.
 THEOREMS = {"error": -1 / 3, "variance": -1.0}

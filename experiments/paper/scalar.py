@@ -7,8 +7,8 @@ import numpy as np
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
 from lcdrl.experiments.output import Row, slug
-from lcdrl.figures import panels, wrapped_panels
 from lcdrl.experiments.paper.models import MIDPOINTS, Model1, Model2, ScalarModel
+from lcdrl.figures import panels, wrapped_panels
 
 QUICK = {"steps": 60, "warmup": 20, "width": 32, "depth": 2, "batch_size": 32}
 ABLATIONS: dict[str, dict[str, Any]] = {

@@ -10,8 +10,8 @@ from matplotlib.patches import Rectangle
 from lcdrl.estimator.neighbours import Search
 from lcdrl.estimator.rbsp import Partition
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.resources import median_seconds, timed
+from lcdrl.figures import panels
 
 K, QUERIES = 300, 256
 

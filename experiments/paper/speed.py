@@ -15,9 +15,9 @@ from lcdrl.estimator import ConditionalKernel, KernelConfig
 from lcdrl.estimator.neighbours import STEPS_PER_PARTITION
 from lcdrl.estimator.transport import Sinkhorn, sinkhorn_cost
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.paper.baseline_step import baseline_step_seconds
 from lcdrl.experiments.resources import median_seconds, timed
+from lcdrl.figures import panels
 
 # Dimensions, points, k, batch and search.
 SIZES = {"Model 1": (1, 10**4, 100, 100, "exact"), "Model 3": (3, 10**6, 300, 256, "rbsp")}

@@ -11,10 +11,10 @@ import numpy as np
 
 from lcdrl.estimator import ConditionalKernel, KernelConfig, NeighbourKernel
 from lcdrl.experiments.output import Row
-from lcdrl.figures import panels
 from lcdrl.experiments.paper.laws import SUITE
 from lcdrl.experiments.paper.peers import MixtureNetwork, QuantileForest, SplineFlow
 from lcdrl.experiments.resources import timed
+from lcdrl.figures import panels
 
 DRAWS, TUNING_SEED, LARGEST_K = 3, 100, 4000
 GAINS = (1.0, 0.3, 4.0)

@@ -112,7 +112,9 @@ def _column(source: str, name: str, given: Any, wanted: Wanted, mark: str) -> Co
             text = np.array([_text(value, mark) for value in values.tolist()], object)
             counts = wanted.kind == "time" and len(text) and cells.is_number(text[0])
             numeric = wanted.kind == "number" or counts
-            return Column(name, cells.numbers(text, mark, cell, wanted.lenient) if numeric else text)
+            return Column(
+                name, cells.numbers(text, mark, cell, wanted.lenient) if numeric else text
+            )
     raise ValueError(
         f"{source}, column {name!r}: it holds {values.dtype} of shape {values.shape}. Give a real "
         "number in each row."

@@ -91,7 +91,9 @@ def _names(columns: list[Column]) -> list[str]:
     ]
 
 
-def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None, skip: bool) -> Fields:
+def _steps(
+    sheet: Sheet, named: dict[str, list[Column]], clock: Column | None, skip: bool
+) -> Fields:
     """The steps of one source. `clock` is a column of times that the user has not named."""
     fields = {
         field: np.column_stack([column.values for column in columns])
@@ -138,7 +140,9 @@ def _steps(sheet: Sheet, named: dict[str, list[Column]], clock: Column | None, s
         last |= ~np.roll(whole, -1)
         whole &= paired | ~(last & np.roll(last | ~whole, 1))  # a row alone gives no step
         if not whole.any():
-            raise ValueError(f"{sheet.source} has no step without a missing value. Name fewer columns.")
+            raise ValueError(
+                f"{sheet.source} has no step without a missing value. Name fewer columns."
+            )
         sheet.rows, last = sheet.rows[whole], last[whole]
         fields = {field: values[whole] for field, values in fields.items()}
     for field in fields.keys() & SINGLE:

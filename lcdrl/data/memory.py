@@ -54,6 +54,11 @@ class Memory:
         )
         return cls(Codec(_state_space(observations, actions, length, depth)), actions, schema)
 
+    @classmethod
+    def of_data(cls, data: Transitions) -> Self:
+        """That which the steps' observations hold already."""
+        return cls(Codec(data.observation_space), Codec(data.action_space, "actions"), data._schema)
+
     @property
     def length(self) -> int:
         """The past steps in a state."""
@@ -88,6 +93,13 @@ class Memory:
     def shown(self) -> Codec:
         """What the user gave as observations: whole states, if they came with their history."""
         return self.states if self.schema.sensed is None else self.observations
+
+    def column_names(self) -> dict[int, str]:
+        """By position among a state's columns and then an action's, without any history."""
+        own, acted = self.observations.dim, self.actions.dim
+        states = self.schema.observations or [f"observation{index}" for index in range(own)]
+        actions = self.schema.actions or [f"action{index}" for index in range(acted)]
+        return dict(enumerate(states)) | dict(enumerate(actions, self.states.dim))
 
     def observes(self, space: Space) -> bool:
         """Whether this is a space of observations, or of whole states."""

@@ -42,16 +42,19 @@ class Roles:
         """States (..., state_dim) as the plant feels them: with 0 for any context."""
         return states.masked_fill(self._context.to(states.device), 0)
 
+    def replayed(self, states: Tensor, logged: Tensor) -> Tensor:
+        """States (..., state_dim) with the given columns of these logged ones."""
+        states = states.clone()
+        states[..., self.given] = logged[..., self.given].to(states)
+        return states
+
     def held(self, states: Tensor, actions: Tensor, reached: Tensor) -> Tensor:
         """Next states (B, ..., state_dim) with the outputs of `reached`, and the rest unchanged."""
         rest = torch.cat([states[:, self.given], self.memory.remember(states, actions)], 1)
         rest = rest.view(len(rest), *[1] * (reached.ndim - 2), -1).to(reached)
-        return torch.cat([reached[..., : self.given.start], rest.expand(*reached.shape[:-1], -1)], -1)
-
-
-def roles_of(memory: Memory) -> Roles | None:
-    """None if every column is an output."""
-    return Roles(memory) if memory.schema.disturbances or memory.schema.context else None
+        return torch.cat(
+            [reached[..., : self.given.start], rest.expand(*reached.shape[:-1], -1)], -1
+        )
 
 
 def warn_of_roles(data: Transitions) -> None:

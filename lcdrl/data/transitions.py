@@ -236,6 +236,11 @@ class Transitions:
         columns, acted = Codec(self.observation_space).dim, Codec(self.action_space).dim
         return range(own_width(columns, acted, self._schema.histories, self._schema.depth), columns)
 
+    def _unpredicted_columns(self) -> range:
+        """Those of the history, and before them any disturbances and context."""
+        past, schema = self._past_columns(), self._schema
+        return range(past.start - len(schema.disturbances + schema.context), past.stop)
+
     def _padded(self) -> np.ndarray:
         """Which rows' past observations reach back before their episode. Shape (steps,)."""
         last, depth = self._schema.histories[-1:], self._schema.depth

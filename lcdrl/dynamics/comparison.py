@@ -107,7 +107,8 @@ def compare(
     copies = find_copies(torch.cat(every[:2], 1), every[2])
     angles, span = find_angles(every[0], every[2], copies), every[2].amax(0) - every[2].amin(0)
     judged = ~states.discrete & (span > 0)
-    judged[[*copies, *data._past_columns()]] = False
+    judged[[*copies, *data._unpredicted_columns()]] = False
+    replay = view.given and (view.given.roles, after)
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
 
     def sampled(observations: Tensor, acted: Tensor) -> Tensor:
@@ -119,7 +120,7 @@ def compare(
     real = free_run(torch.add, before, turns, given, 1)[0] if angles else after
 
     def run(step: Step, samples: int = 1) -> np.ndarray:
-        misses = short_way(free_run(step, before, actions, given, samples) - after, angles)
+        misses = short_way(free_run(step, before, actions, given, samples, replay) - after, angles)
         return (real + misses)[..., judged].double().numpy()
 
     return Comparison(
@@ -137,6 +138,7 @@ def _linear_step(view: ModelView, steps: Steps, angles: tuple[Angle, ...]) -> St
     """The least-squares line through these steps."""
 
     def inputs(observations: Tensor, actions: Tensor) -> Tensor:
+        observations = view.given.roles.felt(observations) if view.given else observations
         return torch.cat([unwrapped(observations, angles), view.actions.features(actions)], 1)
 
     known = inputs(*steps[:2])

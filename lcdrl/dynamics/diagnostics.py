@@ -40,7 +40,8 @@ class Diagnosis:
         model_paths: The model's under the same actions, shape (paths, steps + 1, obs_dim).
         free_run: The model run freely, beside a linear model and no change.
         names: Of the columns of `ranks`, as far as the data has them.
-        copies: The columns that only repeat the step before. They count in no score.
+        copies: The columns that only repeat the step before, or that are replayed from the log.
+            They count in no score.
     """
 
     error: float
@@ -87,15 +88,19 @@ class Diagnosis:
         if gain < LEAST_GAIN:
             lines.append("They explain little: add columns, or past steps with `history`.")
         margin = TAIL_MARGIN + 2 * (0.1 * 0.9 / steps) ** 0.5
-        tails = list(zip(names, self.coverage(0.05), self.coverage(0.1), strict=True))
-        for name, five, ten in (t for index, t in enumerate(tails) if index not in self.copies):
-            tail = (
-                "too thin" if ten > 0.1 + margin else "too wide" if ten < 0.1 - margin else "sound"
-            )
-            lines.append(
-                f"The lower tail of {name} is {tail}: {five:.0%} of outcomes fell below its 5% "
-                f"quantile, and {ten:.0%} below its 10% quantile."
-            )
+        for column in (column for column in range(len(names)) if column not in self.copies):
+            for side, beyond, ranks, quantiles in (
+                ("lower", "below", self.ranks[:, column], (5, 10)),
+                ("upper", "above", 1 - self.ranks[:, column], (95, 90)),
+            ):
+                five, ten = (ranks < 0.05).mean(), (ranks < 0.1).mean()
+                tail = (
+                    "sound" if abs(ten - 0.1) <= margin else "too thin" if ten > 0.1 else "too wide"
+                )
+                lines.append(
+                    f"The {side} tail of {names[column]} is {tail}: {five:.0%} of outcomes fell "
+                    f"{beyond} its {quantiles[0]}% quantile, and {ten:.0%} {beyond} its {quantiles[1]}% quantile."
+                )
         if self.novel_share > MOST_NOVEL:
             lines.append(
                 f"{self.novel_share:.0%} of these steps lie outside the data: collect more."
@@ -122,13 +127,13 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     view.schema.require_order(data._schema)
     data = view.memory.stacked(data)._in_order_of(view.observations.space, view.actions.space)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
-    observations, actions, successors = _steps(view, data[rows])
+    observations, actions, successors = _predicted_steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)
     atoms, outcomes = out.next_observations, successors
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
         outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
-    some = _steps(view, data[:: len(data) // KEPT_ROWS + 1])
+    some = _predicted_steps(view, data[:: len(data) // KEPT_ROWS + 1])
     units = StepUnits(view.observations, *some)
     changes = units.changes(observations, successors)
     blind = changes[torch.from_numpy(rng.integers(len(rows), size=(len(rows), ATOMS)))]
@@ -145,7 +150,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         model_paths=model_paths.numpy(),
         free_run=compare(view, data, view.fitted_steps() or some, rng),
         names=_names(data, view.observations.dim),
-        copies=tuple(sorted({*copies, *data._past_columns()})),
+        copies=tuple(sorted({*copies, *data._unpredicted_columns()})),
     )
 
 
@@ -177,6 +182,12 @@ def _steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
+def _predicted_steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
+    """With no change in the columns that the model does not forecast."""
+    steps = _steps(view, data)
+    return (*steps[:2], view.given.roles.held(*steps)) if view.given else steps
+
+
 def _rollouts(
     view: ModelView, data: Transitions, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
@@ -186,8 +197,9 @@ def _rollouts(
     start = edges[np.flatnonzero(lengths == lengths.max())[-1]]
     observations, actions, successors = _steps(view, data[start : start + lengths.max()])
     path = [observations[:1].expand(ROLLOUT_PATHS, -1)]
-    for action in actions:
+    for action, logged in zip(actions, successors, strict=True):
         levels = torch.from_numpy(rng.random(ROLLOUT_PATHS))
         out = view.outcome(path[-1], action.expand(ROLLOUT_PATHS, -1), levels)
-        path.append(out.next_observations[:, 0])
+        reached = out.next_observations[:, 0]
+        path.append(view.given.roles.replayed(reached, logged) if view.given else reached)
     return torch.cat([observations[:1], successors]), torch.stack(path, 1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.history import ages
+from lcdrl.data.roles import Roles
 from lcdrl.data.transitions import Transitions
 
 FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
@@ -30,13 +31,19 @@ def even_levels(rows: int, samples: int, rng: np.random.Generator) -> Tensor:
 
 @torch.no_grad()
 def free_run(
-    step: Step, observations: Tensor, actions: Tensor, given: np.ndarray, samples: int
+    step: Step,
+    observations: Tensor,
+    actions: Tensor,
+    given: np.ndarray,
+    samples: int,
+    replay: tuple[Roles, Tensor] | None = None,
 ) -> Tensor:
     """Simulated next observations, shape (samples, steps, obs_dim).
 
     Args:
         observations, actions: Of the logged steps, flat.
         given: The steps that begin from their logged observation. Shape (steps,).
+        replay: Which columns are not forecast, and the logged next observations that give them.
     """
     age, paths = ages(given), observations.new_empty(samples, *observations.shape)
     order = torch.from_numpy(np.argsort(age, kind="stable"))
@@ -44,5 +51,6 @@ def free_run(
         for rows in alike.split(max(1, STEPPED_ROWS // samples)):
             states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
             reached = step(states.flatten(0, 1), actions[rows].repeat(samples, 1))
-            paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
+            reached = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
+            paths[:, rows] = replay[0].replayed(reached, replay[1][rows]) if replay else reached
     return paths

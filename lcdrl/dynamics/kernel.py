@@ -18,6 +18,7 @@ from lcdrl.data.codes import warn_of_codes
 from lcdrl.data.costs import by_name
 from lcdrl.data.inference import covering
 from lcdrl.data.memory import Memory
+from lcdrl.data.roles import warn_of_roles
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
@@ -28,6 +29,7 @@ from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
 from lcdrl.dynamics.functions import apply_to_atoms, known_costs
+from lcdrl.dynamics.given import Given
 from lcdrl.dynamics.model import CostFunction, Outcomes, StepFunction
 from lcdrl.dynamics.neural import NeuralModel
 from lcdrl.dynamics.target import Target
@@ -52,10 +54,15 @@ class _Fitted:
     episodes: EpisodeRecord
     has_rewards: bool
     schema: Schema
+    given: Given | None = None
 
     @cached_property
     def memory(self) -> Memory:
         return Memory(*self.learner.codecs, self.schema)
+
+    def felt(self, observations: Tensor) -> Tensor:
+        """As the learner reads them."""
+        return observations if self.given is None else self.given.roles.felt(observations)
 
 
 @in_float32
@@ -116,6 +123,7 @@ class TransitionKernel:
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
         warn_of_codes(data)
+        warn_of_roles(data)
         data, autoreset = _without_reset_rows(data, None)
         record = EpisodeRecord(data[:1].flat()[0][:0], autoreset=autoreset)
         record = replace(record, hidden_limit=hidden_limit(data))
@@ -127,7 +135,8 @@ class TransitionKernel:
                 stacklevel=3,
             )
         data = record.corrected(data)
-        steps = Dataset.of(measured := _measured(data, record.after(data)) or data)
+        measured, given = _measured(data, record.after(data)) or data, Given.of(data, self.seed)
+        steps = Dataset.of(given.felt(measured) if given else measured)
         codecs = _codecs(data)
         learner: NeuralModel | Counts
         if countable(*codecs):
@@ -138,7 +147,7 @@ class TransitionKernel:
             settings = self.config, self.seed, previous, self.device
             learner = NeuralModel.fit(steps, codecs, *settings)
         episodes = replace(record.after(data), starts=record.after(measured).starts)
-        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._schema))
+        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._schema, given))
         return self
 
     def update(self, new: Transitions) -> Self:
@@ -154,13 +163,15 @@ class TransitionKernel:
         new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
         new, learner = fitted.episodes.corrected(new), fitted.learner
         episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
+        given = fitted.given and Given.of(fitted.given.log + new, self.seed)
         if measured := _measured(new, episodes):
+            measured = given.felt(measured) if given else measured
             if (new.observation_space, new.action_space) == self._spaces:
                 learner = learner.update(Dataset.of(measured))
             else:
                 assert isinstance(learner, NeuralModel)
                 learner = learner.widened(Dataset.of(measured), _codecs(new))
-        self._keep(replace(fitted, learner=learner, episodes=episodes))
+        self._keep(replace(fitted, learner=learner, episodes=episodes, given=given))
         return self
 
     def _in_covering_spaces(self, new: Transitions) -> Transitions:
@@ -218,7 +229,8 @@ class TransitionKernel:
     @property
     def visited_observations(self) -> Tensor:
         """The data's observations in order, or an even subset of them. Shape (n, obs_dim)."""
-        return self._learner.visited
+        given = self._fitted.given
+        return self._learner.visited if given is None else given.steps[0]
 
     @property
     def max_episode_steps(self) -> int | None:
@@ -269,20 +281,21 @@ class TransitionKernel:
         """Run freely on the data's actions, from the first observation of each of its episodes.
 
         The result has shape (samples, steps, obs_dim), to set beside `data.next_observations`.
-        With a history, the logged observations are used until they have filled it. No step
-        terminates. `seed` fixes the draws, and is the kernel's own if None.
+        With a history, the logged observations are used until they have filled it. Disturbances
+        and context are the data's. No step terminates.
+        `seed` fixes the draws, and is the kernel's own if None.
         """
         _require_transitions("simulate", data)
         rng = np.random.default_rng(self.seed if seed is None else resolve_seed(seed))
 
         def step(observations: Tensor, actions: Tensor) -> Tensor:
             levels = even_levels(len(actions), samples, rng).to(self.device)
-            out = self._learner.outcome(observations, actions, levels, False, None)
-            return out.next_observations[:, 0]
+            return self._reached(observations, actions, levels, False, None).next_observations[:, 0]
 
         data = self._in_order(self._fitted.memory.stacked(data))
-        steps = self._flatten(data.observations, data.actions)
-        return free_run(step, *steps, given_rows(data), count("samples", samples))
+        steps, given = self._flatten(data.observations, data.actions), self._fitted.given
+        replay = given and (given.roles, data.flat()[2])
+        return free_run(step, *steps, given_rows(data), count("samples", samples), replay)
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
         """How far each step is from the nearest one in the data, shape (B,).
@@ -314,6 +327,8 @@ class TransitionKernel:
     def _known_steps(self) -> Transitions | None:
         """Those that the networks have learned, in order, unless only some are kept."""
         fitted = self._fitted
+        if fitted.given:
+            return fitted.given.log
         if not (isinstance(fitted.learner, NeuralModel) and "successors" in fitted.learner.data):
             return None
         known = fitted.learner.data
@@ -349,23 +364,37 @@ class TransitionKernel:
     # These three take what `_flatten` gives. `ModelView` enters here.
 
     def _atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
-        out = self._learner.atoms(observations, actions, self._on_atoms("termination_fn"))
+        fitted, ends = self._fitted, self._on_atoms("termination_fn")
+        out = fitted.learner.atoms(
+            fitted.felt(observations), actions, None if fitted.given else ends
+        )
+        if fitted.given:
+            out = fitted.given.completed(observations, actions, out, ends)
         return self._paid(observations, actions, out)
 
     def _outcome(
         self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool
     ) -> Outcomes:
-        termination_fn = self._on_atoms("termination_fn")
-        out = self._learner.outcome(observations, actions, levels, smooth, termination_fn)
+        out = self._reached(observations, actions, levels, smooth, self._on_atoms("termination_fn"))
         return self._paid(observations, actions, out)
 
     def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
-        return self._learner.novelty(observations, actions, floor)
+        return self._learner.novelty(self._fitted.felt(observations), actions, floor)
+
+    def _reached(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool, ends: Any
+    ) -> Outcomes:
+        if (given := self._fitted.given) is None:
+            return self._learner.outcome(observations, actions, levels, smooth, ends)
+        out = self._learner.outcome(given.roles.felt(observations), actions, levels, smooth, None)
+        return given.completed(observations, actions, out, ends)
 
     def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
         steps = observations, actions, out.next_observations
         if (reward_fn := self._on_atoms("reward_fn")) is not None:
             out = replace(out, rewards=reward_fn(*steps))
+        elif (given := self._fitted.given) and given.reward:
+            out = replace(out, rewards=apply_to_atoms("reward", given.reward, *steps))
         if (cost_fn := self._on_atoms("cost_fn")) is not None:
             learned = () if out.costs is None else out.costs.unbind(-1)
             costs = dict(zip(self._fitted.schema.costs, learned, strict=True)) | cost_fn(*steps)
@@ -404,6 +433,7 @@ class TransitionKernel:
             "episodes": vars(fitted.episodes),
             "has_rewards": fitted.has_rewards,
             "legend": vars(fitted.schema),
+            "given": fitted.given and fitted.given.to_state(),
         }
 
     @classmethod
@@ -422,7 +452,8 @@ class TransitionKernel:
         kind = MODELS.get(state["model"]) or resolve_name(OLDER_MODELS)[state["model"]]
         learner = kind.from_state(state, codecs, kernel.device)
         episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
-        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema))
+        given = Given.from_state(state["given"]) if state.get("given") else None
+        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema, given))
         return kernel
 
     def save(self, path: storage.PathLike) -> None:

@@ -50,6 +50,7 @@ class ModelView:
         self.clock = layout.clock if layout else None
         self.lags, self.angles = (layout.lags, layout.angles) if layout else ((), ())
         self.counts = inside if isinstance(inside, Counts) else None
+        self.given = self._kernel._fitted.given if self._kernel else None
         self.schema = schema_of(model)
         self.memory = Memory(self.observations, self.actions, self.schema)
 
@@ -71,6 +72,10 @@ class ModelView:
         """Real steps, with the rewards and endings that a kernel would give them."""
         return data if self._kernel is None else self._kernel._as_modelled(data)
 
+    def repaid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
+        """A kernel's outcomes, with the rewards and costs that follow from changed next states."""
+        return self.model._paid(observations, actions, out)
+
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
         return self._states("start_observations", "visited_observations")
@@ -79,16 +84,10 @@ class ModelView:
         """States that cover where the model is valid, shape (n, obs_dim)."""
         return self._states("visited_observations")
 
-    def column_names(self) -> dict[int, str]:
-        """By position among an observation's columns and then an action's, without any history."""
-        schema, acted = self.schema, self.actions.dim
-        own = self.memory.observations.dim
-        states = schema.observations or [f"observation{index}" for index in range(own)]
-        actions = schema.actions or [f"action{index}" for index in range(acted)]
-        return dict(enumerate(states)) | dict(enumerate(actions, self.observations.dim))
-
     def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """Flat observations, actions and next observations that a kernel has learned, if known."""
+        if self.given:
+            return self.given.steps
         if not (isinstance(self._inside, NeuralModel) and "successors" in self._inside.data):
             return None
         kept = self._inside.data.to_state()
