@@ -85,8 +85,9 @@ class Episodes:
         """With the log's next disturbances and context. After its last step comes its first."""
         reached = given.roles.replayed(steps.next_observations, given.steps[2][self._rows])
         self._rows = (self._rows + 1) % len(given.log)
-        drawn = (reached, steps.rewards, steps.terminated, None, None, steps.costs)
-        out = Outcomes(*(part if part is None else part[:, None] for part in drawn))
+        costs = None if steps.costs is None else steps.costs[:, None]
+        drawn = reached[:, None], steps.rewards[:, None], steps.terminated[:, None]
+        out = Outcomes(*drawn, costs=costs)
         out = self.sampler.view.repaid(steps.observations, steps.actions, out)
         costs = None if out.costs is None else out.costs[:, 0]
         return replace(steps, next_observations=reached, rewards=out.rewards[:, 0], costs=costs)

@@ -54,7 +54,8 @@ class Export:
         program.model.metadata_props.update({key: json.dumps(note) for key, note in notes.items()})
         with atomic(path) as scratch:
             scratch.write_bytes(program.model_proto.SerializeToString())
-        print(f"Saved {path}, which maps {notes['observations']} to {notes['actions']}.")
+        read, given = (", ".join(notes[key]) for key in ("observations", "actions"))
+        print(f"Saved {path}, which takes {read} and gives {given}.")
 
 
 def _of_controller(controller: Controller) -> tuple[nn.Module, Tensor, dict[str, Any]]:

@@ -43,7 +43,7 @@ class GoalFlags(LogFlags):
         return given | {"log": log, "reward": reward or self._tracking(log), "seed": self.seed}
 
     def _tracking(self, data: Transitions) -> RowReward | None:
-        """Less the misses, in the first target's units. Others count by their standard deviations."""
+        """Less the misses, in the first target's units. The others count by their deviations."""
         if not self.target:
             return None
         log = Log.of(data)
@@ -60,12 +60,12 @@ class GoalFlags(LogFlags):
 
 @dataclass(frozen=True, kw_only=True)
 class Improve(GoalFlags):
-    """Make a controller from a log of a plant under feedback, and judge it against the logged one."""
+    """Make a controller from a log of a plant under feedback, and judge it against the log."""
 
     rates: tuple[str, ...] = ()
     """The most that an action may change in a step: a number, or several such as valve=5."""
     move_price: tuple[str, ...] = ()
-    """Likewise the reward that a unit of change costs. The default keeps a valve from chattering."""
+    """Likewise the reward that a unit of change costs. The default stops a valve's chatter."""
     updates: int = UPDATES
     """Gradient steps of the policy."""
     out: Path = Path("controller")
@@ -120,7 +120,8 @@ def stored(path: Path) -> Any:
         )
     if path.suffix == ".zip":
         raise ValueError(
-            f"SB3 unpickles {path.name}, so lcdrl does not open it. Load it in a function of your own, and give that as module:name."
+            f"SB3 unpickles {path.name}, so lcdrl does not open it. Load it in a function of "
+            "your own, and give that as module:name."
         )
     return Controller.load(path) if storage.kind_of(path) == "Controller" else load_agent(path)
 

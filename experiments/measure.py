@@ -18,6 +18,7 @@ from lcdrl.experiments import (
     risk_report,
     risk_study,
     speed,
+    verdict_study,
 )
 from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -29,7 +30,7 @@ from lcdrl.experiments.selling import selling
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
     "search", "cost", "mpc", "decision", "selling", "reading", "plants", "swing-up",
-    "chance",
+    "chance", "verdicts",
 ]  # fmt: skip
 
 
@@ -39,7 +40,7 @@ class Measure:
 
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
-    plans earn. chance: how often they break a limit.
+    plans earn. chance: how often they break a limit. verdicts: how often `judge` is right.
     ablation, ablation-return: what each part of the kernel buys. mpc: what each search
     earns. plants, swing-up: errors on public records of real plants. vec-env, scaling, search,
     cost, decision, reading: the speed of learned environments, of large fits, of finding
@@ -66,6 +67,7 @@ class Measure:
             "risk": lambda: risk(seeds, self.task, self.out),
             "newsvendor": lambda: newsvendor(seeds),
             "chance": lambda: chance.study(seeds, self.out / "chance.png"),
+            "verdicts": lambda: verdict_study.study(seeds, self.out),
             "selling": lambda: selling(seeds),
             "mpc": lambda: mpc_study.returns(seeds, self.task or mpc_study.TASKS),
             "decision": mpc_study.decision_times,

@@ -34,7 +34,7 @@ class Plan(AgentFlags):
     model: Positional[Path]
     """The model.lcdrl of lcdrl fit or lcdrl train, or its folder."""
     target: tuple[str, ...] = ()
-    """Values to keep columns at, such as level=1.5 or level=set_point, in place of any logged reward."""
+    """What to keep columns at, such as level=1.5 or level=set_point. It replaces any reward."""
     reward: str | None = None
     """Or your own module:function of the observations, actions and next observations."""
     termination: str | None = None

@@ -62,8 +62,8 @@ def _predicting(agent: Any, log: Log) -> Act:
     shown = Codec(getattr(agent, "observation_space", None) or memory.states.space)
     if shown.dim not in (memory.observations.dim, memory.states.dim):
         raise ValueError(
-            f"The agent observes {shown.dim} numbers, and the log has {memory.states.dim}. Read the "
-            "log with the columns and the history that the agent was trained on."
+            f"The agent observes {shown.dim} numbers, and the log has {memory.states.dim}. Read "
+            "the log with the columns and the history that the agent was trained on."
         )
 
     def act(readings: Tensor, actuators: Tensor | None) -> Tensor:
@@ -105,7 +105,7 @@ def _stepping(controllers: Sequence[Any], log: Log) -> Act:
 
 
 def _independent_copies(controller: Any, log: Log, n: int) -> list[Any]:
-    """n copies, or only the controller itself if it cannot be copied or its copies share a state."""
+    """n copies, or the controller alone if it cannot be copied or its copies share a state."""
 
     def answers(act: Callable[..., Tensor], batch: int) -> Tensor:
         rows = log.readings[:PROBED_STEPS, None].expand(-1, batch, -1)

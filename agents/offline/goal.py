@@ -81,7 +81,8 @@ class Goal:
         """Check the user's limits."""
         gaps, names = [*_limits(limits or {}, log.schema.observations)], log.names
         words = (
-            f"{names[column]} {'<' if sign > 0 else '>'} {level:{'' if isinstance(level, str) else 'g'}}"
+            f"{names[column]} {'<' if sign > 0 else '>'} "
+            f"{level if isinstance(level, str) else format(level, 'g')}"
             for column, level, sign in gaps
         )
         return cls(log, function, Gaps.of(log, gaps), tuple(words))

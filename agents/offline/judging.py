@@ -1,5 +1,6 @@
 """Replay a log under a controller, and measure what that gains and how surely."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ MEMBERS, KERNELS = 24, 2
 STRETCH = 100  # steps that are replayed at once, which bounds the memory
 BLOCKS = 20  # whose gains count as independent
 LEAST_EXCITATION = 0.05  # of an action's moves, in deviations
-BIAS, NOVEL_BIAS = 0.1, 0.3  # see `_interval`
+BIAS, NOVEL_BIAS = 0.05, 0.3  # see `_interval`
 
 
 @torch.no_grad()
@@ -88,18 +89,16 @@ def _replayed(replay: Replay, act: Act, bounds: Tensor, members: Tensor) -> list
 
 
 def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
-    """The 90% interval of the mean of gains (steps, members)."""
-    global DEBUG
-    blocks = np.array([float(block.mean()) for block in gains.tensor_split(BLOCKS)])
+    """The 90% interval of the mean of gains (steps, members).
+
+    Three errors add in squares: the luck of the log's events, the members' disagreement, and the
+    bias that they share. That is taken as a part of all that the controller changes.
+    """
+    blocks = [float(block.mean()) for block in gains.tensor_split(BLOCKS)]
     members = gains.mean(0).numpy()
-    DEBUG = dict(
-        members=members.tolist(),
-        blocks=blocks.tolist(),
-        novel=novel_share,
-        absgain=float(gains.abs().mean()),
-    )
-    half = stats.t.ppf(0.95, BLOCKS - 1) * np.hypot(stats.sem(blocks), members.std())
-    return members.mean() - half, members.mean() + half
+    bias = (BIAS + NOVEL_BIAS * novel_share) * float(gains.abs().mean())
+    half = stats.t.ppf(0.95, BLOCKS - 1) * math.hypot(stats.sem(blocks), members.std(), bias)
+    return float(members.mean() - half), float(members.mean() + half)
 
 
 def _traces(goal: Goal, rows: Tensor) -> dict[str, Trace]:

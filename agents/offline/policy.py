@@ -1,5 +1,7 @@
 """A controller as one module, which training, the verdict and the exported file all run."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -29,7 +31,7 @@ class ControlPolicy(nn.Module):
         centre, scale: Of the readings and the actions.
         low, high: The range of the features that the network reads. The line is free.
         bounds, rates: Of the actions, shapes (2, actions) and (actions,).
-        usual: The line from the readings to the logged actions, for a start where those are unknown.
+        usual: The line from the readings to the logged actions, for a start that lacks those.
         gain: Of the integrator, in each step.
     """
 
@@ -52,7 +54,7 @@ class ControlPolicy(nn.Module):
         self.memory_size = sum(self._widths)
         features = readings + len(errors) + len(excess) + self._widths[-1]
         self.network, self.line = mlp(features, actions, WIDTH, DEPTH), nn.Linear(features, actions)
-        shapes = {
+        shapes: dict[str, Any] = {
             "centre": readings + actions,
             "scale": readings + actions,
             "low": features,

@@ -66,7 +66,7 @@ class Replay:
         self.log, self.members, outputs = log, members, log.n_outputs
         self._moved = outputs + log.actions.shape[1]  # of the felt columns
         self._lags = lags = _lags(log)
-        self._filter = Filter(lags, SLOW_TIMES)
+        self._filter, self._clean = Filter(lags, SLOW_TIMES), torch.from_numpy(log.age >= lags - 1)
         self._recent = [*range(min(lags, RECENT_LAGS)), *range(lags, lags + RECENT_AVERAGES)]
         past = self._filter.over(log.standard[:, log.felt], log.begins)
         changes = ((log.reached - log.readings) / log.scale[: log.readings.shape[1]]).float()
@@ -82,8 +82,7 @@ class Replay:
         self._sampler = Sampler(ModelView(self), 0, smooth=True, denoise=True, strict=False)
 
     def _fit(self, past: Tensor, changes: Tensor, kernels: int, rng: np.random.Generator) -> None:
-        log, generator = self.log, torch_generator(rng)
-        clean = torch.from_numpy(log.age >= self._lags - 1)
+        log, clean, generator = self.log, self._clean, torch_generator(rng)
         blocks = torch.arange(len(log)) * BLOCKS // len(log)
         design = F.pad(past.flatten(1), (0, 1), value=1).double()
         # A priori, one deviation of an input moves an output by about one typical step.
@@ -101,9 +100,8 @@ class Replay:
         shortest, lines, residuals = max(self._lags // 2, min(self._lags, log.history + 1)), [], []
         for member, kept in enumerate(np.linspace(shortest, self._lags, self.members)):
             left = changes - self._logged[:, member % kernels, : log.n_outputs]
-            weights = (torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()[blocks] * clean)[
-                :, None
-            ]
+            resample = torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()
+            weights = (resample[blocks] * clean)[:, None]
             own = prior * ((lag < kept) | (lag >= self._lags))[:, None]
             drawn = own * torch.randn(own.shape, generator=generator)
             line = _line(design * weights, left * weights, drawn, own, noise)
@@ -155,7 +153,7 @@ class Replay:
         The rest is all else that the plant feels, now and in the past. Context is no part of it.
         """
         log, shares = self.log, []
-        past = self._filter.over(log.standard[:, log.felt], log.begins)[log.age >= self._lags - 1]
+        past = self._filter.over(log.standard[:, log.felt], log.begins)[self._clean]
         design = F.pad(past[..., : self._lags].flatten(1), (0, 1), value=1).double()
         for column in range(log.n_outputs, self._moved):
             own = torch.arange(design.shape[1]) == column * self._lags
@@ -200,7 +198,7 @@ def _lags(log: Log) -> int:
 def _line(
     design: Tensor, targets: Tensor, mean: Tensor, prior: Tensor, noise: Tensor | float
 ) -> Tensor:
-    """The most probable weights (inputs, outputs), under a normal prior of this mean and deviation."""
+    """The likeliest weights (inputs, outputs), under a normal prior of this mean and deviation."""
     gram, moments = design.T @ design, design.T @ (targets - design @ mean)
     scales = (prior / noise).T[..., None]
     system = scales * gram * scales.mT + torch.eye(len(gram))

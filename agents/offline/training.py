@@ -71,13 +71,14 @@ def train(
         states = replay.starts(steps, torch.arange(RUNS) % MEMBERS)
         return states, policy.start(replay.readings(states).float(), log.actions[steps].float())
 
+    with torch.no_grad():
+        (states, memory), settled = fresh(), torch.zeros(RUNS, dtype=torch.bool)
+
     def act(states: Tensor) -> Tensor:
         nonlocal memory
         actions, memory = policy.act(replay.readings(states).float(), memory)
         return actions
 
-    with torch.no_grad():
-        (states, memory), settled = fresh(), torch.zeros(RUNS, dtype=torch.bool)
     for _ in track(range(updates), "Improving the controller"):
         run = replay.run(act, states, _horizon(goal))
         excess = goal.excess(run.reached)

@@ -68,10 +68,12 @@ class Verdict:
         low, high = self.interval
         lines = [
             f"{OPENINGS[self.decision]} {self.advice}".strip(),
-            f"A step earns {self.logged_reward + self.gain:.3g}, against {self.logged_reward:.3g} in "
-            f"the log. The gain is {self.gain:+.3g}, with a 90% interval of {low:+.3g} to {high:+.3g}.",
+            f"A step earns {self.logged_reward + self.gain:.3g}, against {self.logged_reward:.3g} "
+            "in the log.",
+            f"The gain is {self.gain:+.3g}, with a 90% interval of {low:+.3g} to {high:+.3g}.",
             *(
-                f"The limit {name} is passed in {share.new:.1%} of the steps, against {share.logged:.1%}."
+                f"The limit {name} is passed in {share.new:.1%} of the steps, against "
+                f"{share.logged:.1%}."
                 for name, share in self.past_limits.items()
             ),
             *(

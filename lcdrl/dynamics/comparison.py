@@ -108,7 +108,7 @@ def compare(
     angles, span = find_angles(every[0], every[2], copies), every[2].amax(0) - every[2].amin(0)
     judged = ~states.discrete & (span > 0)
     judged[[*copies, *data._unpredicted_columns()]] = False
-    replay = view.given and (view.given.roles, after)
+    replay = (view.given.roles, after) if view.given else None
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
 
     def sampled(observations: Tensor, acted: Tensor) -> Tensor:

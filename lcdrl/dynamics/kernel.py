@@ -294,7 +294,7 @@ class TransitionKernel:
 
         data = self._in_order(self._fitted.memory.stacked(data))
         steps, given = self._flatten(data.observations, data.actions), self._fitted.given
-        replay = given and (given.roles, data.flat()[2])
+        replay = (given.roles, data.flat()[2]) if given else None
         return free_run(step, *steps, given_rows(data), count("samples", samples), replay)
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
