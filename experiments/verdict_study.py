@@ -61,7 +61,9 @@ def tally(found: list[Row]) -> Row:
 
     return {
         **{
-            f"held, {kind}": count((column["low"] <= column[kind]) & (column[kind] <= column["high"]))
+            f"held, {kind}": count(
+                (column["low"] <= column[kind]) & (column[kind] <= column["high"])
+            )
             for kind in ("same events", "long run")
         },
         "better, but false": count(truth[better] <= 0),

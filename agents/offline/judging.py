@@ -18,7 +18,7 @@ MEMBERS, KERNELS = 24, 2
 STRETCH = 100  # steps that are replayed at once, which bounds the memory
 BLOCKS = 20  # whose gains count as independent
 LEAST_EXCITATION = 0.05  # of an action's moves, in deviations
-BIAS, NOVEL_BIAS = 0.05, 0.3  # see `_interval`
+BIAS, NOVEL_BIAS = 0.08, 0.4  # see `_interval`
 
 
 @torch.no_grad()

@@ -25,7 +25,8 @@ MOST_INPUTS, ROWS_PER_INPUT = 200, 8
 JUDGED_ROWS, ROWS_FOR_MEMORY = 10_000, 2000
 FOLDS, BENDS = 5, 128  # the stretches that are held out in turn, and the random features
 RIDGES = (1e-7, 1e-5, 1e-3, 0.1, 1e3)  # on the random features; the last leaves a line
-LONGEST_DELAY, DELAY_LAGS = 65, 3  # a dead time is sought beside so many recent steps
+LONGEST_DELAY, DELAY_LAGS = 65, 3  # a dead time is sought beside at least so many recent steps
+EVIDENCE = 15.0  # the log likelihood that it must gain
 # Factors on the error: one that counts as none, one that is worth beginning a policy anew, one that
 # is worth a kind of past, and one that shows a hidden state. With nothing hidden, past observations
 # gain up to about 1.4, since they follow curves that the judge misses.
@@ -134,32 +135,23 @@ def choose_memory(steps: Steps, current: tuple[int, int] = (0, 0)) -> tuple[int,
 
 
 def _past_dead_time(n: int, steps: Steps) -> int:
-    """n, or a longer history if an action from further back explains much that n steps do not.
+    """n, or a longer history if some action takes effect later than that.
 
-    One lag adds few inputs, so this reaches further than the search among whole histories.
+    A few lags add few inputs, so this reaches further than the search among whole histories.
     """
     longest = min(LONGEST_DELAY, int(np.median(steps.age)))
-    rows = steps.rows(longest)
-    if longest <= n + 1 or len(rows) < ROWS_PER_INPUT * DELAY_LAGS * steps.width:
+    rows, near = steps.rows(longest), max(n, DELAY_LAGS)
+    if longest <= near + 1 or len(rows) < ROWS_PER_INPUT * near * steps.width:
         return n
-    recent, wanted = (
-        steps.past(rows, *[min(longest, DELAY_LAGS)] * 2),
-        _standard(steps.changes[rows]),
-    )
-
-    def left_by_line(lag: int) -> float:
-        x = _standard(torch.cat([steps.present(rows), *recent, steps.acted[rows - lag]], 1))
-        x = F.pad(x, (0, 1), value=1)
-        line = torch.linalg.lstsq(x, wanted, driver="gelsd").solution
-        return float(_size((x @ line - wanted).std(0), NEGLIGIBLE))
-
-    lag = min(range(n + 1, longest), key=left_by_line)
-    delayed = [*recent, *(steps.acted[rows - near] for near in (lag - 1, lag, lag + 1))]
-    without, with_it = (
-        steps.errors(rows, past)[-1].clamp(min=NEGLIGIBLE)
-        for past in (steps.past(rows, n, n), delayed)
-    )
-    if (without / with_it).max() < CLEAR_GAIN:
+    seen = [steps.before[rows], *(steps.changes[rows - lag] for lag in range(1, near + 1))]
+    acted = torch.stack([steps.acted[rows - lag] for lag in range(longest + 1)], 2)
+    delays = []
+    for column in range(acted.shape[1]):
+        others = acted[:, torch.arange(acted.shape[1]) != column, : near + 1].flatten(1)
+        known = F.pad(_standard(torch.cat([*seen, others], 1)), (0, 1), value=1)
+        left = (_left(_standard(part), known) for part in (steps.changes[rows], acted[:, column]))
+        delays.append(_dead_time(*left, near))
+    if not (lag := max(delays)):
         return n
     if (lag + 2) * steps.width <= MAX_FEATURES:
         return lag + 1
@@ -169,6 +161,28 @@ def _past_dead_time(n: int, steps: Steps) -> int:
         stacklevel=4,
     )
     return n
+
+
+def _dead_time(changes: Tensor, lags: Tensor, near: int) -> int:
+    """The lag of one action (rows, lags) that explains some change better than the `near` latest.
+
+    Or one that explains much beside them, as an echo does. It is 0 if there is none.
+    """
+
+    def error(*columns: int) -> Tensor:
+        return _left(changes, lags[:, columns]).std(0).clamp(min=NEGLIGIBLE)
+
+    latest, later = range(near + 1), range(near + 1, lags.shape[1] - 1)
+    instead = torch.stack([error(lag - 1, lag, lag + 1) for lag in later])
+    beside = torch.stack([error(*latest, lag - 1, lag, lag + 1) for lag in later])
+    chance = math.exp(EVIDENCE / len(changes))
+    gains = (error(*latest) / (chance * instead.minimum(CLEAR_GAIN * beside))).amax(1)
+    return later[int(gains.argmax())] if gains.max() > 1 else 0
+
+
+def _left(targets: Tensor, inputs: Tensor) -> Tensor:
+    """What the least-squares line leaves."""
+    return targets - inputs @ torch.linalg.lstsq(inputs, targets, driver="gelsd").solution
 
 
 def _size(errors: Tensor, least: float) -> Tensor:

@@ -99,7 +99,8 @@ class Diagnosis:
                 )
                 lines.append(
                     f"The {side} tail of {names[column]} is {tail}: {five:.0%} of outcomes fell "
-                    f"{beyond} its {quantiles[0]}% quantile, and {ten:.0%} {beyond} its {quantiles[1]}% quantile."
+                    f"{beyond} its {quantiles[0]}% quantile, and {ten:.0%} {beyond} its "
+                    f"{quantiles[1]}% quantile."
                 )
         if self.novel_share > MOST_NOVEL:
             lines.append(

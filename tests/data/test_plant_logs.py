@@ -1,6 +1,7 @@
 """Logs as plants write them: with gaps, codes, dead times and feedback."""
 
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.signal import lfilter
 from lcdrl import Transitions
 from lcdrl.agents import DPConfig, RiskAverseDP
 from lcdrl.dynamics import diagnose
+from lcdrl.experiments.simulated_plants import COLUMNS, PI, PLANTS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -103,6 +105,12 @@ def test_an_npz_with_a_damaged_name_is_refused(tmp_path):
 @pytest.mark.parametrize("delay", [12, 45])
 def test_a_history_spans_the_dead_time(delay):
     assert delay <= read(kiln(600, delay=delay), history="auto").history <= delay + 4
+
+
+@pytest.mark.parametrize(("delay", "manual"), [(1, 0), (30, 0.02), (50, 0)])
+def test_a_dead_time_is_found_under_feedback_and_noise(delay, manual):
+    table = replace(PLANTS["dead time"], delay=delay).run(PI(0.08, 16), 4000, 0, manual)
+    assert delay <= Transitions.from_table(table, **COLUMNS, history="auto").history <= delay + 12
 
 
 def test_a_history_begins_with_an_action_that_the_log_shows(quick_kernel):
