@@ -1,6 +1,5 @@
 """Replay a log under a controller, and measure what that gains and how surely."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -92,13 +91,15 @@ def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
     """The 90% interval of the mean of gains (steps, members).
 
     Three errors add in squares: the luck of the log's events, the members' disagreement, and the
-    bias that they share. That is taken as a part of all that the controller changes.
+    bias that they share. That is taken as a part of all that the controller changes. Where the log
+    says little, a model tends to flatter, so novelty lowers the interval's low end alone.
     """
     blocks = [float(block.mean()) for block in gains.tensor_split(BLOCKS)]
     members = gains.mean(0).numpy()
-    bias = (BIAS + NOVEL_BIAS * novel_share) * float(gains.abs().mean())
-    half = stats.t.ppf(0.95, BLOCKS - 1) * math.hypot(stats.sem(blocks), members.std(), bias)
-    return float(members.mean() - half), float(members.mean() + half)
+    biases = np.array([BIAS + NOVEL_BIAS * novel_share, BIAS]) * float(gains.abs().mean())
+    errors = np.hypot(np.hypot(stats.sem(blocks), members.std()), biases)
+    low, high = members.mean() + stats.t.ppf([0.05, 0.95], BLOCKS - 1) * errors
+    return float(low), float(high)
 
 
 def _traces(goal: Goal, rows: Tensor) -> dict[str, Trace]:

@@ -59,8 +59,8 @@ def train(
         move_prices: In reward for each unit of each action, or NaN for the default.
     """
     log, generator = goal.log, torch_generator(rng)
-    replay = Replay(log, MEMBERS, 1, rng)
     unit = float(goal.logged_rewards().std()) or 1.0
+    replay = Replay(log, MEMBERS, 1, rng)
     usual = MOVE_PRICE * unit / policy.bounds.diff(dim=0)[0]
     move_prices = move_prices.float().where(move_prices.isfinite(), usual.nan_to_num(posinf=0))
     multipliers = Multipliers(np.full(len(goal.excess), CHANCE))
