@@ -6,7 +6,7 @@ nav:
   - Overview: index.md
   - tutorial.md
   - choosing.md
-  - Guides: [data.md, logs.md, memory.md, limits.md, sb3.md, mpc.md, risk.md, runs.md]
+  - Guides: [data.md, logs.md, control.md, memory.md, limits.md, sb3.md, mpc.md, risk.md, runs.md]
   - Reference:
       - api.md
       - reference/models.md

@@ -14,14 +14,12 @@ from lcdrl.agents.loop import Agent
 from lcdrl.agents.mpc.agent import MPC
 from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.offline.api import improve, judge
-from lcdrl.agents.offline.controller import Controller, load_controller
-from lcdrl.agents.offline.verdict import Verdict
+from lcdrl.agents.offline.controller import load_controller
 from lcdrl.agents.sb3.dyna import Dyna, DynaConfig
 from lcdrl.agents.sb3.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 
 __all__ = [
     "MPC",
-    "Controller",
     "DPConfig",
     "Dyna",
     "DynaConfig",
@@ -32,7 +30,6 @@ __all__ = [
     "PolicyGradient",
     "PolicyGradientConfig",
     "RiskAverseDP",
-    "Verdict",
     "evaluate",
     "evaluate_with_costs",
     "improve",

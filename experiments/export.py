@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from tyro.conf import Positional
 
-from lcdrl.agents import Controller
 from lcdrl.agents.loop import Agent
+from lcdrl.agents.offline.controller import Controller
 from lcdrl.agents.policy import RecurrentPolicy
 from lcdrl.experiments.improve import stored
 from lcdrl.experiments.output import claim

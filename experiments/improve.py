@@ -7,10 +7,12 @@ from typing import Any
 import torch
 
 from lcdrl import Transitions, progress, storage
-from lcdrl.agents import Controller, Verdict, improve, judge, load_agent
+from lcdrl.agents import improve, judge, load_agent
+from lcdrl.agents.offline.controller import Controller
 from lcdrl.agents.offline.goal import RowReward
 from lcdrl.agents.offline.log import Log
 from lcdrl.agents.offline.training import UPDATES
+from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.checks import count
 from lcdrl.experiments import words
 from lcdrl.experiments.log_flags import LogFlags

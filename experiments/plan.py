@@ -9,9 +9,9 @@ import torch
 from tyro.conf import Positional
 
 from lcdrl import TransitionKernel, progress, storage
-from lcdrl.agents import Verdict
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.offline.api import judge_plan
+from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.checks import count
 from lcdrl.data.columns import find_angles

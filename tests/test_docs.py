@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 
 from lcdrl import ConditionalKernel, DynamicsConfig, KernelConfig, TransitionKernel, collect
-from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig, load_agent
+from lcdrl.agents import DPConfig, DynaConfig, MPCConfig, PolicyGradientConfig, improve, load_agent
 from lcdrl.agents.loop import Agent
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.cli import main, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CONTROL = ROOT / "docs/control.md"
 PACKAGES = ("", ".estimator", ".dynamics", ".risk", ".envs", ".agents")
 PUBLIC = {
     name: getattr(module, name)
@@ -38,8 +39,11 @@ FEWER = {
     "evaluate": "--episodes 2",
     "fit": "--kernel.steps 20",
     "plan": "--pg.updates 1",
+    "improve": "--updates 5",
+    "judge": "",
+    "export": "",
 }
-COMMANDS_RUN = ("README.md", "tutorial.md", "logs.md", "risk.md")
+COMMANDS_RUN = ("README.md", "tutorial.md", "logs.md", "control.md", "risk.md")
 EXAMPLES = {
     "custom_environment": {"steps": 60},
     "log_to_policy": {"steps": 100},
@@ -56,7 +60,8 @@ def an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     yield
-    sys.modules.pop("boiler", None)
+    for name in ("boiler", "tank"):
+        sys.modules.pop(name, None)
 
 
 @contextmanager
@@ -65,6 +70,7 @@ def small_defaults():
         for config, changes in SMALL.items():
             for name, value in changes.items():
                 patch.setitem(config.__init__.__kwdefaults__, name, value)
+        patch.setitem(inspect.unwrap(improve).__kwdefaults__, "updates", 5)
         yield
 
 
@@ -93,7 +99,18 @@ def follow(page):
     return namespace
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_guide_from_a_log_to_onnx_gives_the_right_numbers():
+    made = follow(CONTROL)
+    tables = (made["tank"].run(made["tank"].PI(gain)) for gain in (20, 80))
+    old, new = (made["reward"](table)[1:].mean() for table in tables)
+    assert made["verdict"].gain == pytest.approx(new - old, rel=0.1)
+    assert made["first"] == pytest.approx({"valve": 48})
+    assert made["exported"] == pytest.approx(made["second"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != CONTROL], ids=lambda p: p.name
+)
 def test_a_page_runs_as_written_on_smaller_defaults(page, tmp_path):
     log = np.random.default_rng(0).normal(size=(200, 3))
     np.savetxt("log.csv", np.c_[range(200), log], delimiter=",", header="t,level,flow,valve")

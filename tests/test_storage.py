@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lcdrl import ConditionalKernel, TransitionKernel, Transitions, collect, storage
-from lcdrl.agents import evaluate, load_agent
+from lcdrl.agents import evaluate, load_agent, load_controller
 
 VERSION_1 = Path(__file__).parent / "formats" / "1"
 TREES = st.recursive(
@@ -136,6 +136,18 @@ def test_stored_agents_with_a_limit_give_what_they_gave(name):
     }
     for field, values in found.items():
         np.testing.assert_allclose(values, gave[field], atol=0.02, err_msg=field)
+
+
+def test_a_stored_controller_and_a_kernel_with_roles_give_what_they_gave():
+    folder = VERSION_1.with_name("5")
+    gave, controller = np.load(folder / "roles.npz"), load_controller(folder / "controller.lcdrl")
+    rows = (dict(zip(controller.readings, row[:3], strict=True)) for row in gave["states"])
+    np.testing.assert_allclose([controller.step(row)["u"] for row in rows], gave["u"], atol=1e-6)
+    model = TransitionKernel.load(folder / "roles.lcdrl")
+    out = model.atoms(gave["states"], gave["u"][:, None])
+    np.testing.assert_allclose(out.next_observations.mean(1), gave["reached"], atol=1e-4)
+    np.testing.assert_allclose(out.rewards.mean(1), gave["rewards"], atol=1e-4)
+    np.testing.assert_allclose(model.visited_observations[:20], gave["states"], atol=1e-6)
 
 
 def test_a_stored_guide_gives_what_it_gave():

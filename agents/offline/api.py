@@ -61,6 +61,16 @@ def improve(
         move_price: Likewise, the reward that training charges for a unit of change. By default a
             move across the bounds costs half a standard deviation of the logged reward.
         updates: The gradient steps of the policy.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lcdrl import Transitions
+        >>> valve = np.random.default_rng(0).uniform(0, 1, 300)
+        >>> table = {"valve": valve, "flow": 2 * np.roll(valve, 1)}
+        >>> log = Transitions.from_table(table, observations=["flow"], actions=["valve"])
+        >>> result = improve(log, lambda row: -abs(row["flow"] - 1), updates=10, seed=0)
+        >>> result.verdict.decision
+        'better'
     """
     rng = np.random.default_rng(resolve_seed(seed))
     goal = _goal(log, reward, limits, rng)
@@ -99,6 +109,19 @@ def judge(
             a dict of the actions. Or any agent with `predict`, as in Stable-Baselines3.
         log, reward, limits: As for `improve`.
         bounds: Where the actuators stop. By default the controller's actions are taken as they are.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lcdrl import Transitions
+        >>> valve = np.random.default_rng(0).uniform(0, 1, 300)
+        >>> table = {"valve": valve, "flow": 2 * np.roll(valve, 1)}
+        >>> log = Transitions.from_table(table, observations=["flow"], actions=["valve"])
+        >>> class Shut:
+        ...     def reset(self): ...
+        ...     def step(self, row):
+        ...         return {"valve": 0}
+        >>> judge(Shut(), log, lambda row: -abs(row["flow"] - 1), seed=0).decision
+        'worse'
     """
     rng = np.random.default_rng(resolve_seed(seed))
     goal = _goal(log, reward, limits, rng)

@@ -100,7 +100,19 @@ class Controller:
 
 
 def load_controller(path: storage.PathLike) -> Controller:
-    """Read a controller that `Controller.save` or `lcdrl improve` wrote. Nothing is unpickled."""
+    """Read a controller that `Controller.save` or `lcdrl improve` wrote. Nothing is unpickled.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lcdrl import Transitions
+        >>> valve = np.random.default_rng(0).uniform(0, 1, 300)
+        >>> table = {"valve": valve, "flow": 2 * np.roll(valve, 1)}
+        >>> log = Transitions.from_table(table, observations=["flow"], actions=["valve"])
+        >>> from lcdrl.agents import improve
+        >>> improve(log, lambda row: row["flow"], updates=1).controller.save("valve.lcdrl")
+        >>> load_controller("valve.lcdrl").step({"flow": 1.0, "valve": 0.5})
+        {'valve': 0.5}
+    """
     return Controller.load(path)
 
 
