@@ -34,6 +34,7 @@ LEAST_LAGS, SPARE_LAGS, ROWS_PER_INPUT = 24, 8, 5  # under feedback, a short pas
 SLOW_TIMES = (8, 32, 64, 128, 256)
 RECENT_LAGS, RECENT_AVERAGES = 3, 1  # what the kernel reads
 BLOCKS = 50  # of the log, which are resampled whole
+DITHER = 0.02  # in deviations of a step
 FARTHEST = 20.0  # an unstable run stops growing here
 
 
@@ -68,10 +69,10 @@ class Replay:
         self._lags = lags = _lags(log)
         self._filter, self._clean = Filter(lags, SLOW_TIMES), torch.from_numpy(log.age >= lags - 1)
         self._recent = [*range(min(lags, RECENT_LAGS)), *range(lags, lags + RECENT_AVERAGES)]
-        past = self._filter.over(log.standard[:, log.felt], log.begins)
-        changes = ((log.reached - log.readings) / log.scale[: log.readings.shape[1]]).float()
+        rows, changes = _dithered(log, rng)
+        past = self._filter.over(rows, log.begins)
         self.recent = past[..., self._recent].flatten(1)
-        self._fit(past, changes[:, :outputs], kernels, rng)
+        self._fit(past, changes, kernels, rng)
 
         self._widths = [1, 1, outputs, self._moved * self._filter.size]
         self.observation_space = spaces.Box(-np.inf, np.inf, (sum(self._widths),))
@@ -183,6 +184,18 @@ class Replay:
         deviations = torch.cat([(outputs + change).clamp(-FARTHEST, FARTHEST), past.flatten(1)], 1)
         states = torch.cat([(step + 1) % len(self.log), member, deviations], 1)
         return Outcomes(states[:, None], torch.zeros_like(step), torch.zeros_like(step))
+
+
+def _dithered(log: Log, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The felt columns and the outputs' changes, as if the sensors had a little more noise.
+
+    Without any noise many lines fit a long past exactly, and most of them are unstable.
+    """
+    rows, outputs = log.standard[:, log.felt], log.n_outputs
+    changes = ((log.reached - log.readings)[:, :outputs] / log.scale[:outputs]).float()
+    noise = torch.randn(len(log) + 1, outputs, generator=torch_generator(rng))
+    noise *= DITHER * changes.std(0)
+    return rows + F.pad(noise[:-1], (0, rows.shape[1] - outputs)), changes + noise.diff(dim=0)
 
 
 def _lags(log: Log) -> int:

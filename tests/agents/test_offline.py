@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.signal import lfilter
 from stable_baselines3 import SAC
 
 from lcdrl import Transitions
@@ -115,6 +116,19 @@ def test_a_log_with_no_excitation_is_undecided(few_members):
     assert verdict.decision == "undecided"
     assert "u follows from the other columns" in str(verdict)
     assert "stepped by hand" in verdict.advice
+
+
+@pytest.mark.parametrize("poles", [[0.0], [0.9], [0.95, 0.7]])
+def test_a_plant_with_no_noise_is_replayed_as_its_closed_form(poles):
+    law = [0, np.prod(1 - np.array(poles))], np.poly(poles)
+    valve = np.random.default_rng(0).uniform(-1, 1, 600)
+    valve += np.random.default_rng(1).uniform(-1, 1, 30).repeat(20)
+    table = {"y": lfilter(*law, valve), "u": valve}
+    log = Log.of(Transitions.from_table(table, observations=["y"], actions=["u"]))
+    replay = Replay(log, 4, 1, np.random.default_rng(0))
+    starts = replay.starts(torch.zeros(4), torch.arange(4))
+    run = replay.run(lambda states: torch.full((4, 1), 0.3), starts, 300)
+    assert abs(run.reached[..., 0].T.numpy() - lfilter(*law, np.full(301, 0.3))[1:]).mean() < 0.02
 
 
 def test_the_logged_actions_give_back_the_log():
