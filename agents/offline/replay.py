@@ -34,6 +34,7 @@ LEAST_LAGS, SPARE_LAGS, ROWS_PER_INPUT = 24, 8, 5  # under feedback, a short pas
 SLOW_TIMES = (8, 32, 64, 128, 256)
 RECENT_LAGS, RECENT_AVERAGES = 3, 1  # what the kernel reads
 BLOCKS = 50  # of the log, which are resampled whole
+INFLATION = 2.0  # of the lines' spread: resamples understate the doubt about slow effects
 DITHER = 0.02  # in deviations of a step
 FARTHEST = 20.0  # an unstable run stops growing here
 
@@ -98,17 +99,20 @@ class Replay:
         self._kernels = [Regression.fit(self.recent[own], unexplained[own], rng) for own in shares]
         self._logged = torch.stack([self._bend(kernel, self.recent) for kernel in self._kernels], 1)
         lag = F.pad(torch.arange(self._filter.size).repeat(past.shape[1]), (0, 1))
-        shortest, lines, residuals = max(self._lags // 2, min(self._lags, log.history + 1)), [], []
+        shortest, lines = max(self._lags // 2, min(self._lags, log.history + 1)), []
+        bends = self._logged[:, torch.arange(self.members) % kernels, : log.n_outputs]
+        left = changes[:, None] - bends
         for member, kept in enumerate(np.linspace(shortest, self._lags, self.members)):
-            left = changes - self._logged[:, member % kernels, : log.n_outputs]
             resample = torch.from_numpy(rng.exponential(size=BLOCKS)).sqrt()
             weights = (resample[blocks] * clean)[:, None]
             own = prior * ((lag < kept) | (lag >= self._lags))[:, None]
             drawn = own * torch.randn(own.shape, generator=generator)
-            line = _line(design * weights, left * weights, drawn, own, noise)
-            lines.append(line[: self._moved * self._filter.size])
-            residuals.append(left - design @ line)
-        self._lines, self._residuals = torch.stack(lines).float(), torch.stack(residuals, 1).float()
+            lines.append(_line(design * weights, left[:, member] * weights, drawn, own, noise))
+        spread = torch.stack(lines)
+        for first in range(kernels):  # a line is only right beside its own kernel
+            spread[first::kernels] = spread[first::kernels].mean(0).lerp(spread[first::kernels], INFLATION)
+        self._lines = spread[:, : self._moved * self._filter.size].float()
+        self._residuals = (left - (design @ spread).transpose(0, 1)).float()
 
     @staticmethod
     def _bend(kernel: Regression, recent: Tensor) -> Tensor:
