@@ -17,7 +17,7 @@ MEMBERS, KERNELS = 24, 2
 STRETCH = 100  # steps that are replayed at once, which bounds the memory
 BLOCKS = 20  # whose gains count as independent
 LEAST_EXCITATION = 0.05  # of an action's moves, in deviations
-BIAS, NOVEL_BIAS = 0.08, 0.4  # see `_interval`
+BIAS, NOVEL_BIAS = 0.1, 0.3  # see `_interval`
 
 
 @torch.no_grad()
@@ -91,12 +91,12 @@ def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
     """The 90% interval of the mean of gains (steps, members).
 
     Three errors add in squares: the luck of the log's events, the members' disagreement, and the
-    bias that they share. That is taken as a part of all that the controller changes. Where the log
-    says little, a model tends to flatter, so novelty lowers the interval's low end alone.
+    bias that they share. That is taken as a part of the blocks' gains. Where the log says little,
+    a model tends to flatter, so novelty lowers the interval's low end alone.
     """
     blocks = [float(block.mean()) for block in gains.tensor_split(BLOCKS)]
     members = gains.mean(0).numpy()
-    biases = np.array([BIAS + NOVEL_BIAS * novel_share, BIAS]) * float(gains.abs().mean())
+    biases = np.array([BIAS + NOVEL_BIAS * novel_share, BIAS]) * np.abs(blocks).mean()
     errors = np.hypot(np.hypot(stats.sem(blocks), members.std()), biases)
     low, high = members.mean() + stats.t.ppf([0.05, 0.95], BLOCKS - 1) * errors
     return float(low), float(high)

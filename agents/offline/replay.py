@@ -34,7 +34,6 @@ LEAST_LAGS, SPARE_LAGS, ROWS_PER_INPUT = 24, 8, 5  # under feedback, a short pas
 SLOW_TIMES = (8, 32, 64, 128, 256)
 RECENT_LAGS, RECENT_AVERAGES = 3, 1  # what the kernel reads
 BLOCKS = 50  # of the log, which are resampled whole
-INFLATION = 2.0  # of the lines' spread: resamples understate the doubt about slow effects
 DITHER = 0.02  # in deviations of a step
 FARTHEST = 20.0  # an unstable run stops growing here
 
@@ -58,13 +57,18 @@ class Replay:
     Members differ in their resample of the log, the length of their past, their draw from the
     prior, and their kernel. So they disagree wherever the log leaves the plant open.
 
+    Args:
+        inflation: A factor on each line's distance from their mean. It needs a single kernel.
+
     Attributes:
         recent: What the kernels read along the log, shape (steps, features).
     """
 
     deterministic = True
 
-    def __init__(self, log: Log, members: int, kernels: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, log: Log, members: int, kernels: int, rng: np.random.Generator, inflation: float = 1.0
+    ) -> None:
         self.log, self.members, outputs = log, members, log.n_outputs
         self._moved = outputs + log.actions.shape[1]  # of the felt columns
         self._lags = lags = _lags(log)
@@ -73,7 +77,7 @@ class Replay:
         rows, changes = _dithered(log, rng)
         past = self._filter.over(rows, log.begins)
         self.recent = past[..., self._recent].flatten(1)
-        self._fit(past, changes, kernels, rng)
+        self._fit(past, changes, kernels, inflation, rng)
 
         self._widths = [1, 1, outputs, self._moved * self._filter.size]
         self.observation_space = spaces.Box(-np.inf, np.inf, (sum(self._widths),))
@@ -83,7 +87,14 @@ class Replay:
         self._action_scale = log.scale[log.readings.shape[1] :].float()
         self._sampler = Sampler(ModelView(self), 0, smooth=True, denoise=True, strict=False)
 
-    def _fit(self, past: Tensor, changes: Tensor, kernels: int, rng: np.random.Generator) -> None:
+    def _fit(
+        self,
+        past: Tensor,
+        changes: Tensor,
+        kernels: int,
+        inflation: float,
+        rng: np.random.Generator,
+    ) -> None:
         log, clean, generator = self.log, self._clean, torch_generator(rng)
         blocks = torch.arange(len(log)) * BLOCKS // len(log)
         design = F.pad(past.flatten(1), (0, 1), value=1).double()
@@ -109,8 +120,7 @@ class Replay:
             drawn = own * torch.randn(own.shape, generator=generator)
             lines.append(_line(design * weights, left[:, member] * weights, drawn, own, noise))
         spread = torch.stack(lines)
-        for first in range(kernels):  # a line is only right beside its own kernel
-            spread[first::kernels] = spread[first::kernels].mean(0).lerp(spread[first::kernels], INFLATION)
+        spread = spread.mean(0).lerp(spread, inflation)
         self._lines = spread[:, : self._moved * self._filter.size].float()
         self._residuals = (left - (design @ spread).transpose(0, 1)).float()
 

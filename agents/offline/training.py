@@ -15,6 +15,7 @@ from lcdrl.progress import track
 from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 
 MEMBERS, RUNS = 16, 96
+INFLATION = 2.0  # of the members' disagreement, which keeps a margin where the log says little
 CLONING_STEPS, CLONING_BATCH, CLONING_RATE = 300, 256, 1e-2
 UPDATES, RATE, BETAS = 400, 5e-3, (0.8, 0.95)
 LEAST_HORIZON, HORIZON = 48, 2  # the second in lengths of the plant's history
@@ -60,7 +61,7 @@ def train(
     """
     log, generator = goal.log, torch_generator(rng)
     unit = float(goal.logged_rewards().std()) or 1.0
-    replay = Replay(log, MEMBERS, 1, rng)
+    replay = Replay(log, MEMBERS, 1, rng, INFLATION)
     usual = MOVE_PRICE * unit / policy.bounds.diff(dim=0)[0]
     move_prices = move_prices.float().where(move_prices.isfinite(), usual.nan_to_num(posinf=0))
     multipliers = Multipliers(np.full(len(goal.excess), CHANCE))
