@@ -48,7 +48,20 @@ def study(seeds: range, out: Path) -> list[Row]:
         name: [case for case in found if name in case.values()]
         for name in (*PLANTS, *MANUAL, "improved")
     }
-    return [{"cases": name} | tally(own) for name, own in (groups | {"all": found}).items()]
+    return [
+        {"cases": name} | tally(own) | (_best_gains(own) if name in PLANTS else {})
+        for name, own in (groups | {"all": found}).items()
+    ]
+
+
+def _best_gains(found: list[Row]) -> Row:
+    """The mean logged reward of one plant, and the true gains of `improve` and of the best PI."""
+    gains = {
+        name: float(np.mean([case["long run"] for case in found if case["controller"] == name]))
+        for name in {case["controller"] for case in found}
+    }
+    logged = float(np.mean([case["logged"] for case in found]))
+    return {"logged": logged, "improved": gains.pop("improved"), "best PI": max(gains.values())}
 
 
 def tally(found: list[Row]) -> Row:
