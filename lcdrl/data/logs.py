@@ -130,6 +130,9 @@ def _steps(
                 f"{sheet.place(row, _names(named[field])[at])}: the value is missing or not "
                 "finite. Fill it in, or set `missing` to 'skip', which splits the run there."
             )
+        if (empty := np.isnan(values).all(0)).any() and wrong.any():
+            name = _names(named[field])[empty.argmax()]
+            raise ValueError(f"{sheet.source} has no number in the column {name!r}. Leave it out.")
     if "costs" in fields and (fields["costs"] < 0).any():
         row, at = np.argwhere(fields["costs"] < 0)[0]
         place = sheet.place(row, _names(named["costs"])[at])

@@ -75,3 +75,8 @@ def test_a_missing_reading_splits_the_run_on_request(cell, tmp_path):
     log = Transitions.from_table(path, missing="skip", **columns)
     assert log.observations[:, 0].tolist() == [0, 1, 2, 5, 6, 7]
     assert np.flatnonzero(log.episode_starts()).tolist() == [0, 3]
+
+
+def test_a_column_with_no_reading_at_all_is_named():
+    with pytest.raises(ValueError, match="no number in the column 'd'"):
+        Transitions.from_table(TABLE | {"d": TABLE["d"] * np.nan}, missing="skip", **COLUMNS)
