@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lcdrl import Transitions, progress, storage
+from lcdrl import Transitions, storage
 from lcdrl.agents import improve, judge, load_agent
 from lcdrl.agents.offline.controller import Controller
 from lcdrl.agents.offline.goal import RowReward
@@ -42,7 +42,8 @@ class GoalFlags(LogFlags):
             raise ValueError("Give either --target or --reward, or a column of --rewards.")
         given = {"limits": words.limits(self.limit), "bounds": words.ranges(self.bounds)}
         reward, log = words.imported(self.reward), self._read().with_history(self.history)
-        return given | {"log": log, "reward": reward or self._tracking(log), "seed": self.seed}
+        reward = reward or self._tracking(log)
+        return given | {"log": log, "reward": reward, "seed": self.seed, "progress": True}
 
     def _tracking(self, data: Transitions) -> RowReward | None:
         """Less the misses, in the first target's units. The others count by their deviations."""
@@ -73,7 +74,6 @@ class Improve(GoalFlags):
     out: Path = Path("controller")
     """The folder for the controller, the verdict and the picture."""
 
-    @progress.shown()
     def run(self) -> None:
         """The controller is saved whatever the verdict."""
         claim(self.out, (CONTROLLER, *VERDICT), self.overwrite)
@@ -98,7 +98,6 @@ class Judge(GoalFlags):
     out: Path = Path("verdict")
     """The folder for the verdict and the picture."""
 
-    @progress.shown()
     def run(self) -> None:
         """Print the verdict, and save it with its picture."""
         claim(self.out, VERDICT, self.overwrite)

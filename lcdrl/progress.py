@@ -1,4 +1,4 @@
-"""Progress bars for long work deep inside a fit or a plan. They are off unless a command asks."""
+"""Progress bars for long work deep inside a fit or a plan. They are off unless asked for."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,9 +12,9 @@ _shown = ContextVar("shown", default=False)
 
 
 @contextmanager
-def shown() -> Iterator[None]:
-    """Show the bars of this block."""
-    token = _shown.set(True)
+def shown(wanted: bool = True) -> Iterator[None]:
+    """Show the bars of this block, if they are wanted."""
+    token = _shown.set(wanted)
     try:
         yield
     finally:

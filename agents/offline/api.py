@@ -22,6 +22,7 @@ from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.regression import LoggedReward
 from lcdrl.precision import in_float32
+from lcdrl.progress import shown
 from lcdrl.seeding import resolve_seed
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -47,6 +48,7 @@ def improve(
     move_price: ByAction | None = None,
     updates: int = UPDATES,
     seed: int | None = None,
+    progress: bool = False,
 ) -> Improvement:
     """Make a controller from a log of a plant under feedback, and judge it.
 
@@ -61,6 +63,7 @@ def improve(
         move_price: Likewise, the reward that training charges for a unit of change. By default a
             move across the bounds costs half a standard deviation of the logged reward.
         updates: The gradient steps of the policy.
+        progress: Show progress bars.
 
     Examples:
         >>> import numpy as np
@@ -84,12 +87,13 @@ def improve(
     prices = _by_action(goal.log, move_price, "move_price", math.nan)
     if not most.all():
         raise ValueError(f"Set `rates` above 0, got {rates}.")
-    with torch.enable_grad():
+    with torch.enable_grad(), shown(progress):
         policy = cloned(goal, ends, most, rng)
         train(policy, goal, prices, count("updates", updates), rng)
     policy.double().restrict(ends, most)
     controller = Controller(policy, goal.log.schema)
-    return Improvement(controller, verdict_of(controller, goal, ends, rng))
+    with shown(progress):
+        return Improvement(controller, verdict_of(controller, goal, ends, rng))
 
 
 @in_float32
@@ -101,13 +105,14 @@ def judge(
     limits: RowLimits | None = None,
     bounds: Bounds | None = None,
     seed: int | None = None,
+    progress: bool = False,
 ) -> Verdict:
     """Say whether a controller would have done better than the log's, on the same events.
 
     Args:
         controller: Any object with `reset()` and `step(row)`, which maps a dict of the readings to
             a dict of the actions. Or any agent with `predict`, as in Stable-Baselines3.
-        log, reward, limits: As for `improve`.
+        log, reward, limits, progress: As for `improve`.
         bounds: Where the actuators stop. By default the controller's actions are taken as they are.
 
     Examples:
@@ -125,7 +130,8 @@ def judge(
     """
     rng = np.random.default_rng(resolve_seed(seed))
     goal = _goal(log, reward, limits, rng)
-    return verdict_of(controller, goal, _bounds(goal.log, bounds, goal.log.unbounded), rng)
+    with shown(progress):
+        return verdict_of(controller, goal, _bounds(goal.log, bounds, goal.log.unbounded), rng)
 
 
 def judge_plan(agent: Any, model: TransitionKernel, data: Transitions, seed: int) -> Verdict:

@@ -146,6 +146,12 @@ def test_a_controller_that_cannot_be_copied_is_judged_alike(few_members):
     assert first.interval == pytest.approx(second.interval, rel=1e-3)
 
 
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_bar_is_shown_on_request(progress, few_members, capsys):
+    judge(PI(1, 14), SHORT, reward, progress=progress)
+    assert ("Judging the controller" in capsys.readouterr().err) == progress
+
+
 def test_logged_rewards_stand_in_for_a_function(few_members):
     paid = reward({k: v if k == "u" else np.roll(v, -1) for k, v in TABLE.items()})
     log = Transitions.from_table(TABLE | {"paid": paid}, rewards="paid", **COLUMNS)
