@@ -61,7 +61,7 @@ def improve(
         bounds: The hard limits of actions. Where there is none, it is that of the log.
         rates: The most that an action may change in a step: one number, or one by each name.
         move_price: Likewise, the reward that training charges for a unit of change. By default a
-            move across the bounds costs half a standard deviation of the logged reward.
+            move by the logged action's standard deviation costs a tenth of the logged reward's.
         updates: The gradient steps of the policy.
         progress: Show progress bars.
 

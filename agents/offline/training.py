@@ -20,7 +20,7 @@ CLONING_STEPS, CLONING_BATCH, CLONING_RATE = 300, 256, 1e-2
 UPDATES, RATE, BETAS = 400, 5e-3, (0.8, 0.95)
 LEAST_HORIZON, HORIZON = 48, 2  # the second in lengths of the plant's history
 RESTARTS = 0.1  # the share of the runs that begin anew after each update
-MOVE_PRICE = 0.5  # of a move across an actuator's range, in deviations of the logged reward
+MOVE_PRICE = 0.1  # of a move by one deviation of a logged action, in those of the logged reward
 CHANCE = 0.002  # of passing a limit, in a step
 SHARPNESS, MULTIPLIER_PACE = 20.0, 0.125
 
@@ -62,8 +62,8 @@ def train(
     log, generator = goal.log, torch_generator(rng)
     unit = float(goal.logged_rewards().std()) or 1.0
     replay = Replay(log, MEMBERS, 1, rng, INFLATION)
-    usual = MOVE_PRICE * unit / policy.bounds.diff(dim=0)[0]
-    move_prices = move_prices.float().where(move_prices.isfinite(), usual.nan_to_num(posinf=0))
+    usual = MOVE_PRICE * unit / log.scale[log.readings.shape[1] :]
+    move_prices = move_prices.where(move_prices.isfinite(), usual).float()
     multipliers = Multipliers(np.full(len(goal.excess), CHANCE))
     descent = Descent(policy.parameters(), RATE, updates, max_norm=1.0, betas=BETAS)
 
