@@ -19,7 +19,7 @@ lint: install
 	$(BIN)/mypy
 
 docs: install
-	$(BIN)/mkdocs build
+	$(BIN)/zensical build --strict --clean
 
 install: .venv/.development
 

@@ -1,11 +1,11 @@
 site_name: lcdrl
-strict: true
 use_directory_urls: false # so that the pages also open from the disk
 
 nav:
   - Overview: index.md
   - tutorial.md
   - choosing.md
+  - alternatives.md
   - Guides: [data.md, logs.md, control.md, memory.md, limits.md, sb3.md, mpc.md, risk.md, runs.md]
   - Reference:
       - api.md
@@ -16,12 +16,7 @@ nav:
       - reference/estimators.md
   - Background: [method.md, estimator.md, benchmarks.md, architecture.md]
 
-validation:
-  omitted_files: warn
-  anchors: warn
-
 theme:
-  name: material
   font: false # a page contacts no other host
   features: [navigation.sections, content.code.copy]
 

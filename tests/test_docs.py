@@ -112,8 +112,8 @@ def test_the_guide_from_a_log_to_onnx_gives_the_right_numbers():
     "page", [p for p in PAGES if blocks(p, "python") and p != CONTROL], ids=lambda p: p.name
 )
 def test_a_page_runs_as_written_on_smaller_defaults(page, tmp_path):
-    log = np.random.default_rng(0).normal(size=(200, 3))
-    np.savetxt("log.csv", np.c_[range(200), log], delimiter=",", header="t,level,flow,valve")
+    log = np.random.default_rng(0).normal(size=(250, 3))
+    np.savetxt("log.csv", np.c_[range(250), log], delimiter=",", header="t,level,flow,valve")
     own = Path("log.csv").read_bytes()
     namespace = follow(page)
     assert Path("log.csv").read_bytes() == own
