@@ -12,7 +12,12 @@ import numpy as np
 
 BOUND, SENSOR_NOISE = 3.0, 0.03
 MANUAL_SIZE, MANUAL_STEPS = 0.6, 10
-COLUMNS = {"observations": ["y"], "actions": ["u"], "disturbances": ["d"], "context": ["sp"]}
+COLUMNS: dict[str, Any] = {
+    "observations": ["y"],
+    "actions": ["u"],
+    "disturbances": ["d"],
+    "context": ["sp"],
+}
 # From a state, the input that arrives and the disturbances, to the next state. y is the first.
 Law = Callable[[np.ndarray, float, float], list[float]]
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ CLEAR = 0.1  # a gain of this share of the logged reward's size
 def cases(plant: Plant, manual: float, seed: int) -> Iterator[Row]:
     """The verdicts on one log, for each PI controller and for that of `improve`, with the truth."""
     log = Transitions.from_table(plant.run(PI(*plant.old), ROWS, seed, manual), **COLUMNS)
-    options = {"bounds": {"u": (-BOUND, BOUND)}, "seed": seed}
+    options: dict[str, Any] = {"bounds": {"u": (-BOUND, BOUND)}, "seed": seed}
     made = improve(log, reward, **options)
     rivals = {f"PI, gain {gain:g}": PI(gain, plant.old[1]) for gain in plant.gains}
     judged = {name: (pi, judge(pi, log, reward, **options)) for name, pi in rivals.items()}

@@ -149,8 +149,8 @@ def _past_dead_time(n: int, steps: Steps) -> int:
     for column in range(acted.shape[1]):
         others = acted[:, torch.arange(acted.shape[1]) != column, : near + 1].flatten(1)
         known = F.pad(_standard(torch.cat([*seen, others], 1)), (0, 1), value=1)
-        left = (_left(_standard(part), known) for part in (steps.changes[rows], acted[:, column]))
-        delays.append(_dead_time(*left, near))
+        changes, lags = _standard(steps.changes[rows]), _standard(acted[:, column])
+        delays.append(_dead_time(_left(changes, known), _left(lags, known), near))
     if not (lag := max(delays)):
         return n
     if (lag + 2) * steps.width <= MAX_FEATURES:
