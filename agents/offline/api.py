@@ -109,10 +109,11 @@ def judge(
 ) -> Verdict:
     """Say whether a controller would have done better than the log's, on the same events.
 
+    The arguments that are not listed here are as for `improve`.
+
     Args:
         controller: Any object with `reset()` and `step(row)`, which maps a dict of the readings to
             a dict of the actions. Or any agent with `predict`, as in Stable-Baselines3.
-        log, reward, limits, progress: As for `improve`.
         bounds: Where the actuators stop. By default the controller's actions are taken as they are.
 
     Examples:
