@@ -180,14 +180,9 @@ def _bounds(log: Log, bounds: Bounds | None, default: Tensor) -> Tensor:
 def _by_action(log: Log, given: ByAction | None, argument: str, default: float) -> Tensor:
     names = log.schema.actions
     values = torch.full((len(names),), default, dtype=torch.float64)
-    pairs = (
-        given
-        if isinstance(given, Mapping)
-        else {}
-        if given is None
-        else dict.fromkeys(names, given)
-    )
-    for name, value in pairs.items():
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(names, given)
+    for name, value in given.items():
         if not (isinstance(value, Real) and float(value) >= 0):
             raise ValueError(f"Give `{argument}` numbers that are not negative, got {value!r}.")
         values[required_column(name, names, argument)] = float(value)

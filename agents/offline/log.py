@@ -29,16 +29,14 @@ class Log:
         actions: Shape (steps, actions).
         reached: The readings after each step.
         age: The steps since each one's run began, shape (steps,).
-        history: The past steps that the plant's state needs, with any dead time.
-        memory: Of the table as it was given.
+        data: The same steps as they were given.
     """
 
     readings: Tensor
     actions: Tensor
     reached: Tensor
     age: np.ndarray
-    history: int
-    memory: Memory
+    data: Transitions
 
     @classmethod
     def of(cls, data: Transitions) -> Self:
@@ -51,12 +49,21 @@ class Log:
             raise ValueError("The log has endings, which a replay cannot foresee. Leave them out.")
         data, own = data[-KEPT_ROWS:], len(data._schema.observations)
         before, actions, after = (part.double() for part in data.flat())
-        history = max(data.history, choose_history(data._features()))
         age = ages(data.episode_starts())
-        return cls(before[:, :own], actions, after[:, :own], age, history, Memory.of_data(data))
+        return cls(before[:, :own], actions, after[:, :own], age, data)
 
     def __len__(self) -> int:
         return len(self.actions)
+
+    @cached_property
+    def history(self) -> int:
+        """The past steps that the plant's state needs, with any dead time."""
+        return max(self.data.history, choose_history(self.data._features()))
+
+    @cached_property
+    def memory(self) -> Memory:
+        """Of the table as it was given."""
+        return Memory.of_data(self.data)
 
     @property
     def schema(self) -> Schema:

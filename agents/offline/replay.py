@@ -21,6 +21,7 @@ from torch import Tensor
 
 from lcdrl.agents.offline.log import Filter, Log
 from lcdrl.agents.uncertainty import THRESHOLD
+from lcdrl.data.history_length import residuals
 from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.dynamics.model import Outcomes
@@ -134,8 +135,8 @@ class Replay:
         return F.pad(torch.stack([steps, members], 1).float(), (0, sum(self._widths[2:])))
 
     def readings(self, states: Tensor) -> Tensor:
-        """What a controller sees, shape (batch, readings)."""
-        steps = states[:, 0].long()
+        """What a controller sees, shape (..., readings)."""
+        steps = states[..., 0].long()
         return self.log.readings[steps] + self._in_units(states) * self._goes_on[steps]
 
     def _in_units(self, states: Tensor) -> Tensor:
@@ -147,7 +148,7 @@ class Replay:
         """Follow a map from states to actions."""
         steps, log = self._sampler.rollout(policy, states, horizon), self.log
         at, ends = steps.observations[..., 0].long(), steps.next_observations
-        before = log.readings[at] + self._in_units(steps.observations) * self._goes_on[at]
+        before = self.readings(steps.observations)
         return Run(before, steps.actions.double(), log.reached[at] + self._in_units(ends), ends)
 
     def is_novel(self, states: Tensor) -> Tensor:
@@ -173,7 +174,7 @@ class Replay:
         for column in range(log.n_outputs, self._moved):
             own = torch.arange(design.shape[1]) == column * self._lags
             rest, actions = design[:, ~own], design[:, own]
-            left = actions - rest @ torch.linalg.lstsq(rest, actions, driver="gelsd").solution
+            left = residuals(actions, rest)
             moves = float(actions.diff(dim=0).std())
             shares.append(float(left.std()) / moves if moves else 0.0)
         return shares

@@ -145,12 +145,12 @@ def _past_dead_time(n: int, steps: Steps) -> int:
         return n
     seen = [steps.before[rows], *(steps.changes[rows - lag] for lag in range(1, near + 1))]
     acted = torch.stack([steps.acted[rows - lag] for lag in range(longest + 1)], 2)
-    delays = []
+    changes, delays = _standard(steps.changes[rows]), []
     for column in range(acted.shape[1]):
         others = acted[:, torch.arange(acted.shape[1]) != column, : near + 1].flatten(1)
         known = F.pad(_standard(torch.cat([*seen, others], 1)), (0, 1), value=1)
-        changes, lags = _standard(steps.changes[rows]), _standard(acted[:, column])
-        delays.append(_dead_time(_left(changes, known), _left(lags, known), near))
+        lags = _standard(acted[:, column])
+        delays.append(_dead_time(residuals(changes, known), residuals(lags, known), near))
     if not (lag := max(delays)):
         return n
     if (lag + 2) * steps.width <= MAX_FEATURES:
@@ -170,7 +170,7 @@ def _dead_time(changes: Tensor, lags: Tensor, near: int) -> int:
     """
 
     def error(*columns: int) -> Tensor:
-        return _left(changes, lags[:, columns]).std(0).clamp(min=NEGLIGIBLE)
+        return residuals(changes, lags[:, columns]).std(0).clamp(min=NEGLIGIBLE)
 
     latest, later = range(near + 1), range(near + 1, lags.shape[1] - 1)
     instead = torch.stack([error(lag - 1, lag, lag + 1) for lag in later])
@@ -180,8 +180,8 @@ def _dead_time(changes: Tensor, lags: Tensor, near: int) -> int:
     return later[int(gains.argmax())] if gains.max() > 1 else 0
 
 
-def _left(targets: Tensor, inputs: Tensor) -> Tensor:
-    """What the least-squares line leaves."""
+def residuals(targets: Tensor, inputs: Tensor) -> Tensor:
+    """What the least-squares line in inputs (rows, n) leaves of targets (rows, columns)."""
     return targets - inputs @ torch.linalg.lstsq(inputs, targets, driver="gelsd").solution
 
 
