@@ -16,10 +16,12 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from lcdrl import Outcomes, TransitionKernel, Transitions
+from lcdrl.agents.uncertainty import THRESHOLD, offline_threshold
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import Split, held_out_rows
 from lcdrl.dynamics.jumps import share_atoms
 from lcdrl.dynamics.trend import least_squares
+from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.early_stopping import minimise
 from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
@@ -107,6 +109,11 @@ class GaussianMixtureModel(ABC):
         self._network = minimise(network, loss, split, self.steps, self.rate)
         self._normals = normal_atoms(y.shape[1])
         return self
+
+    def borrow_novelty(self, kernel: TransitionKernel) -> None:
+        """Be penalised for leaving the data just where a plan on this kernel is."""
+        unit = offline_threshold(ModelView(kernel)) / THRESHOLD
+        self.novelty = lambda observations, actions: kernel.novelty(observations, actions) / unit
 
     def _components(self, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         means, raw = out[..., 1:].chunk(2, -1)

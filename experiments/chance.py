@@ -47,7 +47,7 @@ def study(seeds: range, picture: Path) -> list[Row]:
         data = RESERVOIR.draw(seed)
         models = {name: make(seed=seed).fit(data) for name, make in MODELS.items()}
         for baseline in models.keys() - {"lcdrl"}:
-            models[baseline].novelty = models["lcdrl"].novelty
+            models[baseline].borrow_novelty(models["lcdrl"])
         for name, model in (models | ({} if seed else {TRUTH: RESERVOIR.truth()})).items():
             for asked in ASKED:
                 found[name, asked].append(happened(model, asked, seed))

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -115,24 +115,29 @@ def run(seeds: range, tasks: tuple[str, ...], folder: Path) -> list[Row]:
     if unknown := set(tasks) - STUDIES.keys():
         raise ValueError(f"Unknown task {unknown.pop()!r}. Choose from {', '.join(STUDIES)}.")
     for task in tasks or STUDIES:
-        fitted = cache(partial(_fit, STUDIES[task].problem))
         for seed, model, agent, averse in STUDIES[task].plans(seeds):
             named = {"task": task, "model": model, "agent": agent, "averse": averse, "seed": seed}
             path = folder / f"{slug(' '.join(map(str, named.values())))}.json"
             if not path.exists():
-                found, figures = fitted(model, seed)
+                found, figures = _fit(task, model, seed)
                 write_json(path, named | figures | _trial(task, found, agent, averse, seed))
     return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
 
 
-def _fit(problem: Problem, name: str, seed: int) -> tuple[Any, Row]:
-    """A model, and how near it is to the truth. The baselines are told what ends an episode."""
+@cache
+def _fit(task: str, name: str, seed: int) -> tuple[Any, Row]:
+    """A model, and how near it is to the truth.
+
+    The baselines are told what ends an episode, and have lcdrl's penalty for leaving the data.
+    """
+    problem = STUDIES[task].problem
     if name == TRUTH:
         return problem.truth(), {}
     data = problem.draw(seed)
     model, seconds = timed(MODELS[name](seed=seed).fit, data)
     if isinstance(model, GaussianMixtureModel):
         model.ends = problem.truth().task.ends
+        model.borrow_novelty(_fit(task, "lcdrl", seed)[0])
     return model, problem.judge(model, data, seed) | {"fit_seconds": seconds}
 
 

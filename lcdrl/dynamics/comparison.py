@@ -73,8 +73,9 @@ class Comparison:
         for column, (own, linear, unchanged), held, stray, span in figures:
             name, slack = names[column], NEGLIGIBLE * span
             lines.append(
-                f"Run freely, {name} is off by {own:.3g}. A linear model is off by {linear:.3g}, "
-                f"and no change by {unchanged:.3g}. The 90% band holds {held:.0%} of the values."
+                f"{name} is off by {own:.3g}. A linear model is off by {linear:.3g}, and holding "
+                f"the first value by {unchanged:.3g}. The model's 90% band holds {held:.0%} of the "
+                "measured values."
             )
             if stray > RUNAWAY * span:
                 lines.append(
@@ -82,7 +83,7 @@ class Comparison:
                     "steps only. If the plant itself is stable, give more data or another history."
                 )
             elif own > AS_GOOD * unchanged:
-                lines.append(f"For {name} the model is no better than no change.")
+                lines.append(f"For {name} the model is no better than holding the first value.")
             elif AS_GOOD * own > linear + slack:
                 lines.append(f"For {name} a linear model is better.")
             elif own + slack > AS_GOOD * linear:
@@ -90,8 +91,9 @@ class Comparison:
             if own > slack and not HONEST_BAND[0] <= held <= HONEST_BAND[1]:
                 lines.append(f"That band is too {'narrow' if held < HONEST_BAND[0] else 'wide'}.")
         opening = (
-            f"The free runs cover {len(self.real):,} held-out steps, from {runs:,} measured "
-            f"{'state' if runs == 1 else 'states'}. Errors are root mean squares."
+            f"The model simulated {len(self.real):,} steps that it was not fitted to, given only "
+            f"the actions and {runs:,} first {'state' if runs == 1 else 'states'}. Errors are root "
+            "mean squares, in each column's own units."
         )
         return [opening, *lines] if lines else []
 

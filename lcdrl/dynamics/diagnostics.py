@@ -82,8 +82,9 @@ class Diagnosis:
         gain = 1 - self.energy_score / max(self.blind_energy_score, 1e-12)
         lines = self.free_run.sentences(names) if self.free_run else []
         lines.append(
-            f"On {steps} single held-out steps the energy score is {self.energy_score:.3g}, "
-            f"against {self.blind_energy_score:.3g} for a model that ignores the state and action."
+            "The energy score is the error of a whole predicted distribution, so lower is better. "
+            f"On {steps:,} single steps it is {self.energy_score:.3g}, against "
+            f"{self.blind_energy_score:.3g} for a model that ignores the state and action."
         )
         if gain < LEAST_GAIN:
             lines.append("They explain little: add columns, or past steps with `history`.")

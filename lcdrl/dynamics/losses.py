@@ -47,6 +47,7 @@ class Part(ABC):
     """One module of a network. Its loss reads the rest of the network through `Examples`.
 
     Attributes:
+        subject: What it learns, in the words of a progress bar.
         share: Its steps of descent, as a share of the location's.
         rate, decay: Its usual learning rate and weight decay.
         stops_early: Whether held-out rows say when to stop. If not, it learns them too.
@@ -57,6 +58,7 @@ class Part(ABC):
     config: DynamicsConfig
     rng: np.random.Generator
 
+    subject: ClassVar[str]
     share: ClassVar[float]
     rate: ClassVar[float] = 1e-2
     decay: ClassVar[float] = 0.0
@@ -107,6 +109,7 @@ class Part(ABC):
 class Regimes(Part):
     """The cross-entropy of where a step jumps to."""
 
+    subject = "the jumps"
     share, decay = 0.8, 0.1
 
     @property
@@ -124,6 +127,7 @@ class Regimes(Part):
 class Endings(Part):
     """The log loss of termination. Endings are rare, so a batch has more, which each weigh less."""
 
+    subject = "what ends an episode"
     share, rate, stops_early = 0.5, 2e-2, False
     decay = 0.1  # keeps the border soft, so that gradients feel it from afar
 
@@ -170,6 +174,7 @@ def _weights_of(rare: Tensor, flags: Tensor) -> Tensor:
 class Progress(Part):
     """The absolute error of Φ(s′) - Φ(s), beside the best linear cost of the action."""
 
+    subject = "the reward for progress"
     share, rate = 1.0, 3e-2
 
     @property
@@ -202,6 +207,7 @@ class Progress(Part):
 class Bonus(Part):
     """The squared error of what an ending pays."""
 
+    subject = "what an ending pays"
     share, rate, stops_early = 0.2, 2e-2, False
 
     @property
@@ -232,6 +238,7 @@ class Location(Part):
     out, and a rare shock does not drag the centre.
     """
 
+    subject = "the typical step"
     share, rate = 1.0, 2e-2
 
     @property
@@ -282,6 +289,7 @@ class Location(Part):
 class Scale(Part):
     """|r| / σ + ln σ, which is least where the scale σ is the mean size of the residual r."""
 
+    subject = "the size of the noise"
     share, decay = 0.2, 1.0
 
     @property
@@ -313,6 +321,7 @@ class Atoms(Part):
     Only noise is worth a network. Without it the atoms are a table of residuals, which is quicker.
     """
 
+    subject = "the shape of the noise"
     share, rate = 0.25, 7e-3
 
     @property
@@ -380,6 +389,7 @@ class Atoms(Part):
 class Cost(Part):
     """The log loss of whether a step costs, and the pinball loss of how much."""
 
+    subject = "the costs"
     share, rate, decay, stops_early = 1.0, 2e-2, 0.1, False
 
     @property

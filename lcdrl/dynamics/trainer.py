@@ -59,8 +59,7 @@ class Optimiser:
     def _chunks(self, split: Split, steps: int) -> Iterator[int]:
         """Yields the steps taken so far."""
         averaged = list(self.module.parameters())
-        name = type(self.part).__name__.lower()
-        for first in track(range(0, steps, CHUNK), f"Fitting the {name}"):
+        for first in track(range(0, steps, CHUNK), f"Learning {self.part.subject}"):
             self._descent.weight_decay = self.part.weight_decay()
             batches = self.part.batch(self.part.draw(split, min(CHUNK, steps - first)))
             for batch in zip(*batches, strict=True):

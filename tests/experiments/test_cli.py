@@ -111,7 +111,7 @@ def test_fit_needs_history_and_says_so(tmp_path, capsys):
             == 0
         )
         assert len(list((tmp_path / history).iterdir())) == 4
-        scores.append(float(capsys.readouterr().out.split("energy score is ")[1].split(",")[0]))
+        scores.append(float(capsys.readouterr().out.split("single steps it is ")[1].split(",")[0]))
     assert scores[1] < scores[0] / 10
 
 
