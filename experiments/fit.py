@@ -36,7 +36,7 @@ class Fit(LogFlags):
     continuous_actions: bool = False
     """Take a column of a few whole numbers as a quantity, and not as a choice among them."""
     out: Path = Path("model")
-    """The folder for the model, the plots and the verdict."""
+    """The folder for the model, the plots and the diagnosis."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
     @progress.shown()

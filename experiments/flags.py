@@ -25,7 +25,7 @@ class AgentFlags:
     static: bool = False
     """For dp, pg and mpc: the CVaR of the whole return, not of each step."""
     horizon: int | None = None
-    """For dp, pg and mpc: a finite horizon."""
+    """For dp, pg and mpc: how many steps of an episode count."""
     gamma: float | None = None
     """The discount."""
     cost_limit: tuple[str, ...] = ()

@@ -38,7 +38,8 @@ def learning_curve(path: Path, history: list[Metrics], title: str) -> None:
         if points := [(entry["real_steps"], entry[key]) for entry in history if key in entry]:
             axis.plot(*zip(*points, strict=True), "o-", markersize=4, label=name)
     returns.set(xlabel="real steps", ylabel="return", title=label(title))
-    errors.set(xlabel="real steps", ylabel="standard deviations of a step", title="Held-out error")
+    errors.set(xlabel="real steps", ylabel="standard deviations of a step")
+    errors.set_title("The model's error on new steps")
     errors.set_ylim(bottom=0)
     if returns.lines:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -171,7 +171,7 @@ def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
     plots.learning_curve(out / "learning_curve.png", agent.history, name)
     if isinstance(agent, RiskAverseDP):
         plots.value_and_policy(out, agent)
-        print(f"  Bellman residual  {agent.bellman_residual:.3g}")
+        print(f"  Values settled to {agent.bellman_residual:.3g}, in units of return")
     if agent.history_length:
         print(f"  History           {agent.history_length} past steps")
     steps = agent.data
@@ -185,8 +185,8 @@ def _report(agent: Agent, name: str, judged: Any, out: Path) -> None:
     plots.trajectories(out / "trajectories.png", diagnosis)
     if error := agent.model.metrics.get("held_out_error"):
         counted = ModelView(agent.model).counts is not None
-        unit = "of its draws miss the next state" if counted else "standard deviations of a step"
-        print(f"  Held-out error    {error:.3g} {unit}")
+        unit = "misses for each draw" if counted else "standard deviations of a step"
+        print(f"  The model's error {error:.3g} {unit}, on steps it had not seen")
     print(f"  Saved in          {out}\nNext: lcdrl evaluate {out}, or tensorboard --logdir {out}")
 
 

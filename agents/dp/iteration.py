@@ -119,7 +119,7 @@ def iterate(
 def _by_stages(solver: GridSolver, problem: Problem, values: Tensor) -> Plan:
     """A clock only runs one way, so each state is backed up once, from the deadline backwards."""
     action_values = values[:, None].repeat(1, len(problem.actions), 1)
-    for states in track(solver.stages, "Backups"):
+    for states in track(solver.stages, "Planning"):
         action_values[states] = problem.sweep(solver.extend(values), states).to(values)
         values[states] = action_values[states].amax(1)
     return problem.plan([solver.policy(action_values)], solver.value(values))
@@ -195,7 +195,7 @@ def _with_network(solver: FittedSolver, problem: Problem, config: DPConfig, valu
 
 
 def _countdown(backups: int) -> Iterable[int]:
-    return track(range(backups)[::-1], "Backups")
+    return track(range(backups)[::-1], "Planning")
 
 
 def _within(error: float, values: Tensor, config: DPConfig) -> bool:

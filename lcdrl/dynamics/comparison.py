@@ -1,4 +1,4 @@
-"""A model's free run on held-out data, beside two that cost nothing: a line, and no change."""
+"""A model's free run on held-out data, beside a line and the first value held."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -34,7 +34,7 @@ class Comparison:
         starts: Where a run begins from the logged observation, shape (steps,).
         real: The logged next observations. An angle goes on past its seam.
         paths: The model's, shape (paths, steps, columns).
-        linear, unchanged: Those of a linear model with the same history, and of no change.
+        linear, unchanged: Those of a linear model with the same history, and the first value held.
         span: The range of each column in all the data, shape (columns,).
     """
 

@@ -38,7 +38,7 @@ class Diagnosis:
         novel_share: Share of the steps whose novelty is above 1.
         real_path: Flat observations along one stretch of the data, shape (steps + 1, obs_dim).
         model_paths: The model's under the same actions, shape (paths, steps + 1, obs_dim).
-        free_run: The model run freely, beside a linear model and no change.
+        free_run: The model run freely, beside a linear model and the first value held.
         names: Of the columns of `ranks`, as far as the data has them.
         copies: The columns that only repeat the step before, or that are replayed from the log.
             They count in no score.
