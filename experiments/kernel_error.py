@@ -1,6 +1,7 @@
 """A model's distance from a task's true kernel, and the calibration of its lower tail."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -63,7 +64,7 @@ class Problem:
         draws, each coordinate in standard deviations of s′ - s. It is averaged over 200 fresh
         queries and divided by the number of coordinates.
         """
-        fresh, rng = self.draw(seed + 50_000, 4000), np.random.default_rng(seed)
+        fresh, rng = _fresh(self, seed), np.random.default_rng(seed)
         observations, actions, successors = fresh.flat()
         out = model.atoms(observations, actions)
         before, _, after = train.flat()
@@ -76,6 +77,12 @@ class Problem:
         outcomes = torch.cat([successors, torch.tensor(fresh.rewards)[:, None].float()], 1)
         ranks = randomised_ranks(atoms, outcomes, rng)[:, self.tail_column]
         return {"error": float(error), "below_10": float((ranks < 0.1).mean())}
+
+
+@cache
+def _fresh(problem: Problem, seed: int) -> Transitions:
+    """The steps on which every model of this seed is judged."""
+    return problem.draw(seed + 50_000, 4000)
 
 
 def _sample(

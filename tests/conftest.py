@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 from dataclasses import dataclass, field
@@ -10,11 +11,16 @@ from gymnasium import spaces
 from hypothesis import settings
 
 from lcdrl import DynamicsConfig, Outcomes, TransitionKernel, collect
+from lcdrl.agents.offline import judging, training
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests themselves run side by side
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection walks through all the libraries' objects
 
 
 class Corridor(gym.Env):
@@ -88,6 +94,14 @@ def cartpole():
 @pytest.fixture(scope="session")
 def corridor(quick_kernel):
     return quick_kernel(1000).fit(collect("Corridor-v0", 400, seed=0))
+
+
+@pytest.fixture
+def few_members(monkeypatch):
+    """Makes `improve` and `judge` brief, for a test that does not rely on a verdict's interval."""
+    monkeypatch.setattr(judging, "MEMBERS", 2)
+    monkeypatch.setattr(judging, "KERNELS", 1)
+    monkeypatch.setattr(training, "CLONING_STEPS", 50)
 
 
 @pytest.fixture

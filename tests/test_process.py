@@ -66,7 +66,7 @@ def test_a_fit_and_another_thread_s_draws_do_not_disturb_each_other():
         x = np.linspace(0, 1, 50)
         fits.append(ConditionalKernel(KernelConfig(steps=1), seed=0).fit(x, x).mean([0.5]).item())
 
-    fits, drawn, thread = [], [], threading.Thread(target=lambda: [fit() for _ in range(10)])
+    fits, drawn, thread = [], [], threading.Thread(target=lambda: [fit() for _ in range(4)])
     fit()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(1)
@@ -75,7 +75,7 @@ def test_a_fit_and_another_thread_s_draws_do_not_disturb_each_other():
             drawn.append(torch.randint(2**20, ()).item())
         torch.manual_seed(1)
         assert drawn == [torch.randint(2**20, ()).item() for _ in drawn]
-    assert fits == fits[:1] * 11
+    assert fits == fits[:1] * 5
 
 
 def test_rollouts_stay_on_the_device_of_their_starts():

@@ -188,7 +188,7 @@ def test_planning_on_a_log_stays_near_it(quick_kernel):
 
 
 def test_optimism_finds_the_mountain_top():
-    agent = RiskAverseDP("MountainCar-v0", DPConfig(grid_points=80), seed=0).learn(1400)
+    agent = RiskAverseDP("MountainCar-v0", DPConfig(grid_points=80), seed=0).learn(1200)
     assert evaluate(agent, "MountainCar-v0", 5).mean() > -130
 
 

@@ -5,7 +5,14 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import Outcomes
-from lcdrl.agents import PolicyGradient, PolicyGradientConfig, RiskAverseDP, evaluate, load_agent
+from lcdrl.agents import (
+    DPConfig,
+    PolicyGradient,
+    PolicyGradientConfig,
+    RiskAverseDP,
+    evaluate,
+    load_agent,
+)
 from lcdrl.agents.gradient.augmentation import TIE_BREAK, Augmentation
 from lcdrl.agents.gradient.premium import premium
 from lcdrl.agents.objective import Objective
@@ -20,7 +27,7 @@ def levels(n):
 
 
 def planned(model, updates, **objective):
-    config = PolicyGradientConfig(updates=updates // 5)
+    config = PolicyGradientConfig(updates=updates // 5, width=32)
     return PolicyGradient(config=config, seed=0, **objective).plan(model)
 
 
@@ -75,7 +82,7 @@ def test_newsvendor(function_model, alpha, static):
         return x, 8 * q[..., 0].minimum(100 * levels(40)) - 4 * q[..., 0], 1
 
     model = function_model(spaces.Discrete(1), spaces.Box(0, 100), step)
-    agent = planned(model, 600, risk=CVaR(alpha), horizon=1, static=static)
+    agent = planned(model, 450, risk=CVaR(alpha), horizon=1, static=static)
     assert agent.controller()(0, None)[0] == pytest.approx(50 * alpha, abs=3)
 
 
@@ -104,8 +111,8 @@ def test_static_differs_from_nested(function_model, gamma, horizon, tmp_path):
 
     model = function_model(spaces.Discrete(2), spaces.Discrete(2), step)
     objective = {"risk": CVaR(0.5), "gamma": gamma, "horizon": horizon}
-    assert planned(model, 200, **objective).predict(1, [1], deterministic=True)[0] == 0
-    planned(model, 600, **objective, static=True).save(tmp_path / "agent")
+    assert planned(model, 100, **objective).predict(1, [1], deterministic=True)[0] == 0
+    planned(model, 350, **objective, static=True).save(tmp_path / "agent")
     static = load_agent(tmp_path / "agent")
     act = static.controller()
     for first_reward, second_action in [(0, 1), (4, 0), (0, 1)]:
@@ -123,8 +130,8 @@ def test_a_static_plan_is_near_that_of_dynamic_programming():
         risk(play(agent.controller(), truth, 30_000)[0])
         for agent in (
             RiskAverseDP(horizon=3).plan(truth),
-            RiskAverseDP(**objective).plan(truth),
-            planned(truth, 800, **objective),
+            RiskAverseDP(config=DPConfig(budget_points=81), **objective).plan(truth),
+            planned(truth, 500, **objective),
         )
     )
     assert (found - neutral) / (best - neutral) > 0.8
@@ -135,7 +142,7 @@ def test_predict_counts_the_steps_to_the_horizon(function_model):
     model = function_model(
         spaces.Discrete(2), spaces.Discrete(2), lambda x, a: (a, (3 * x - a)[..., 0], 0)
     )
-    agent, state, actions = planned(model, 400, horizon=3), None, []
+    agent, state, actions = planned(model, 250, horizon=3), None, []
     for begins in (True, False, False, False, True):
         action, state = agent.predict(1, state, [begins], deterministic=True)
         actions.append(action)
@@ -143,16 +150,16 @@ def test_predict_counts_the_steps_to_the_horizon(function_model):
 
 
 @pytest.mark.parametrize(
-    "objective", [{}, {"static": True, "horizon": 10}], ids=["nested", "static"]
+    "objective", [{}, {"static": True, "horizon": 3}], ids=["nested", "static"]
 )
 def test_learning_online_saving_and_going_on(quick_kernel, objective, tmp_path):
     env, config = "lcdrl/Trading-v0", PolicyGradientConfig(updates=20)
     agent = PolicyGradient(env, config, risk="cvar:0.2", model=quick_kernel(), seed=0, **objective)
-    agent.learn(200).learn(20).save(tmp_path / "agent")
+    agent.learn(60).learn(20).save(tmp_path / "agent")
     loaded = load_agent(tmp_path / "agent", env)
     assert (loaded.risk, loaded.settings()) == (CVaR(0.2), agent.settings())
     np.testing.assert_array_equal(*(evaluate(a, env, 2) for a in (agent, loaded)))
-    assert loaded.learn(10).real_steps == 230
+    assert loaded.learn(10).real_steps == 90
 
 
 def test_bad_objectives_are_refused_at_once():

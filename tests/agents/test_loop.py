@@ -23,10 +23,11 @@ from lcdrl.agents.control import control
 from lcdrl.agents.rollout import lambda_returns
 from lcdrl.dynamics.view import ModelView
 
+BRIEF_SEARCH = MPCConfig(horizon=2, candidates=16, outcomes=1, iterations=1, updates=3)
 QUICK = {
     "pg": lambda env, **options: PolicyGradient(env, PolicyGradientConfig(updates=3), **options),
     "dyna": lambda env, **options: Dyna("sac", env, DynaConfig(model_steps=64), **options),
-    "mpc": lambda env, **options: MPC(env, MPCConfig(horizon=2, updates=3), **options),
+    "mpc": lambda env, **options: MPC(env, BRIEF_SEARCH, **options),
     "dp": lambda env, **options: RiskAverseDP(env, gamma=0.8, **options),
 }
 STATES = np.linspace(-1, 1, 7)[:, None]
@@ -133,7 +134,13 @@ def test_policy_gradient_learns_continuous_and_discrete_actions_together(functio
 
 
 def test_policy_gradient_swings_the_real_pendulum_up():
-    assert evaluate(PolicyGradient("Pendulum-v1", seed=0).learn(1000), "Pendulum-v1").mean() > -150
+    def unsolved(agent):
+        returns.append(evaluate(agent, "Pendulum-v1").mean())
+        return bool(returns[-1] <= -150)
+
+    returns, config = [], PolicyGradientConfig(updates=400)
+    PolicyGradient("Pendulum-v1", config, seed=0).learn(1000, on_round=unsolved)
+    assert returns[-1] > -150
 
 
 def test_online_walks_reach_states_between_those_of_the_data():
@@ -152,7 +159,8 @@ def test_online_walks_reach_states_between_those_of_the_data():
 
 
 def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole):
-    agent = PolicyGradient(config=PolicyGradientConfig(updates=100), seed=0).plan(cartpole)
+    config = PolicyGradientConfig(updates=60, horizon=6, batch_size=64)
+    agent = PolicyGradient(config=config, seed=0).plan(cartpole)
     assert evaluate(agent, "CartPole-v1", 5).mean() > 150  # random actions get 22
 
 

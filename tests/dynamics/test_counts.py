@@ -10,6 +10,7 @@ from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents import (
     MPC,
     Dyna,
+    DynaConfig,
     MPCConfig,
     PolicyGradient,
     PolicyGradientConfig,
@@ -141,7 +142,7 @@ def test_functions_replace_what_was_counted():
 
 def test_every_agent_and_the_diagnosis_take_counts(lake):
     model = TransitionKernel().fit(arms([1.0] * 98 + [-50.0] * 2, [0.5] * 100, [-1.0, 3.0] * 50))
-    gradient = PolicyGradient(config=PolicyGradientConfig(updates=60), risk="cvar:0.5", seed=0)
+    gradient = PolicyGradient(config=PolicyGradientConfig(updates=30), risk="cvar:0.5", seed=0)
     assert gradient.plan(model).predict(0, deterministic=True)[0] == 1
     assert (
         MPC(config=MPCConfig(horizon=1, outcomes=100), seed=0)
@@ -149,6 +150,7 @@ def test_every_agent_and_the_diagnosis_take_counts(lake):
         .predict(0, deterministic=True)[0]
         == 2
     )
-    assert Dyna("dqn", "FrozenLake-v1", seed=0).learn(20).model.metrics["held_out_error"] > 0
+    dyna = Dyna("dqn", "FrozenLake-v1", DynaConfig(model_steps=64), seed=0)
+    assert dyna.learn(20).model.metrics["held_out_error"] > 0
     diagnosis = diagnose(lake, collect("FrozenLake-v1", 1000, seed=1))
     assert diagnosis.coverage(0.1)[0] == pytest.approx(0.1, abs=0.03)

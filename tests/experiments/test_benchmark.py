@@ -29,8 +29,14 @@ def sweep(folder, *arguments):
     return main(["benchmark", *task, "--out", str(folder), *arguments])
 
 
+@pytest.fixture
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(workers, "isolated", lambda work, job: work(job))
+
+
+@pytest.mark.usefixtures("in_this_process")
 def test_a_failure_stops_nothing_and_a_rerun_redoes_nothing(tmp_path, capsys):
-    assert sweep(tmp_path, "--agent", "sb3-dqn", "sb3-sac", "dp") == 1
+    assert sweep(tmp_path, "--cpus", "1", "--agent", "sb3-dqn", "sb3-sac", "dp") == 1
     statuses = {row["agent"]: row["status"] for row in rows(tmp_path)}
     assert statuses == {"sb3-dqn": "failed", "sb3-sac": "ok", "dp": "ok"}
     assert "cannot be used here" in capsys.readouterr().err

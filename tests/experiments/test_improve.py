@@ -24,7 +24,7 @@ def tuned():
 
 
 @pytest.fixture(autouse=True)
-def a_log(tmp_path, monkeypatch):
+def a_log(tmp_path, monkeypatch, few_members):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(Path(__file__).parent)
     TABLE.assign(when=pd.date_range("2024-03-01", periods=len(TABLE), freq="30s")).to_csv("log.csv")

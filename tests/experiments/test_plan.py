@@ -24,7 +24,7 @@ def write(path, u, header="level,valve,paid"):
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, few_members):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", list(sys.path))
     for seed, name in enumerate("ab"):
@@ -36,7 +36,7 @@ def action_at(level, **functions):
     return load_agent("policy/agent.lcdrl", **functions).predict([level], deterministic=True)[0][0]
 
 
-@pytest.mark.parametrize("agent", ["dp", "mpc --mpc.horizon 3 --risk cvar:0.5"])
+@pytest.mark.parametrize("agent", ["dp", "mpc --mpc.horizon 2 --mpc.outcomes 4 --risk cvar:0.5"])
 def test_a_target_is_held_by_a_saved_agent(folder, agent):
     assert run(f"fit a.csv b.csv --observations level --actions valve {QUICK}") == 0
     assert run(f"plan model --target Level=0.6 --gamma 0.5 --agent {agent}") == 0

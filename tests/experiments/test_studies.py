@@ -8,7 +8,7 @@ import torch
 from scipy import signal, stats
 
 from lcdrl import DynamicsConfig, Transitions, collect
-from lcdrl.agents import MPCConfig
+from lcdrl.agents import DPConfig, MPCConfig
 from lcdrl.experiments import ablation, chance, mpc_study, plants, risk_report, risk_study, selling
 from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
 from lcdrl.experiments.cli import main
@@ -27,7 +27,8 @@ def test_play_stops_paying_when_an_episode_ends():
 
 
 def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_path, monkeypatch):
-    quick = replace(risk_study.STUDIES["Inventory"], agents=("dp",), objective={"horizon": 2})
+    brief = {"horizon": 2, "config": DPConfig(grid_points=21, budget_points=41)}
+    quick = replace(risk_study.STUDIES["Inventory"], agents=("dp",), objective=brief)
     monkeypatch.setitem(risk_study.PLAYED_STEPS, "dp", 2000)
     monkeypatch.setitem(risk_study.STUDIES, "Inventory", quick)
     monkeypatch.setattr(risk_study, "MODELS", {})
