@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= runs/pendulum-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: run test test-ray lint docs install
+.PHONY: run test test-slow test-ray lint docs install
 
 run: .venv/.runtime
 	$(BIN)/lcdrl train Pendulum-v1 --steps 1000 --seed 0 --out $(OUT)
 
 test: install
-	$(BIN)/pytest -q -n 2 -m "not ray"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not ray and not slow"
+
+test-slow: install
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-ray: install
 	$(BIN)/pytest -q -m ray

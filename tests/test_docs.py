@@ -210,7 +210,7 @@ def test_the_guide_to_mpc_pushes_forwards_to_spin():
 
 
 def test_the_guide_to_risk_orders_what_the_true_kernel_calls_for():
-    made = follow("risk.md", MEDIUM)
+    made = follow("risk.md", MEDIUM | {DynamicsConfig: {}})
     exact = RiskAverseDP(risk=made.MeanCVaR(0.2, 0.3), gamma=0.9)
     exact.plan(gym.make("lcdrl/Inventory-v0").unwrapped.true_kernel())
     assert made.order == pytest.approx(best(exact, [2.0]), abs=1)
@@ -219,7 +219,7 @@ def test_the_guide_to_risk_orders_what_the_true_kernel_calls_for():
 def test_the_guide_to_the_estimator_finds_both_modes():
     kernel = follow("estimator.md", MEDIUM).kernel
     assert len(kernel.losses) == kernel.fitted_config.steps
-    np.testing.assert_allclose(kernel.quantile([0.5], [0.25, 0.75]), [[-0.5, 0.5]], atol=0.06)
+    np.testing.assert_allclose(kernel.quantile([0.5], [0.25, 0.75]).ravel(), [-0.5, 0.5], atol=0.06)
     assert kernel.cdf([0.5], 0.0).item() == pytest.approx(0.5, abs=0.1)
 
 

@@ -1,5 +1,4 @@
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -175,13 +174,12 @@ def test_stored_counts_are_those_of_the_stored_steps():
     assert agent.learn(50).real_steps == 650
 
 
+@pytest.mark.slow
 def test_an_agent_of_version_2_goes_on_learning():
-    path = VERSION_1.with_name("2") / "cartpole.lcdrl"
-    brief = replace(load_agent(path).config, horizon=4, batch_size=64, updates=800)
-    agent = load_agent(path, "CartPole-v1", config=brief)
+    agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
     before = next(agent._actor_critic.trainer.actor.parameters()).clone()
-    agent.learn(90)
-    assert (agent.real_steps, len(agent.model.visited_observations)) == (490, 490)
+    agent.learn(260)
+    assert (agent.real_steps, len(agent.model.visited_observations)) == (660, 660)
     assert not next(agent._actor_critic.trainer.actor.parameters()).equal(before)
     # Random actions get about 20. Whether a good policy drifts off late depends on rounding.
     assert evaluate(agent, "CartPole-v1", 5).mean() > 300

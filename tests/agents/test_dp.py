@@ -135,6 +135,7 @@ def test_own_risk_function_and_finite_horizon_state(function_model, tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective", [{"gamma": 0.8}, {"horizon": 3, "static": True}], ids=["nested", "static"]
 )
@@ -152,6 +153,7 @@ def test_fitted_values_match_the_grid(objective):
     torch.testing.assert_close(fitted.value(states), grid.value(states), rtol=0.07, atol=0)
 
 
+@pytest.mark.slow
 def test_among_safe_actions_the_network_backs_away_from_the_brink(function_model):
     def ledge(x, action):
         moved = x + 0.2 * action - 0.1
@@ -187,8 +189,9 @@ def test_planning_on_a_log_stays_near_it(quick_kernel):
     assert cautious < 6.5 < bold
 
 
+@pytest.mark.slow
 def test_optimism_finds_the_mountain_top():
-    agent = RiskAverseDP("MountainCar-v0", DPConfig(grid_points=80), seed=0).learn(1200)
+    agent = RiskAverseDP("MountainCar-v0", DPConfig(grid_points=80), seed=0).learn(1400)
     assert evaluate(agent, "MountainCar-v0", 5).mean() > -130
 
 

@@ -149,6 +149,7 @@ def test_a_grid_is_right_or_warns(seed, gamma, iterations):
     assert error <= 2e-3 * np.abs(best).mean() or (warned and iterations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gamma", "horizon", "warns"),
     [
@@ -177,6 +178,7 @@ def test_the_network_finds_the_static_optimum():
     assert float(risk(*maze.law_of(agent, 0.9))) == pytest.approx(best, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_network_solves_for_the_level_of_values_that_never_end():
     maze = Maze.draw(0, ending=0)
     maze.rewards[:] = 2

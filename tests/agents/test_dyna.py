@@ -25,18 +25,20 @@ from lcdrl.envs import Simulator
 TINY = DynaConfig(model_steps=64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "steps"),
-    [(PPO, 3000), (A2C, 4000), (SAC, 300), (TD3, 600), (DDPG, 400), (TQC, 300)],
+    [(PPO, 5000), (A2C, 4000), (SAC, 400), (TD3, 600), (DDPG, 400), (TQC, 400)],
 )
 def test_algorithms_learn_from_a_model_alone(corridor, algorithm, steps):
     agent = Dyna(algorithm, config=DynaConfig(model_steps=steps), seed=0).plan(corridor)
     assert evaluate(agent, "Corridor-v0").mean() > -5  # random actions get -17
 
 
+@pytest.mark.slow
 def test_dqn_learns_actions_that_start_at_five(quick_kernel):
     env = gym.make("Corridor-v0", actions=spaces.Discrete(3, start=5))
-    agent = Dyna(DQN, env, DynaConfig(model_steps=2000), model=quick_kernel(200), seed=0).learn(200)
+    agent = Dyna(DQN, env, DynaConfig(model_steps=3000), model=quick_kernel(200), seed=0).learn(200)
     assert evaluate(agent, env).mean() > -5
     assert agent.sb3.replay_buffer.extra.size() == 200
 

@@ -5,14 +5,7 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import Outcomes
-from lcdrl.agents import (
-    DPConfig,
-    PolicyGradient,
-    PolicyGradientConfig,
-    RiskAverseDP,
-    evaluate,
-    load_agent,
-)
+from lcdrl.agents import PolicyGradient, PolicyGradientConfig, RiskAverseDP, evaluate, load_agent
 from lcdrl.agents.gradient.augmentation import TIE_BREAK, Augmentation
 from lcdrl.agents.gradient.premium import premium
 from lcdrl.agents.objective import Objective
@@ -27,10 +20,11 @@ def levels(n):
 
 
 def planned(model, updates, **objective):
-    config = PolicyGradientConfig(updates=updates // 5, width=32)
+    config = PolicyGradientConfig(updates=updates // 5)
     return PolicyGradient(config=config, seed=0, **objective).plan(model)
 
 
+@pytest.mark.slow
 def test_a_neutral_plan_goes_all_the_way_to_a_bound(function_model):
     """The best stake has the sign of the gain, however small that is."""
     line = spaces.Box(-1, 1)
@@ -82,10 +76,11 @@ def test_newsvendor(function_model, alpha, static):
         return x, 8 * q[..., 0].minimum(100 * levels(40)) - 4 * q[..., 0], 1
 
     model = function_model(spaces.Discrete(1), spaces.Box(0, 100), step)
-    agent = planned(model, 450, risk=CVaR(alpha), horizon=1, static=static)
+    agent = planned(model, 600, risk=CVaR(alpha), horizon=1, static=static)
     assert agent.controller()(0, None)[0] == pytest.approx(50 * alpha, abs=3)
 
 
+@pytest.mark.slow
 def test_linear_exponential_quadratic_gaussian(function_model):
     """With these numbers the Riccati recursion gives a gain of 0.715, and 0.588 with no risk."""
     noise = 0.5 * torch.special.ndtri(levels(24))[:, None]
@@ -101,6 +96,7 @@ def test_linear_exponential_quadratic_gaussian(function_model):
     assert (agent.value([1.0]) - agent.value([0.0])).item() == pytest.approx(-1.715, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gamma", "horizon"), [(1, 2), (0.5, None)])
 def test_static_differs_from_nested(function_model, gamma, horizon, tmp_path):
     """Step one pays 0 or 4. Step two is safe (0), or risky (-2 or 4), over γ."""
@@ -111,8 +107,8 @@ def test_static_differs_from_nested(function_model, gamma, horizon, tmp_path):
 
     model = function_model(spaces.Discrete(2), spaces.Discrete(2), step)
     objective = {"risk": CVaR(0.5), "gamma": gamma, "horizon": horizon}
-    assert planned(model, 100, **objective).predict(1, [1], deterministic=True)[0] == 0
-    planned(model, 350, **objective, static=True).save(tmp_path / "agent")
+    assert planned(model, 200, **objective).predict(1, [1], deterministic=True)[0] == 0
+    planned(model, 600, **objective, static=True).save(tmp_path / "agent")
     static = load_agent(tmp_path / "agent")
     act = static.controller()
     for first_reward, second_action in [(0, 1), (4, 0), (0, 1)]:
@@ -122,6 +118,7 @@ def test_static_differs_from_nested(function_model, gamma, horizon, tmp_path):
         static.predict(0)
 
 
+@pytest.mark.slow
 def test_a_static_plan_is_near_that_of_dynamic_programming():
     truth = gym.make("lcdrl/Inventory-v0").unwrapped.true_kernel()
     truth.max_episode_steps, risk = 3, CVaR(0.2)
@@ -130,19 +127,20 @@ def test_a_static_plan_is_near_that_of_dynamic_programming():
         risk(play(agent.controller(), truth, 30_000)[0])
         for agent in (
             RiskAverseDP(horizon=3).plan(truth),
-            RiskAverseDP(config=DPConfig(budget_points=81), **objective).plan(truth),
-            planned(truth, 500, **objective),
+            RiskAverseDP(**objective).plan(truth),
+            planned(truth, 800, **objective),
         )
     )
     assert (found - neutral) / (best - neutral) > 0.8
 
 
+@pytest.mark.slow
 def test_predict_counts_the_steps_to_the_horizon(function_model):
     """Sowing costs 1 and reaps 3 a step later, so it pays on every step but the last."""
     model = function_model(
         spaces.Discrete(2), spaces.Discrete(2), lambda x, a: (a, (3 * x - a)[..., 0], 0)
     )
-    agent, state, actions = planned(model, 250, horizon=3), None, []
+    agent, state, actions = planned(model, 400, horizon=3), None, []
     for begins in (True, False, False, False, True):
         action, state = agent.predict(1, state, [begins], deterministic=True)
         actions.append(action)

@@ -28,7 +28,7 @@ from lcdrl.agents.selection import Selection
 from lcdrl.experiments.cli import main
 
 BRIEF = PolicyGradientConfig(updates=5)
-SMALL = PolicyGradientConfig(updates=80, horizon=1, batch_size=32, width=16)
+SMALL = PolicyGradientConfig(updates=80, horizon=2, batch_size=32, width=16)
 AGENTS = {
     "pg": lambda env=None, **given: PolicyGradient(env, SMALL, **given),
     "mpc": lambda env=None, **given: MPC(env, MPCConfig(candidates=64, horizon=3), **given),
@@ -117,6 +117,7 @@ def test_dynamic_programming_matches_the_linear_program(seed, limit, tmp_path):
     assert (costs[: len(bounds)] <= np.array(bounds) * 1.02).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", AGENTS)
 def test_every_agent_plans_up_to_the_limit(kind, throttle):
     agent = AGENTS[kind](cost_limit=0.5, seed=0).plan(throttle)
@@ -125,6 +126,7 @@ def test_every_agent_plans_up_to_the_limit(kind, throttle):
     assert 2.5 < returns.mean() < 5.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pg", "mpc", "dp"])
 def test_a_limit_that_is_never_reached_changes_nothing(kind, throttle):
     longer = partial(
@@ -172,7 +174,8 @@ def test_a_risk_of_the_cost_is_limited(risk, limit, best):
     assert agent.predict(0, deterministic=True)[0] == best
 
 
-def test_a_gradient_agent_limits_the_tail_of_a_real_cost(quick_kernel):
+@pytest.mark.slow
+def test_a_gradient_agent_limits_the_tail_of_a_real_cost():
     gusts = np.random.default_rng(0)
 
     def report(*_):
@@ -184,9 +187,9 @@ def test_a_gradient_agent_limits_the_tail_of_a_real_cost(quick_kernel):
             return super().step(action)
 
     env = gym.wrappers.TimeLimit(Risky(report), 10)
-    model = quick_kernel(400).fit(collect(env, 4000, seed=0))
+    model = TransitionKernel(seed=0).fit(collect(env, 4000, seed=0))
     agent = PolicyGradient(
-        config=replace(SMALL, updates=100), cost_limit=3, cost_risk="cvar:0.2", seed=0
+        config=replace(SMALL, updates=150), cost_limit=3, cost_risk="cvar:0.2", seed=0
     )
     costs = evaluate_with_costs(agent.plan(model), env, 300)[1]["cost"]
     assert 1 < np.sort(costs)[-60:].mean() < 3.3  # the mean alone would allow 3.9
@@ -199,9 +202,11 @@ def test_the_best_that_keeps_the_limit_is_kept():
     assert Selection().offer("abcde", Imagined(returns, returns, excess + [0, 1, 1, 1, 0])) == "e"  # noqa: RUF005
 
 
+@pytest.mark.slow
 def test_learning_keeps_the_limit_and_logs_it(tmp_path, capsys):
-    config = replace(SMALL, updates=300)
-    agent = PolicyGradient("Throttle-v0", config, cost_limit=1, seed=0, tensorboard_log=tmp_path)
+    agent = PolicyGradient(
+        "Throttle-v0", replace(SMALL, updates=400), cost_limit=1, seed=0, tensorboard_log=tmp_path
+    )
     agent.learn(200, eval_env="Throttle-v0", progress=True)
     assert agent.history[0]["real_steps"] < 30  # random steps, at 2.5 an episode, are given up
     assert agent.data.costs[100:].sum() <= 10

@@ -133,13 +133,14 @@ def test_policy_gradient_learns_continuous_and_discrete_actions_together(functio
     assert (gear, throttle[0]) == (2, pytest.approx(0.5, abs=0.1))
 
 
+@pytest.mark.slow
 def test_policy_gradient_swings_the_real_pendulum_up():
     def unsolved(agent):
         returns.append(evaluate(agent, "Pendulum-v1").mean())
         return bool(returns[-1] <= -150)
 
-    returns, config = [], PolicyGradientConfig(updates=400)
-    PolicyGradient("Pendulum-v1", config, seed=0).learn(1000, on_round=unsolved)
+    returns = []
+    PolicyGradient("Pendulum-v1", seed=0).learn(1000, on_round=unsolved)
     assert returns[-1] > -150
 
 
@@ -158,9 +159,9 @@ def test_online_walks_reach_states_between_those_of_the_data():
     assert reached.tolist() == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
 
 
+@pytest.mark.slow
 def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole):
-    config = PolicyGradientConfig(updates=60, horizon=6, batch_size=64)
-    agent = PolicyGradient(config=config, seed=0).plan(cartpole)
+    agent = PolicyGradient(config=PolicyGradientConfig(updates=100), seed=0).plan(cartpole)
     assert evaluate(agent, "CartPole-v1", 5).mean() > 150  # random actions get 22
 
 

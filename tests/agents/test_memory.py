@@ -90,8 +90,9 @@ def test_the_memory_is_what_the_task_hides(task, steps, memory):
     assert choose_memory(collect(task, steps, seed=0)._features()) == memory
 
 
+@pytest.mark.slow
 def test_a_delayed_task_is_solved_across_rounds():
-    agent = PolicyGradient("Echo-v0", PolicyGradientConfig(updates=150), history="auto", seed=0)
+    agent = PolicyGradient("Echo-v0", PolicyGradientConfig(updates=250), history="auto", seed=0)
     returns, env = evaluate(agent.learn(400), "Echo-v0", 10), gym.make("Echo-v0")
     places = np.abs([env.reset(seed=10_000 + n)[0][0] for n in range(10)])
     best = -(2 * places + np.maximum(places - 1, 0))  # two steps pass, then it moves by at most 1

@@ -126,9 +126,12 @@ def test_a_batch_and_its_warm_start(corridor):
     assert mean > -4  # the worst start is worth -4.5, and standing still about -15
 
 
+@pytest.mark.slow
 def test_a_planned_agent_solves_cartpole(cartpole):
-    env = gym.make("CartPole-v1", max_episode_steps=100)  # random actions last 22
-    assert evaluate(MPC(config=MPCConfig(horizon=20), seed=0).plan(cartpole), env, 1) == 100
+    assert (
+        evaluate(MPC(seed=0).plan(cartpole), gym.make("CartPole-v1", max_episode_steps=150), 1)
+        == 150
+    )
 
 
 def test_the_value_sees_past_the_horizon(quick_kernel):

@@ -34,7 +34,7 @@ def true_gain(controller):
 
 @pytest.fixture(scope="module")
 def improved():
-    return improve(LOG, reward, bounds={"u": (-2.5, 2.5)}, rates={"U": 0.4}, updates=40, seed=0)
+    return improve(LOG, reward, bounds={"u": (-2.5, 2.5)}, rates={"U": 0.4}, updates=60, seed=0)
 
 
 @pytest.fixture
@@ -89,12 +89,13 @@ def test_a_saved_controller_acts_alike(controller, tmp_path, untouched_global_st
     np.testing.assert_equal(PLANT.run(loaded, 50, 1), PLANT.run(controller, 50, 1))
 
 
-def test_a_limit_outweighs_the_set_point(few_members):
-    result = improve(LOG, reward, limits={"y": (None, 0.4)}, updates=50, seed=0)
+@pytest.mark.slow
+def test_a_limit_outweighs_the_set_point():
+    result = improve(LOG, reward, limits={"y": (None, 0.4)}, updates=80, seed=0)
     shares = result.verdict.past_limits["y < 0.4"]
     assert shares.logged == pytest.approx((TABLE["y"][1:] > 0.4).mean())
     assert shares.logged > 0.15
-    assert max(shares.new, (PLANT.run(result.controller, 1500, 1)["y"] > 0.4).mean()) < 0.02
+    assert max(shares.new, (PLANT.run(result.controller, 3000, 1)["y"] > 0.4).mean()) < 0.02
 
 
 @pytest.mark.parametrize(("gain", "decision"), [(0.1, "worse"), (1.5, "better"), (14, "worse")])

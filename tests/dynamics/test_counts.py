@@ -127,6 +127,7 @@ def test_a_plan_distrusts_a_lucky_try():
     assert choices == [1, 0]
 
 
+@pytest.mark.slow
 def test_optimism_solves_the_slippery_lake():
     agent = RiskAverseDP("FrozenLake-v1", seed=100).learn(2000)
     assert evaluate(agent, "FrozenLake-v1", 200).mean() > 0.55
@@ -142,7 +143,7 @@ def test_functions_replace_what_was_counted():
 
 def test_every_agent_and_the_diagnosis_take_counts(lake):
     model = TransitionKernel().fit(arms([1.0] * 98 + [-50.0] * 2, [0.5] * 100, [-1.0, 3.0] * 50))
-    gradient = PolicyGradient(config=PolicyGradientConfig(updates=30), risk="cvar:0.5", seed=0)
+    gradient = PolicyGradient(config=PolicyGradientConfig(updates=60), risk="cvar:0.5", seed=0)
     assert gradient.plan(model).predict(0, deterministic=True)[0] == 1
     assert (
         MPC(config=MPCConfig(horizon=1, outcomes=100), seed=0)

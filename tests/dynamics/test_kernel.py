@@ -160,6 +160,7 @@ def test_far_from_the_data_only_the_linear_trend_goes_on(quick_kernel):
     np.testing.assert_allclose(np.diff(far.flatten()) / [10, 80], slope, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_twenty_columns_keep_their_variance_and_their_exact_half():
     config = DynamicsConfig(steps=1000, width=64)
     model = TransitionKernel(config, seed=0).fit(many_columns.draw(4000, 0)[0])

@@ -108,6 +108,7 @@ def test_normal_scores_spread_ties_and_map_back_to_the_quantiles():
     np.testing.assert_allclose(found[:, 1], stats.expon.ppf(levels), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_a_fit_beats_the_raw_estimator_at_every_k_and_does_not_warn(name):
     law = LAWS[name]
@@ -139,6 +140,7 @@ def test_a_point_mass_keeps_its_value_and_its_share():
     np.testing.assert_allclose(shares, stats.norm.cdf([1, -1]), atol=0.05)
 
 
+@pytest.mark.slow
 def test_several_columns_follow_a_fast_law_and_come_back_from_a_file(tmp_path):
     rng = np.random.default_rng(0)
     x, queries = rng.random((3000, 2)), np.c_[np.linspace(0.1, 0.9, 30), np.full(30, 0.5)]

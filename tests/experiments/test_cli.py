@@ -129,6 +129,7 @@ def test_text_stays_text(tmp_path):
     assert slug("../a/b:c") == "a-b-c"
 
 
+@pytest.mark.slow
 def test_baselines_learn_and_only_the_mixture_sees_two_modes():
     problem = PROBLEMS["Gusty pendulum"]
     data = collect(problem.env_id, 2000, seed=0)
@@ -142,6 +143,7 @@ def test_baselines_learn_and_only_the_mixture_sees_two_modes():
     assert mixture < 0.1 < gaussian < 0.2
 
 
+@pytest.mark.slow
 def test_quick_paper_writes_every_study(tmp_path):
     assert main(["paper", "all", "--size", "quick", "--out", str(tmp_path)]) == 0
     assert len(list(tmp_path.glob("*.md"))) == 8

@@ -9,6 +9,8 @@ from scipy import signal, stats
 
 from lcdrl import DynamicsConfig, Transitions, collect
 from lcdrl.agents import DPConfig, MPCConfig
+from lcdrl.agents.uncertainty import Shaping, offline_threshold
+from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import ablation, chance, mpc_study, plants, risk_report, risk_study, selling
 from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
 from lcdrl.experiments.cli import main
@@ -56,6 +58,18 @@ def test_the_selling_study_scores_a_plan_beside_selling_at_once(monkeypatch):
     (row,) = selling.selling(range(0))
     assert row["selling at once"] == pytest.approx(0.7)
     assert row["on the true kernel"] == pytest.approx(sold @ (prices - 0.3 * sold), abs=0.004)
+
+
+def test_a_baseline_is_as_uncertain_as_the_kernel_whose_novelty_it_borrows(corridor):
+    baseline = MixtureDensityNetwork(0, steps=5).fit(collect("Corridor-v0", 400, seed=0))
+    baseline.borrow_novelty(corridor)
+    steps = torch.linspace(-9, 9, 200)[:, None], torch.full((200, 1), 5.0)
+    own, borrowed = (
+        Shaping(offline_threshold(view)).uncertainty(view.novelty(*steps))
+        for view in map(ModelView, (corridor, baseline))
+    )
+    assert (own.min(), own.max()) == (0, 1)
+    torch.testing.assert_close(borrowed, own)
 
 
 def test_falls_are_compared_within_a_seed_and_intervals_are_students():
