@@ -135,13 +135,7 @@ def test_policy_gradient_learns_continuous_and_discrete_actions_together(functio
 
 @pytest.mark.slow
 def test_policy_gradient_swings_the_real_pendulum_up():
-    def unsolved(agent):
-        returns.append(evaluate(agent, "Pendulum-v1").mean())
-        return bool(returns[-1] <= -150)
-
-    returns = []
-    PolicyGradient("Pendulum-v1", seed=0).learn(1000, on_round=unsolved)
-    assert returns[-1] > -150
+    assert evaluate(PolicyGradient("Pendulum-v1", seed=0).learn(1000), "Pendulum-v1").mean() > -150
 
 
 def test_online_walks_reach_states_between_those_of_the_data():
