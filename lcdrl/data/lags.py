@@ -1,7 +1,7 @@
 """Past observations, read as their differences.
 
 A history's columns are nearly equal. What they add, such as a velocity, lies in their small
-differences, which a network or a distance would otherwise hardly notice.
+differences, which a policy or a distance would otherwise hardly notice.
 """
 
 from collections.abc import Sequence

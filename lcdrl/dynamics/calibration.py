@@ -68,12 +68,7 @@ def set_inputs(network: Dynamics, data: Dataset, fresh: bool) -> None:
     label(network, data, data)
 
     x, quantities = network.inputs(features), (~network.categorical).nonzero()
-    basis = torch.eye(inputs, device=x.device)
-    if network.layout.lags:  # from x to the standardised differences
-        gain = Standardiser(inputs).fit(network.differences(features)).gain.to(x.device)
-        basis = (network.differences(network.inputs.scale.diag()) * gain).float()
-    basis = basis[quantities, quantities.T]
-    step.whitening[quantities, quantities.T] = basis @ _whitening(x[:, quantities[:, 0]] @ basis)
+    step.whitening[quantities, quantities.T] = _whitening(x[:, quantities[:, 0]])
     if not fresh:
         line = least_squares(x @ step.whitening[:inputs, :inputs], was)
         entries = [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
