@@ -126,7 +126,11 @@ def choose_memory(steps: Steps, current: tuple[int, int] = (0, 0)) -> tuple[int,
         depth = 1 + _shortest(errors(deepest, deepest, bent=True)[1:])
     longest = steps.affordable(steps.acted.shape[1], depth * steps.before.shape[1])
     later = errors(max(depth, longest), depth, bent=True)[depth:]
-    length = depth + (_shortest(later) if later[0] > CLEAR_GAIN * later.min() else 0)
+    # Under feedback each past action gains a little with nothing hidden, as past observations do.
+    # A delayed one gains all at once.
+    delayed = (later[:-1] > CLEAR_GAIN * later[1:]).any()
+    gain = CLEAR_GAIN if depth or delayed else HIDDEN_GAIN
+    length = depth + (_shortest(later) if later[0] > gain * later.min() else 0)
     chosen = max(length, current[0]), max(depth, current[1])
     if any(current) and chosen != current:
         old, new = (errors(*memory, bent=True, reach=chosen[0])[-1] for memory in (current, chosen))

@@ -25,7 +25,7 @@ from lcdrl.agents import (
     evaluate,
     load_agent,
 )
-from lcdrl.data.history_length import choose_memory
+from lcdrl.data.history_length import Steps, choose_memory
 from lcdrl.envs import LearnedEnv, LearnedVecEnv
 from lcdrl.experiments.cli import main
 
@@ -88,6 +88,19 @@ def played(agent, env, seed):
 )
 def test_the_memory_is_what_the_task_hides(task, steps, memory):
     assert choose_memory(collect(task, steps, seed=0)._features()) == memory
+
+
+@pytest.mark.parametrize(("effect", "remembered"), [("none", False), ("spread", True)])
+def test_past_actions_that_only_echo_the_state_are_not_remembered(effect, remembered):
+    """A noisy policy follows a curve of the state, which is too fine for the judge."""
+    rng, steps = np.random.default_rng(0), 2000
+    slow = np.cumsum(rng.uniform(0, 0.08, steps + 1))
+    actions = np.sin(slow[:-1]) + rng.normal(0, 1.0, steps)
+    pushes = {"none": np.sin(slow[:-1]), "spread": np.convolve(actions, np.ones(12) / 4)[:steps]}
+    changes = pushes[effect] + rng.normal(0, 0.55, steps)
+    before, acted, moved = (torch.tensor(c)[:, None] for c in (slow[:-1], actions, changes))
+    length, _ = choose_memory(Steps(before, acted, moved, np.arange(steps)))
+    assert bool(length) == remembered
 
 
 @pytest.mark.slow
