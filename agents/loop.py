@@ -340,7 +340,7 @@ class Agent(BaseAgent):
     def _online_threshold(self, view: ModelView) -> float:
         """How far from the data real steps may now go."""
         episodes = self._collector.episodes[-LATEST_EPISODES:] if self._collector else []
-        return online_threshold(episodes, view.time_limit)
+        return online_threshold([steps for _, steps in episodes], view.time_limit)
 
     def _exploring(self) -> Chooser:
         """How to take the next round's real steps."""

@@ -39,16 +39,13 @@ SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
 
 
-def online_threshold(episodes: Sequence[tuple[float, int]], time_limit: int) -> float:
-    """For a policy that real steps will try, after episodes of these returns and lengths.
+def online_threshold(lengths: Sequence[int], time_limit: int) -> float:
+    """For a policy that real steps will try, after episodes of these lengths.
 
     Trying what the model only guesses corrects it quickly. But a mistake, such as a body landing on
-    its back, can waste the rest of the episode. So the threshold falls as 1 / its length. Where
-    episodes lose and a mistake ends them, caution would only learn to put off the end.
+    its back, can waste the rest of the episode. So the threshold falls as 1 / its length.
     """
-    if sum(paid for paid, _ in episodes) < 0 and len({steps for _, steps in episodes}) > 1:
-        return ONLINE_THRESHOLD
-    length = np.mean([steps for _, steps in episodes]) if episodes else time_limit
+    length = np.mean(lengths) if lengths else time_limit
     threshold = LEAST_THRESHOLD * LONG_EPISODE / length
     return float(np.clip(threshold, LEAST_THRESHOLD, ONLINE_THRESHOLD))
 

@@ -63,13 +63,10 @@ def test_which_candidate_is_kept(options, kept):
 
 
 def test_the_longer_a_mistake_can_last_the_nearer_is_the_edge():
-    edges = [online_threshold([(-5.0, steps)] * 2, 1000) for steps in (1, 200, 500, 1000, 10**6)]
+    edges = [online_threshold([steps] * 2, 1000) for steps in (1, 200, 500, 1000, 10**6)]
     assert edges == [9, 9, 4, 2, 2]
     assert online_threshold([], time_limit=500) == 4
-
-
-def test_losing_episodes_that_a_mistake_ends_leave_nothing_to_be_wary_of():
-    assert [online_threshold([(paid, 250), (paid, 750)], 1000) for paid in (-100, 100)] == [9, 4]
+    assert online_threshold([250, 750], time_limit=1000) == 4
 
 
 def test_an_explorer_pays_what_an_ending_costs(quick_kernel):
