@@ -15,6 +15,8 @@ from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.diagnostics import randomised_ranks
 from lcdrl.envs.tasks import GustyPendulum, StochasticTask, TrueKernel
 
+FRESH_SEED = 50_000  # added to the seed of the data, for the steps that judge a model
+
 
 class _CalmPendulum(GustyPendulum):
     """Pendulum-v1's true step."""
@@ -82,7 +84,7 @@ class Problem:
 @cache
 def _fresh(problem: Problem, seed: int) -> Transitions:
     """The steps on which every model of this seed is judged."""
-    return problem.draw(seed + 50_000, 4000)
+    return problem.draw(seed + FRESH_SEED, 4000)
 
 
 def _sample(

@@ -14,14 +14,16 @@ from lcdrl.experiments import (
     chance,
     many_columns,
     mpc_study,
+    novelty_study,
     plants,
     risk_report,
     risk_study,
+    rule_study,
     speed,
     verdict_study,
 )
 from lcdrl.experiments.baselines import MODELS
-from lcdrl.experiments.kernel_error import PROBLEMS
+from lcdrl.experiments.kernel_error import FRESH_SEED, PROBLEMS
 from lcdrl.experiments.newsvendor import newsvendor
 from lcdrl.experiments.output import Row, write_csv, write_table
 from lcdrl.experiments.resources import isolated, timed
@@ -30,7 +32,7 @@ from lcdrl.experiments.selling import selling
 Study = Literal[
     "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
     "search", "cost", "mpc", "decision", "selling", "reading", "plants", "swing-up",
-    "chance", "verdicts",
+    "chance", "verdicts", "rules", "novelty",
 ]  # fmt: skip
 
 
@@ -41,10 +43,11 @@ class Measure:
     what: Positional[Study]
     """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
     plans earn. chance: how often they break a limit. verdicts: how often `judge` is right.
-    ablation, ablation-return: what each part of the kernel buys. mpc: what each search
-    earns. plants, swing-up: errors on public records of real plants. vec-env, scaling, search,
-    cost, decision, reading: the speed of learned environments, of large fits, of finding
-    neighbours, of a real step, of a decision by MPC, and of reading CSV."""
+    ablation, ablation-return: what each part of the kernel buys. rules: what each special rule
+    buys. novelty: how well that, or an ensemble, finds errors. mpc: what each search earns.
+    plants, swing-up: errors on public records of real plants. vec-env, scaling, search, cost,
+    decision, reading: the speed of learned environments, of large fits, of finding neighbours,
+    of a real step, of a decision by MPC, and of reading CSV."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
@@ -54,9 +57,11 @@ class Measure:
     out: Path = Path("figures")
     """The folder for the results."""
     task: tuple[str, ...] = ()
-    """For risk and mpc: only these tasks, such as Ledge or CartPole-v1."""
+    """For risk, mpc and novelty: only these tasks, such as Ledge or CartPole-v1."""
     data: Path = Path()
-    """For plants and swing-up: the folder that holds the records."""
+    """For plants, swing-up and rules: the folder that holds the records."""
+    rule: tuple[str, ...] = ()
+    """For rules: only these, such as jumps or clamp."""
 
     def run(self) -> None:
         """Write `<what>.md` and `<what>.csv`."""
@@ -74,6 +79,8 @@ class Measure:
             "columns": lambda: columns(seeds),
             "ablation": lambda: ablation.kernel_errors(seeds),
             "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
+            "rules": lambda: rule_study.study(seeds, self.rule, self.data, self.out / "rules"),
+            "novelty": lambda: novelty_study.study(seeds, self.task),
             "plants": lambda: plants.free_runs(seeds, self.data),
             "swing-up": lambda: plants.swing_up(seeds, self.data),
             "search": speed.search,
@@ -134,7 +141,7 @@ def columns(seeds: range, rows: int = 10_000) -> list[Row]:
     table = []
     for seed in seeds:
         model = TransitionKernel(seed=seed).fit(many_columns.draw(rows, seed)[0])
-        figures = many_columns.judge(model, seed + 50_000)
+        figures = many_columns.judge(model, seed + FRESH_SEED)
         ranges = {k: f"{v.mean():.3g} ({v.min():.3g} to {v.max():.3g})" for k, v in figures.items()}
         table.append({"seed": seed, **ranges})
     return table

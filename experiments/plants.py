@@ -34,17 +34,10 @@ ANY_INPUT = Box(-np.inf, np.inf, (1,), np.float64)  # a quantity, even if a reco
 
 def free_runs(seeds: range, folder: Path) -> list[Row]:
     """Fit the first half of each record, and run freely through the second."""
-    logs = {
-        name: Transitions.from_table(
-            folder / file, observations=[output], actions=[given], action_space=ANY_INPUT
-        )
-        for name, (file, given, output) in RECORDS.items()
-    }
+    logs = {name: read(name, folder) for name in RECORDS}
     rows = []
     for (name, log), history in product(logs.items(), HISTORIES):
-        half = len(log) // 2
-        first, second = (part.with_history(history) for part in (log[:half], log[half + 1 :]))
-        runs = [_free_run(first, second, seed) for seed in seeds]
+        runs = [second_half(log, history, seed) for seed in seeds]
         rows.append(
             {
                 "plant": name,
@@ -58,7 +51,18 @@ def free_runs(seeds: range, folder: Path) -> list[Row]:
     return rows
 
 
-def _free_run(known: Transitions, held_out: Transitions, seed: int) -> Comparison:
+def read(name: str, folder: Path) -> Transitions:
+    """One of the `RECORDS`."""
+    file, given, output = RECORDS[name]
+    return Transitions.from_table(
+        folder / file, observations=[output], actions=[given], action_space=ANY_INPUT
+    )
+
+
+def second_half(log: Transitions, history: int, seed: int) -> Comparison:
+    """The free run of a kernel that has learned the first half."""
+    half = len(log) // 2
+    known, held_out = (part.with_history(history) for part in (log[:half], log[half + 1 :]))
     run = diagnose(TransitionKernel(seed=seed).fit(known), held_out, seed=seed).free_run
     assert run is not None
     return run

@@ -120,7 +120,7 @@ def run(seeds: range, tasks: tuple[str, ...], folder: Path) -> list[Row]:
             path = folder / f"{slug(' '.join(map(str, named.values())))}.json"
             if not path.exists():
                 found, figures = _fit(task, model, seed)
-                write_json(path, named | figures | _trial(task, found, agent, averse, seed))
+                write_json(path, named | figures | trial(task, found, agent, averse, seed))
     return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
 
 
@@ -141,7 +141,8 @@ def _fit(task: str, name: str, seed: int) -> tuple[Any, Row]:
     return model, problem.judge(model, data, seed) | {"fit_seconds": seconds}
 
 
-def _trial(task: str, model: Any, name: str, averse: bool, seed: int) -> Row:
+def trial(task: str, model: Any, name: str, averse: bool, seed: int) -> Row:
+    """Let the agent of this name plan on the model, and play its plan."""
     study, steps = STUDIES[task], PLAYED_STEPS[name]
     agent, seconds = timed(study.agent(name, averse, seed).plan, model)
     returns, falls = play(agent.controller(), study.problem.truth(), steps)

@@ -38,7 +38,7 @@ def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_pa
     assert main(command) == 0
     plans = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("risk/*"))]
     assert [(plan["averse"], plan["share"]) for plan in plans] == [(False, 1), (True, 1)]
-    monkeypatch.setattr(risk_study, "_trial", None)
+    monkeypatch.setattr(risk_study, "trial", None)
     assert main(command) == 0
     assert (tmp_path / "risk.png").exists()
     assert main(["measure", "risk", "--task", "Nothing", "--out", str(tmp_path)]) == 2
