@@ -23,6 +23,7 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import plants, risk_study
 from lcdrl.experiments.kernel_error import FRESH_SEED, PROBLEMS
 from lcdrl.experiments.output import Row, slug, write_json
+from lcdrl.experiments.risk_report import margin
 from lcdrl.experiments.selling import SELLING
 
 Trials = dict[str, Callable[[int], float]]  # by task and measure, from a seed to the figure
@@ -88,16 +89,19 @@ def study(seeds: range, names: tuple[str, ...], records: Path, folder: Path) -> 
                     write_json(path, rule.trials[trial](seed))
         return [json.loads(path.read_text(encoding="utf-8")) for path in paths]
 
-    return [
-        {
+    def row(name: str, trial: str) -> Row:
+        on, off = figures(name, trial, on=True), figures(name, trial, on=False)
+        changes = np.subtract(off, on).tolist()
+        return {
             "rule": name,
             "task and measure": trial,
-            "with it, by seed": figures(name, trial, on=True),
-            "without it": figures(name, trial, on=False),
+            "with it, by seed": on,
+            "without it": off,
+            "mean change": float(np.mean(changes)),
+            "95% margin": margin(changes) if len(seeds) > 1 else math.nan,
         }
-        for name in names or known
-        for trial in known[name].trials
-    ]
+
+    return [row(name, trial) for name in names or known for trial in known[name].trials]
 
 
 def beam_error(records: Path, seed: int) -> float:
