@@ -10,6 +10,9 @@ from scipy import stats
 from torch import Tensor
 
 from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl.checks import chosen
+from lcdrl.data.spaces import Codec
+from lcdrl.dynamics.scores import StepUnits
 from lcdrl.experiments.kernel_error import FRESH_SEED
 from lcdrl.experiments.output import Row
 from lcdrl.seeding import draw_seed
@@ -27,10 +30,8 @@ WORST = 0.1
 
 def study(seeds: range, tasks: tuple[str, ...]) -> list[Row]:
     """For each task, how well the two order a kernel's errors under another policy."""
-    if unknown := set(tasks) - FITTED_STEPS.keys():
-        raise ValueError(f"Unknown task {unknown.pop()!r}. Choose from {', '.join(FITTED_STEPS)}.")
     rows = []
-    for task in tasks or FITTED_STEPS:
+    for task in chosen("task", tasks, FITTED_STEPS):
         found = defaultdict(list)
         for seed in seeds:
             known = collect(task, FITTED_STEPS[task], seed=seed)
@@ -58,19 +59,19 @@ def errors_and_signals(
     deviation of it. Both are Euclidean lengths, in standard deviations of s′ - s.
     """
     rng, (before, actions, after) = np.random.default_rng(seed), fresh.flat()
-    scale = torch.from_numpy((known.next_observations - known.observations).std(0))
+    units = StepUnits(Codec(known.observation_space), *known.flat())
 
-    def central(kernel: TransitionKernel) -> Tensor:
-        return kernel.outcome(before, actions, None).next_observations[:, 0]
+    def misses(kernel: TransitionKernel) -> Tensor:
+        return units.changes(after, kernel.outcome(before, actions, None).next_observations[:, 0])
 
     def member() -> TransitionKernel:
         rows = rng.random(len(known)) < MEMBER_SHARE
         return TransitionKernel(seed=draw_seed(rng)).fit(known[rows])
 
     model = TransitionKernel(seed=seed).fit(known)
-    spread = torch.stack([central(member()) for _ in range(MEMBERS)]).std(0)
-    signals = {"novelty": model.novelty(before, actions), "ensemble": (spread / scale).norm(dim=1)}
-    return ((central(model) - after) / scale).norm(dim=1), signals
+    spread = torch.stack([misses(member()) for _ in range(MEMBERS)]).std(0)
+    signals = {"novelty": model.novelty(before, actions), "ensemble": spread.norm(dim=1)}
+    return misses(model).norm(dim=1), signals
 
 
 def rank_correlation(signal: Tensor, errors: Tensor) -> float:

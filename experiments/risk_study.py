@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.loop import Agent
+from lcdrl.checks import chosen
 from lcdrl.data.spaces import Codec
 from lcdrl.envs.tasks import TrueKernel
 from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel
@@ -112,9 +113,7 @@ def yardsticks(task: str, steps: int) -> Row:
 
 def run(seeds: range, tasks: tuple[str, ...], folder: Path) -> list[Row]:
     """Make and play the plans that the folder lacks, and return all that it holds."""
-    if unknown := set(tasks) - STUDIES.keys():
-        raise ValueError(f"Unknown task {unknown.pop()!r}. Choose from {', '.join(STUDIES)}.")
-    for task in tasks or STUDIES:
+    for task in chosen("task", tasks, STUDIES):
         for seed, model, agent, averse in STUDIES[task].plans(seeds):
             named = {"task": task, "model": model, "agent": agent, "averse": averse, "seed": seed}
             path = folder / f"{slug(' '.join(map(str, named.values())))}.json"

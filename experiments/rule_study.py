@@ -18,6 +18,7 @@ import numpy as np
 
 from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents import PolicyGradient, evaluate
+from lcdrl.checks import chosen
 from lcdrl.data.columns import Angle
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import plants, risk_study
@@ -77,8 +78,6 @@ def rules(records: Path) -> dict[str, Rule]:
 def study(seeds: range, names: tuple[str, ...], records: Path, folder: Path) -> list[Row]:
     """Each named rule's figure with and without it. Runs that `folder` holds are not repeated."""
     known = rules(records)
-    if unknown := set(names) - known.keys():
-        raise ValueError(f"Unknown rule {unknown.pop()!r}. Choose from {', '.join(known)}.")
 
     def figures(name: str, trial: str, on: bool) -> list[float]:
         rule, variant = known[name], "with" if on else f"without-{name}"
@@ -101,7 +100,9 @@ def study(seeds: range, names: tuple[str, ...], records: Path, folder: Path) -> 
             "95% margin": margin(changes) if len(seeds) > 1 else math.nan,
         }
 
-    return [row(name, trial) for name in names or known for trial in known[name].trials]
+    return [
+        row(name, trial) for name in chosen("rule", names, known) for trial in known[name].trials
+    ]
 
 
 def beam_error(records: Path, seed: int) -> float:

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from types import UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -82,6 +82,14 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if not _matches(value, int) or value < minimum:
         raise ValueError(f"Set {name} to an integer of at least {minimum}, got {value!r}.")
     return value
+
+
+def chosen(kind: str, names: Collection[str], known: Collection[str]) -> Collection[str]:
+    """The names, which must be `known` ones. With none, all of those."""
+    for name in names:
+        if name not in known:
+            raise ValueError(f"Unknown {kind} {name!r}. Choose from {', '.join(known)}.")
+    return names or known
 
 
 def whole(value: Any) -> Any:
