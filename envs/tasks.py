@@ -180,11 +180,18 @@ class Trading(StochasticTask):
         return [0.0, 0.0]
 
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        (price, held), position = state.unbind(-1), action[..., 0].clamp(-1, 1)
+        price, position = state[..., 0], action[..., 0].clamp(-1, 1)
         crash = noise < 1 / 16
         normal = ndtri(torch.where(crash, 16 * noise, (16 * noise - 1) / 15).clamp(1e-6, 1 - 1e-6))
         moved = (0.8 * price + 0.25 * normal + 0.15 - 2.4 * crash).clamp(-4, 4)
-        return _stack(moved, position), position * (moved - price) - 0.05 * (position - held).abs()
+        successor = _stack(moved, position)
+        return successor, self.reward(state, action, successor)
+
+    @staticmethod
+    def reward(state: Tensor, action: Tensor, successor: Tensor) -> Tensor:
+        """What these steps earn, as a `reward_fn`."""
+        (price, held), position = state.unbind(-1), action[..., 0].clamp(-1, 1)
+        return position * (successor[..., 0] - price) - 0.05 * (position - held).abs()
 
 
 class Selling(StochasticTask):

@@ -1,13 +1,18 @@
 """A one-step task whose best order under CVaR has a closed form."""
 
+from collections import defaultdict
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from lcdrl import TransitionKernel, Transitions
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions
 from lcdrl.agents import RiskAverseDP
 from lcdrl.experiments.output import Row
 from lcdrl.risk import CVaR
+
+ALPHAS = (1.0, 0.4, 0.2)
+CONFIGS = {"default": DynamicsConfig(), "steps=8000": DynamicsConfig(steps=8000)}
 
 
 def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
@@ -19,8 +24,8 @@ def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
     def profit(order: Any, demand: Any) -> Any:
         return 8 * np.minimum(order, demand) - 4 * order
 
-    shares: dict[float, list[float]] = {1.0: [], 0.4: [], 0.2: []}
-    for seed in seeds:
+    found: dict[float, Row] = {alpha: defaultdict(list) for alpha in ALPHAS}
+    for name, seed in product(CONFIGS, seeds):
         order, demand = np.random.default_rng(seed).uniform(0, 100, (2, orders, 1))
         data = Transitions(
             observations=0 * order,
@@ -29,12 +34,10 @@ def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
             next_observations=0 * order,
             terminated=np.ones(orders),
         )
-        model = TransitionKernel(seed=seed).fit(data)
-        for alpha, found in shares.items():
+        model = TransitionKernel(CONFIGS[name], seed=seed).fit(data)
+        for alpha, row in found.items():
             chosen = RiskAverseDP(risk=CVaR(alpha), seed=seed).plan(model).predict(np.zeros(1))[0]
-            found.append(
-                float(CVaR(alpha)(profit(chosen, np.arange(0.005, 100, 0.01)))) / (100 * alpha)
-            )
-    return [
-        {"α": alpha, "share of the optimal CVaR, by seed": found} for alpha, found in shares.items()
-    ]
+            earned = float(CVaR(alpha)(profit(chosen, np.arange(0.005, 100, 0.01))))
+            row[f"{name}: order"].append(chosen.item())
+            row[f"{name}: share of the optimal CVaR"].append(earned / (100 * alpha))
+    return [{"α": alpha, **row} for alpha, row in found.items()]

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from lcdrl.experiments.baselines import MODELS
 from lcdrl.experiments.output import Row, cell
 from lcdrl.experiments.risk_study import STUDIES, TRUTH
 from lcdrl.figures import wrapped_panels
@@ -64,16 +63,18 @@ def draw(found: Figures, picture: Path) -> None:
         return
     (figure, axes), drawn = wrapped_panels(len(tasks), columns=2), {}
     for axis, task in zip(axes, tasks, strict=True):
-        agents = STUDIES[task].agents
-        for order, model in enumerate((*MODELS, TRUTH)):
-            colour = "black" if model == TRUTH else f"C{order}"
+        agents, models = STUDIES[task].agents, STUDIES[task].models
+        for order, model in enumerate(models):
+            colour = "black" if model == TRUTH else f"C{order - 1}"
             for place, agent in enumerate(agents):
                 if own := gains.get((task, agent, model)):
-                    x = place + (order - len(MODELS) / 2) / 6
+                    x = place + (order - (len(models) - 1) / 2) / 6
                     axis.plot([x] * len(own), own, ".", color=colour, alpha=0.35)
                     drawn[model] = axis.errorbar(x, np.mean(own), margin(own), fmt="o", c=colour)
         axis.set_xticks(range(len(agents)), agents)
         name = GAP_CLOSED if STUDIES[task].static else FEWER_FALLS
         axis.set(title=task, ylabel=name, xlim=(-0.5, len(agents) - 0.5))
-    figure.legend(drawn.values(), drawn, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        drawn.values(), drawn, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
+    )
     figure.savefig(picture)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl import TransitionKernel
 from lcdrl.agents.loop import Agent
 from lcdrl.checks import chosen
 from lcdrl.data.spaces import Codec
-from lcdrl.envs.tasks import TrueKernel
+from lcdrl.dynamics.model import StepFunction
+from lcdrl.envs.tasks import Trading, TrueKernel
 from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel
 from lcdrl.experiments.catalogue import OWN_AGENTS
 from lcdrl.experiments.kernel_error import PROBLEMS, Problem
@@ -23,7 +25,7 @@ from lcdrl.experiments.output import Row, slug, write_json
 from lcdrl.experiments.resources import timed
 from lcdrl.risk import CVaR, Mean
 
-TRUTH = "True kernel"
+TRUTH, KNOWN_REWARD = "True kernel", "lcdrl with reward_fn"
 JUDGED = CVaR(0.2)
 PLAYED_STEPS = {"dp": 200_000, "pg": 200_000, "mpc": 4000}  # MPC searches anew at each of them
 
@@ -36,6 +38,7 @@ class Study:
         objective: Arguments of the agents, apart from the risk.
         alpha: Of the averse plan's CVaR.
         static: Whether that CVaR is of the whole return, and not nested.
+        reward_fn: If given, one more kernel of lcdrl has this in place of a learned reward.
     """
 
     problem: Problem
@@ -43,6 +46,12 @@ class Study:
     objective: dict[str, Any] = field(default_factory=dict)
     alpha: float = JUDGED.alpha
     static: bool = False
+    reward_fn: StepFunction | None = None
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The names of those that are planned on."""
+        return (TRUTH, *MODELS, *([KNOWN_REWARD] if self.reward_fn else []))
 
     def plans(self, seeds: range) -> Iterator[tuple[int, str, str, bool]]:
         """Each plan's seed, model and agent, and whether it is averse.
@@ -50,7 +59,7 @@ class Study:
         Falls are compared with the same model's neutral plan. A CVaR is compared with the true
         kernel's, so there the other models need none. `MPC` takes too long on a network.
         """
-        for seed, model, agent in product(seeds, (TRUTH, *MODELS), self.agents):
+        for seed, model, agent in product(seeds, self.models, self.agents):
             if (model == TRUTH and seed != 0) or (model != TRUTH and agent == "mpc"):
                 continue
             if not self.static or model in (TRUTH, "lcdrl"):
@@ -66,7 +75,13 @@ class Study:
 
 STUDIES = {
     "Inventory": Study(PROBLEMS["Inventory"], ("dp", "pg", "mpc"), {"horizon": 10}, static=True),
-    "Trading": Study(PROBLEMS["Trading"], ("dp", "pg", "mpc"), {"horizon": 10}, static=True),
+    "Trading": Study(
+        PROBLEMS["Trading"],
+        ("dp", "pg", "mpc"),
+        {"horizon": 10},
+        static=True,
+        reward_fn=Trading.reward,
+    ),
     "WetChicken": Study(PROBLEMS["WetChicken"], ("dp",), {"gamma": 0.95}, alpha=0.5),
     "Ledge": Study(Problem("lcdrl/Ledge-v0", 10_000), ("pg",), {"gamma": 0.95}),
 }
@@ -133,7 +148,8 @@ def _fit(task: str, name: str, seed: int) -> tuple[Any, Row]:
     if name == TRUTH:
         return problem.truth(), {}
     data = problem.draw(seed)
-    model, seconds = timed(MODELS[name](seed=seed).fit, data)
+    makers = MODELS | {KNOWN_REWARD: partial(TransitionKernel, reward_fn=STUDIES[task].reward_fn)}
+    model, seconds = timed(makers[name](seed=seed).fit, data)
     if isinstance(model, GaussianMixtureModel):
         model.ends = problem.truth().task.ends
         model.borrow_novelty(_fit(task, "lcdrl", seed)[0])

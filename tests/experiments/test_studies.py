@@ -11,7 +11,16 @@ from lcdrl import DynamicsConfig, Transitions, collect
 from lcdrl.agents import DPConfig, MPCConfig
 from lcdrl.agents.uncertainty import Shaping, offline_threshold
 from lcdrl.dynamics.view import ModelView
-from lcdrl.experiments import ablation, chance, mpc_study, plants, risk_report, risk_study, selling
+from lcdrl.experiments import (
+    ablation,
+    chance,
+    mpc_study,
+    newsvendor,
+    plants,
+    risk_report,
+    risk_study,
+    selling,
+)
 from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
 from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
@@ -48,6 +57,27 @@ def test_the_risk_study_resumes_and_scores_the_true_kernel_as_the_optimum(tmp_pa
 def test_every_agent_of_a_study_takes_its_risk(study):
     for _, _, name, averse in study.plans(range(1)):
         assert study.agent(name, averse, 0).risk == (CVaR(study.alpha) if averse else Mean())
+
+
+def test_a_kernel_of_the_risk_study_pays_the_tasks_own_reward(monkeypatch):
+    monkeypatch.setitem(DynamicsConfig.__init__.__kwdefaults__, "steps", 20)
+    monkeypatch.setattr(risk_study.Problem, "judge", lambda *_: {})
+    assert risk_study.KNOWN_REWARD not in risk_study.STUDIES["Inventory"].models
+    assert (0, risk_study.KNOWN_REWARD, "dp", True) in risk_study.STUDIES["Trading"].plans(range(1))
+    model, _ = risk_study._fit.__wrapped__("Trading", risk_study.KNOWN_REWARD, 0)
+    atoms = model.atoms([[1.0, -0.5]], [[0.5]])
+    torch.testing.assert_close(atoms.rewards, 0.5 * (atoms.next_observations[..., 0] - 1) - 0.05)
+
+
+def test_a_newsvendors_order_is_scored_by_its_closed_form(monkeypatch):
+    """An order q of at most 100α has a CVaR of 4q - 4q² / (100α)."""
+    monkeypatch.setattr(newsvendor, "ALPHAS", (0.8,))
+    monkeypatch.setattr(newsvendor, "CONFIGS", {"brief": DynamicsConfig(steps=200)})
+    (row,) = newsvendor.newsvendor(range(1), orders=1000)
+    (order,) = row["brief: order"]
+    assert order == pytest.approx(40, abs=10)
+    share = (4 * order - order**2 / 20) / 80
+    assert row["brief: share of the optimal CVaR"] == pytest.approx([share], abs=1e-3)
 
 
 def test_the_selling_study_scores_a_plan_beside_selling_at_once(monkeypatch):
