@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -106,10 +107,13 @@ def test_two_nodes_share_the_work_and_retry_a_killed_worker(cluster, tmp_path):
         if job.seed == 0 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return run_job(job) | {
-            "node": ray.get_runtime_context().get_node_id(),
-            "threads": torch.get_num_threads(),
-        }
+        result, node = run_job(job), ray.get_runtime_context().get_node_id()
+        # Hold this node until the other has a result, or by chance one node may get them all.
+        (tmp_path / f"{node}.node").touch()
+        deadline = time.monotonic() + 120
+        while len(list(tmp_path.glob("*.node"))) < 2 and time.monotonic() < deadline:
+            time.sleep(0.1)
+        return result | {"node": node, "threads": torch.get_num_threads()}
 
     jobs = [replace(JOB, seed=seed) for seed in range(3)] + [replace(JOB, agent="sb3-sac", seed=9)]
     outcomes = {
