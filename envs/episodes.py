@@ -9,8 +9,6 @@ from torch import Tensor
 from lcdrl.checks import count
 from lcdrl.data.costs import as_info
 from lcdrl.dynamics import Model
-from lcdrl.dynamics.given import Given
-from lcdrl.dynamics.model import Outcomes
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.envs.simulator import open_model, usable_actions
 from lcdrl.precision import in_float32
@@ -74,23 +72,12 @@ class Episodes:
             return self.sampler.reset(n, anywhere=self.start_anywhere)
         rows = torch.randint(len(self._given.log), (n,), generator=self.sampler.generator)
         self._rows[which] = rows
-        return self._given.steps[0][rows]
+        return self._given.steps[0][rows].to(self.sampler.view.observations.dtype)
 
     def costs(self, steps: Steps) -> dict[str, np.ndarray]:
         """What the steps' `info` holds, with a value for each episode."""
         names = self.sampler.view.cost_names
         return {} if steps.costs is None else as_info(names, steps.costs.double().numpy())
-
-    def _replayed(self, steps: Steps, given: Given) -> Steps:
-        """With the log's next disturbances and context. After its last step comes its first."""
-        reached = given.roles.replayed(steps.next_observations, given.steps[2][self._rows])
-        self._rows = (self._rows + 1) % len(given.log)
-        costs = None if steps.costs is None else steps.costs[:, None]
-        drawn = reached[:, None], steps.rewards[:, None], steps.terminated[:, None]
-        out = Outcomes(*drawn, costs=costs)
-        out = self.sampler.view.repaid(steps.observations, steps.actions, out)
-        costs = None if out.costs is None else out.costs[:, 0]
-        return replace(steps, next_observations=reached, rewards=out.rewards[:, 0], costs=costs)
 
     @torch.no_grad()
     def step(self, actions: Tensor) -> tuple[Steps, np.ndarray, np.ndarray]:
@@ -98,9 +85,11 @@ class Episodes:
         if self.observations is None:
             raise RuntimeError("Call reset() before step().")
         actions = usable_actions(self.sampler.view, actions, len(self.ages))
-        steps = self.sampler.step(self.observations, actions)
-        if self._given:
-            steps = self._replayed(steps, self._given)
+        logged = None
+        if self._given:  # after the log's last step comes its first
+            logged = self._given.steps[2][self._rows]
+            self._rows = (self._rows + 1) % len(self._given.log)
+        steps = self.sampler.step(self.observations, actions, logged)
         self.observations = steps.next_observations
         self.ages += 1
         terminated, truncated = steps.terminated.numpy() > 0, self.ages >= self.time_limit

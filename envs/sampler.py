@@ -80,13 +80,15 @@ class Sampler:
         states = self.view.visited() if anywhere else self.view.starts()
         return states[torch.randint(len(states), (n,), generator=self.generator)]
 
-    def step(self, observations: Tensor, actions: Tensor) -> Steps:
-        """Draw one outcome of each step."""
+    def step(self, observations: Tensor, actions: Tensor, logged: Tensor | None = None) -> Steps:
+        """Draw one outcome of each step, with any disturbances and context of `logged` ones."""
         certain = self._central and self.smooth
         levels, coins = (None, None) if certain else self._noise(observations)
-        out = self.view.outcome(
-            observations, actions, None if self._central else levels, self.smooth
-        )
+        levels = None if self._central else levels
+        if logged is None:
+            out = self.view.outcome(observations, actions, levels, self.smooth)
+        else:
+            out = self.view.replayed(observations, actions, levels, logged)
         rewards, terminated = out.rewards.squeeze(1), out.terminated.squeeze(1)
         if self._strict:
             _require_finite(rewards.detach() + terminated.detach(), observations, actions)

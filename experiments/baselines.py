@@ -18,8 +18,7 @@ from torch import Tensor, nn
 from lcdrl import Outcomes, TransitionKernel, Transitions
 from lcdrl.agents.uncertainty import THRESHOLD, offline_threshold
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.dataset import Split, held_out_rows
-from lcdrl.dynamics.jumps import share_atoms
+from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.dynamics.trend import least_squares
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.early_stopping import minimise
@@ -103,10 +102,8 @@ class GaussianMixtureModel(ABC):
             return self._loss(log_weights, -((errors.square() / 2 + log_spreads) * varies).sum(2))
 
         held = torch.from_numpy(held_out_rows(len(data), 0.1))
-        split = Split(
-            (~held).nonzero()[:, 0], held.nonzero()[:, 0], torch.Generator().manual_seed(self.seed)
-        )
-        self._network = minimise(network, loss, split, self.steps, self.rate)
+        generator = torch.Generator().manual_seed(self.seed)
+        self._network = minimise(network, loss, held, generator, self.steps, self.rate)
         self._normals = normal_atoms(y.shape[1])
         return self
 
@@ -138,7 +135,8 @@ class GaussianMixtureModel(ABC):
             self._network(self._inputs(torch.cat([observations, features], 1)))
         )
         slots = slots.expand(len(means), -1)
-        chosen = share_atoms(log_weights.exp(), slots, N_ATOMS)[0][..., None]
+        ends = (log_weights.exp().cumsum(1)[:, :-1] * N_ATOMS).round().long()
+        chosen = torch.searchsorted(ends, slots.contiguous(), right=True)[..., None]
         standard = (
             means.take_along_dim(chosen, 1)
             + log_spreads.take_along_dim(chosen, 1).exp() * self._normals[slots]

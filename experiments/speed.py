@@ -1,9 +1,8 @@
-"""The speed of learned environments, fits, reading, the search for neighbours, and learning."""
+"""The speed of learned environments, fits, reading, and learning."""
 
 import math
 import time
 from functools import partial
-from itertools import islice, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,11 +13,9 @@ import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
+from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents import PolicyGradient, evaluate
-from lcdrl.dynamics.neighbours import BATCHES_PER_SEARCH, QUERIES, SEARCHED_ROWS, choose_search
 from lcdrl.envs import LearnedVecEnv
-from lcdrl.estimator.neighbours import fresh_batches
 from lcdrl.experiments.output import Row
 from lcdrl.experiments.resources import median_seconds, peak_megabytes, timed
 
@@ -74,23 +71,6 @@ def reading(rows: int = 10**6) -> list[Row]:
         read = partial(Transitions.from_table, observations=list("abcd"), actions=["e"])
         ours, theirs = (median_seconds(partial(f, path), 5) for f in (read, pd.read_csv))
     return [{"rows": rows, "seconds": ours, "pandas'": theirs, "ratio": ours / theirs}]
-
-
-def search() -> list[Row]:
-    """Milliseconds for one of `update`'s searches among normal points, by each method."""
-    rng, config, rows = np.random.default_rng(0), DynamicsConfig(), []
-
-    def run(points: np.ndarray, method: str) -> None:
-        list(
-            islice(fresh_batches(points, config.k, QUERIES, method, False, rng), BATCHES_PER_SEARCH)
-        )
-
-    for size, columns in product((300, 1000, 3000, SEARCHED_ROWS), (3, 6, 12, 24)):
-        points = rng.standard_normal((size, columns), dtype=np.float32)
-        times = {m: 1000 * median_seconds(partial(run, points, m), 5) for m in ("exact", "rbsp")}
-        chosen = choose_search(config, size, columns)
-        rows.append({"points": size, "columns": columns, **times, "auto": chosen})
-    return rows
 
 
 def cost_of_a_step(env: str, steps: int) -> list[Row]:

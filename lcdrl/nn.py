@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
@@ -29,10 +30,16 @@ class ParallelNetworks(nn.Module):
             torch.randn(members, a, b) / (2 * a**0.5) for a, b in shapes
         )
         self.biases = nn.ParameterList(torch.zeros(members, 1, b) for _, b in shapes)
+        self._layers = list(zip(self.weights, self.biases, strict=True))  # quicker to go through
+
+    @property
+    def learns(self) -> bool:
+        """Whether its parameters take gradients."""
+        return self._layers[0][0].requires_grad
 
     def forward(self, x: Tensor) -> Tensor:
         """From (batch, n_in), or a batch for each member, to (members, batch, n_out)."""
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+        for layer, (weight, bias) in enumerate(self._layers):
             x = torch.baddbmm(bias, F.silu(x) if layer else x.expand(len(bias), -1, -1), weight)
         return x
 
@@ -106,11 +113,23 @@ class Standardiser(nn.Module):
         return torch.addcmul(self.centre.to(dtype), values.to(dtype), self.scale.to(dtype))
 
 
+@dataclass
+class Group:
+    """Parameters of a `Descent`, with a factor on its rate."""
+
+    parameters: list[nn.Parameter]
+    rate: float = 1.0
+    weight_decay: float = 0.0
+
+
 class Descent:
     """AdamW. Given `steps`, its rate warms up briefly and then follows a cosine to 0.
 
     It uses PyTorch's functional form, because on small networks the bookkeeping of an `Optimizer`
     takes longer than the update.
+
+    Attributes:
+        groups: At first one, of the given parameters. Others may have settings of their own.
     """
 
     def __init__(
@@ -124,42 +143,53 @@ class Descent:
         betas: tuple[float, float] = (0.9, 0.99),
     ) -> None:
         self.parameters, self.steps, self.taken = list(parameters), steps, 0
-        self.weight_decay, self.max_norm, self.betas = weight_decay, max_norm, betas
+        self.max_norm, self.betas = max_norm, betas
+        self.groups = [Group(self.parameters, weight_decay=weight_decay)]
         self.restart(rate)
 
     def restart(self, rate: float) -> None:
         """Forget the gradients so far, for a loss of another size, and take a new peak rate."""
         self.rate = rate
-        self._moments = [
-            (p, torch.zeros_like(p), torch.zeros_like(p), torch.zeros((), device=p.device))
-            for p in self.parameters
-        ]
+        self._moments: dict[Tensor, tuple[Tensor, Tensor, Tensor]] = {}
+
+    @property
+    def pace(self) -> float:
+        """The share of the peak rate that the next step takes."""
+        if self.steps is None:
+            return 1.0
+        progress = (self.taken + 0.5) / self.steps
+        return min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
 
     def step(self, loss: Tensor) -> None:
         """Take one step down `loss`. A parameter that it does not depend on stays as it is."""
-        found = torch.autograd.grad(loss, self.parameters, allow_unused=True)
-        used = [
-            (gradient.contiguous(), *moments)
-            for gradient, moments in zip(found, self._moments, strict=True)
-            if gradient is not None
-        ]
-        if used:
-            self._update(*map(list, zip(*used, strict=True)))
+        every = [parameter for group in self.groups for parameter in group.parameters]
+        found = iter(torch.autograd.grad(loss, every, allow_unused=True) if loss.requires_grad else ())
+        for group in self.groups:
+            used = [
+                (gradient.contiguous(), parameter, *self._moments_of(parameter))
+                for parameter, gradient in zip(group.parameters, found, strict=False)
+                if gradient is not None
+            ]
+            if used:
+                self._update(group, *map(list, zip(*used, strict=True)))
         self.taken += 1
+
+    def _moments_of(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if (moments := self._moments.get(p)) is None:
+            moments = self._moments[p] = torch.zeros_like(p), torch.zeros_like(p), p.new_zeros(())
+        return moments
 
     @torch.no_grad()
     def _update(
         self,
+        group: Group,
         gradients: list[Tensor],
         parameters: list[Tensor],
         means: list[Tensor],
         squares: list[Tensor],
         counts: list[Tensor],
     ) -> None:
-        rate, (beta1, beta2) = self.rate, self.betas
-        if self.steps is not None:
-            progress = (self.taken + 0.5) / self.steps
-            rate *= min(1, progress / 0.03) * (1 + math.cos(math.pi * progress)) / 2
+        beta1, beta2 = self.betas
         # The fused update divides the gradients by this.
         excess = None if self.max_norm is None else _norm(gradients) / self.max_norm
         adamw(
@@ -169,10 +199,10 @@ class Descent:
             squares,
             [],
             counts,
-            lr=rate,
+            lr=self.rate * self.pace * group.rate,
             beta1=beta1,
             beta2=beta2,
-            weight_decay=self.weight_decay,
+            weight_decay=group.weight_decay,
             eps=1e-8,
             amsgrad=False,
             maximize=False,

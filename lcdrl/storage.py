@@ -16,7 +16,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MAX_FILE_BYTES = 4 * 2**30
 
 PathLike = str | os.PathLike[str]

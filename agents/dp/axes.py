@@ -15,12 +15,11 @@ from torch import Tensor
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock, find_clock
+from lcdrl.dynamics.columns import MOST_LEVELS, OFF_LEVEL, level_gap
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 
 MARGIN = 0.25  # of the data's range, on each side
-MOST_LEVELS, ROWS_A_LEVEL = 128, 8
-OFF_LEVEL = 1e-3  # of the gap between levels, for rounding
 SURVEYED_EPISODES = 64
 BINS = 32
 
@@ -57,7 +56,7 @@ class Extent:
 
         levels, clock = {}, clock and clock._replace(column=columns[clock.column])
         for column in columns:
-            if (gap := _gap(seen[:, column])) is None:
+            if (gap := level_gap(seen[:, column])) is None:
                 continue
             ticks = clock is not None and clock.column == column
             first, last = float(seen[:, column].min()), float(seen[:, column].max())
@@ -106,17 +105,6 @@ def _random_play(view: ModelView) -> tuple[Tensor, Clock | None]:
     before, after = (t[alive].double() for t in (steps.observations, steps.next_observations))
     features = view.observations.features
     return before, find_clock(features(before), features(after), steps.terminated[alive] > 0)
-
-
-def _gap(values: Tensor) -> float | None:
-    """The spacing of the levels that these values keep to, if they do so often enough to tell."""
-    span, distinct = float(values.max() - values.min()), values.unique()
-    gaps = distinct.diff()[distinct.diff() > OFF_LEVEL * span / MOST_LEVELS]
-    if not 0 < len(gaps) < min(MOST_LEVELS, len(values) / ROWS_A_LEVEL):
-        return None
-    gap = span / round(span / float(gaps.min()))
-    places = (distinct - distinct[0]) / gap
-    return gap if (places - places.round()).abs().max() < OFF_LEVEL else None
 
 
 def _crowded(even: Tensor, samples: list[Tensor]) -> Tensor:

@@ -25,8 +25,8 @@ from lcdrl.data.history_length import residuals
 from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.dynamics.model import Outcomes
-from lcdrl.dynamics.regression import CONFIG, Regression
-from lcdrl.dynamics.uncertainty import Support
+from lcdrl.dynamics.regression import Regression
+from lcdrl.dynamics.uncertainty import HELD_OUT, Support
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy, Sampler
 from lcdrl.seeding import torch_generator
@@ -161,7 +161,7 @@ class Replay:
     @cached_property
     def _support(self) -> Support:
         quantities = torch.zeros(self.recent.shape[1], dtype=torch.bool)
-        return Support.of(self.recent, quantities, held_out_rows(len(self.log), CONFIG.held_out))
+        return Support.of(self.recent, quantities, held_out_rows(len(self.log), HELD_OUT))
 
     def excitation(self) -> list[float]:
         """For each action, the share of its moves' deviation that no line in the rest explains.

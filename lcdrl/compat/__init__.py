@@ -8,5 +8,6 @@ MIGRATIONS = {
     2: migrations.to_version_3,
     3: migrations.to_version_4,
     4: migrations.to_version_5,
+    5: migrations.to_version_6,
 }
 MODELS = {model.name: model for model in networks.MODELS}

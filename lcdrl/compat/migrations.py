@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.dataset import Dataset
+
 State = dict[str, Any]
 
 RENAMED_IN_3 = {
@@ -73,6 +76,21 @@ def to_version_5(state: State, kind: str) -> None:
                 ones, actor = torch.ones_like(weights[name]), name.removesuffix("units.scale")
                 weights[f"{actor}differences.matrix"] = ones.diag()
                 weights[f"{actor}differences.periods"] = 0 * ones
+
+
+def to_version_6(state: State, kind: str) -> None:
+    """From version 5. The networks stay as they are, and only predict."""
+    if not (kernel := _kernel(state, kind)):
+        return
+    given, data = kernel.get("given"), kernel.get("data", {})
+    kernel |= {"declared": [], "single": False, "logged_reward": given and given.pop("reward")}
+    kernel["config"] |= {"search": "rbsp"} if kernel["config"].get("search") == "auto" else {}
+    for label in ("regimes", "bonuses"):
+        data.pop(label, None)
+    if given:  # the steps were stored without their context
+        log = Transitions.from_state(given["log"])
+        measured = ~log._padded()
+        kernel["data"] = Dataset.of(log[measured] if measured.any() else log).to_state()
 
 
 def _estimator_configs(state: State, kind: str) -> list[State]:

@@ -1,185 +1,174 @@
-"""The networks of formats 1 to 3, which only predict. To learn more, a kernel fits a new one.
-
-Format 3 had one for the steps of an environment, one for a table, and one for states with a
-history. Formats 1 and 2 migrate to the first.
-"""
+"""The kernels of formats 1 to 5, which only predict. To learn more, a kernel fits a new network."""
 
 import copy
-from dataclasses import replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import torch
+import torch.nn.functional as F
+from gymnasium import spaces
 from torch import Tensor, nn
 
+from lcdrl.compat.parts import Costs, Layout, Potential, SlottedJumps, Termination, add_buffers, share_atoms
+from lcdrl.compat.steps import LogStep, PlantStep, TaskStep, WhitenedStep
+from lcdrl.data.columns import unwrapped, wrapped
+from lcdrl.data.lags import Differences
+from lcdrl.data.memory import Memory
+from lcdrl.data.roles import Roles
+from lcdrl.data.schema import Schema
+from lcdrl.data.spaces import Codec
+from lcdrl.dynamics.columns import Column
 from lcdrl.dynamics.dataset import Dataset
-from lcdrl.dynamics.layout import Layout
-from lcdrl.dynamics.network import Dynamics, atom_network, relative_scale
-from lcdrl.dynamics.neural import NeuralModel
-from lcdrl.nn import ParallelNetworks, mlp
-
-MEMBERS, LANDMARKS = 5, 128
-NORMAL_SIZE = 0.8  # E|Z| of a standard normal
-
-
-def _add_buffers(module: nn.Module, **shapes: tuple[int, ...]) -> None:
-    for name, shape in shapes.items():
-        module.register_buffer(name, torch.zeros(shape))
+from lcdrl.dynamics.functions import apply_to_atoms
+from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.network import MAX_INPUT, limited
+from lcdrl.dynamics.neural import NeuralModel, Recipe
+from lcdrl.dynamics.regression import LoggedReward
+from lcdrl.dynamics.uncertainty import Support
+from lcdrl.nn import Standardiser
+from lcdrl.seeding import SeededWeights
+from lcdrl.storage import State
 
 
-def _at(atoms: Tensor, ranks: Tensor | None) -> Tensor:
-    return atoms if ranks is None else atoms.take_along_dim(ranks[:, None, None], 1)
+class Dynamics(nn.Module):
+    """Eight parts, which were trained in turn."""
 
+    incremental: Tensor
+    always_ends: Tensor
+    reward_limits: Tensor
 
-class Whitening(nn.Module):
-    """(x - centre) · axes."""
-
-    centre: Tensor
-    axes: Tensor
-
-    def __init__(self, columns: int) -> None:
+    def __init__(self, states: Codec, actions: Codec, layout: Layout, step_type: Any) -> None:
         super().__init__()
-        _add_buffers(self, centre=(columns,), axes=(columns, columns))
+        self.states, self.actions, self.layout = states, actions, layout
+        n_states, n_inputs = states.n_features, states.n_features + actions.n_features
+        self.inputs, self.targets = Standardiser(n_inputs), Standardiser(n_states + 1)
+        add_buffers(self, incremental=(n_states,), always_ends=())
+        add_buffers(self, torch.float64, reward_limits=(2,))
+        self.step = step_type(n_inputs + layout.n_anchors, n_states + 1, layout)
+        anchors = layout.n_anchors
+        self.jumps = SlottedJumps(n_inputs, n_states, anchors) if anchors else None
+        self.termination = Termination(n_inputs, n_states, layout) if layout.ends else None
+        self.potential = Potential(n_states) if layout.progress else None
+        self.costs = Costs(n_states + n_inputs, layout) if layout.n_costs else None
+
+    @cached_property
+    def differences(self) -> Differences:
+        return Differences(len(self.inputs.scale)).set(self.layout.lags, ())
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether no column, jump or ending is left to chance."""
+        events = (part for part in (self.jumps, self.termination) if part is not None)
+        return not (self.step.noisy.any() or any(part.random for part in events))
+
+    def features(self, observations: Tensor, actions: Tensor) -> Tensor:
+        """Of flat observations and then of flat actions, shape (batch, inputs)."""
+        states = unwrapped(self.states.features(observations), self.layout.angles)
+        return torch.cat([states, self.actions.features(actions)], 1)
+
+    def place(self, inputs: Tensor) -> Tensor:
+        """Those features as novelty compares them."""
+        inputs = self.differences(inputs)
+        return inputs if self.layout.clock is None else self.layout.clock.timeless(inputs)
+
+    def forward(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        slots: Tensor | None,
+        smooth: bool = False,
+        termination_fn: StepFunction | None = None,
+    ) -> Outcomes:
+        """One step, for the atoms in `slots` (B, n). With None it is the central outcome."""
+        states, inputs = self.states, self.features(observations, actions)
+        x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
+        standard, regimes, log_weights = self._draw(x, slots)
+        changes, rewards = self.targets.inverse(standard, states.dtype).split(states.n_features, -1)
+        before = states.features(observations).unsqueeze(1)
+        after, rewards = torch.addcmul(changes, before, self.incremental), rewards.squeeze(-1)
+        if self.jumps is not None and regimes is not None:
+            after = self.jumps.land(after, regimes)
+        successors = states.from_features(wrapped(after, self.layout.angles))
+
+        terminated = torch.zeros_like(rewards) + self.always_ends
+        if self.termination is not None:
+            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
+            reached = states.features(successors)
+            outcomes = self.termination.units(torch.cat([reached, repeated], -1))
+            ended, log_chance = self.termination.terminated(outcomes, reached, slots, smooth)
+            terminated = ended.to(rewards)
+            if log_chance is not None and termination_fn is None:
+                log_weights = log_chance if log_weights is None else log_weights + log_chance
+        if termination_fn is not None:
+            terminated = termination_fn(observations, actions, successors)
+        if self.termination is not None:
+            rewards = rewards + terminated * self.termination.paid(outcomes)
+        if self.potential is not None:
+            gained = self.potential(before, states.features(successors))
+            rewards = rewards + (1 - terminated) * gained
+        if self.jumps is not None and regimes is not None:
+            rewards = self.jumps.pay(rewards, regimes)
+        costs = None
+        if self.costs is not None:
+            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
+            outcomes = torch.cat([states.features(successors), repeated], -1)
+            costs = self.costs(outcomes, None if smooth else slots).to(rewards)
+        rewards = limited(rewards, self.reward_limits, self.targets.scale[-1])
+        return Outcomes(successors, rewards, terminated, log_weights, costs=costs)
+
+    def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""
+        step, jumps = self.step, self.jumps
+        single = slots is not None and slots.shape[1] == 1
+        if jumps is None:
+            if slots is None:
+                return step.centre(x), None, None
+            return step(x, slots[:, 0] if single else None), None, None
+        log_chances = jumps.classifier(x).log_softmax(1)
+        if slots is None:
+            likeliest = log_chances.argmax(1)
+            return step.centre(jumps.mark(x, likeliest)), likeliest[:, None], None
+        regimes, ranks = share_atoms(log_chances.detach().exp(), slots, self.layout.n_atoms)
+        if single:
+            standard = step(jumps.mark(x, regimes[:, 0]), ranks[:, 0])
+        else:  # one pass for each regime that a row has
+            n_regimes, rows = log_chances.shape[1], torch.arange(len(x), device=x.device)[:, None]
+            keys = (rows * n_regimes + regimes).flatten()
+            pairs, pair = keys.unique_consecutive(return_inverse=True)
+            every = step(jumps.mark(x[pairs // n_regimes], pairs % n_regimes))
+            standard = every[pair.view_as(ranks), ranks]
+        return standard, regimes, log_chances.gather(1, regimes)
+
+
+class Regression(nn.Module):
+    """Of a logged reward: a kernel whose step goes from 0 to it."""
+
+    def __init__(self, n_inputs: int, n_outputs: int) -> None:
+        super().__init__()
+        self.sizes = n_inputs, n_outputs
+        x, y = (Codec(spaces.Box(-torch.inf, torch.inf, (size,))) for size in self.sizes)
+        self.network = Dynamics(y, x, Layout(1, 64, 2, 32, 0, False), WhitenedStep)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x - self.centre) @ self.axes
+        centre = self.network.step.centre(self.network.inputs(F.pad(x, (self.sizes[1], 0))))
+        return self.network.targets.inverse(centre[:, 0])[:, :-1]
 
 
-class TaskStep(nn.Module):
-    """trend(x) + unit · (location(x̄) + scale(x̄) · widths · atoms(x̄)), where x̄ is x clamped."""
+@dataclass
+class OlderModel(NeuralModel):
+    """It holds any disturbances and context as they are, and is blind to the context.
 
-    linear: Tensor
-    low: Tensor
-    high: Tensor
-    unit: Tensor
-    spread: Tensor
-    widths: Tensor
-    order: Tensor
+    Attributes:
+        logged_reward: Of a log with rewards and context.
+    """
 
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__()
-        _add_buffers(self, linear=(n_inputs + 1, n_targets), low=(n_inputs,), high=(n_inputs,))
-        _add_buffers(self, unit=(n_targets,), spread=(n_targets,), widths=(n_targets,))
-        self.register_buffer("noisy", torch.zeros(n_targets, dtype=torch.bool))
-        self.register_buffer("order", torch.arange(layout.n_atoms))
-        self.location: nn.Module = mlp(n_inputs, n_targets, layout.width, layout.depth)
-        self.log_scale = mlp(n_inputs, n_targets, layout.scale_width, depth=1)
-        self.atoms = atom_network(layout.atoms, n_inputs, n_targets, layout.n_atoms)
+    name: ClassVar[str] = "network"
+    step_type: ClassVar[Any] = WhitenedStep
 
-    def _centre(self, x: Tensor, inside: Tensor) -> Tensor:
-        trend = torch.addmm(self.linear[-1], x, self.linear[:-1])
-        return torch.addcmul(trend, self.unit, self.location(inside)).unsqueeze(1)
-
-    def _scale(self, inside: Tensor) -> Tensor:
-        return self.spread * relative_scale(self.log_scale(inside)) * self.widths
-
-    def centre(self, x: Tensor) -> Tensor:
-        return self._centre(x, x.clamp(self.low, self.high))
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        inside = x.clamp(self.low, self.high)
-        atoms = _at(self.atoms(inside)[:, self.order], ranks)
-        scale = self._scale(inside) * self.unit
-        return torch.addcmul(self._centre(x, inside), scale.unsqueeze(1), atoms)
-
-
-class Fallback(nn.Module):
-    """A line, beside which the networks' share is (radius / distance to a landmark)⁴."""
-
-    landmarks: Tensor
-    radius: Tensor
-    line: Tensor
-    error: Tensor
-
-    def __init__(self, n_inputs: int, n_targets: int) -> None:
-        super().__init__()
-        self.whitening = Whitening(n_inputs)
-        _add_buffers(self, landmarks=(LANDMARKS, n_inputs), radius=())
-        _add_buffers(self, line=(n_inputs + 1, n_targets), error=(n_targets,))
-
-    def forward(self, x: Tensor, atoms: Tensor) -> Tensor:
-        white = self.whitening(x)
-        nearest = self.landmarks[torch.cdist(white.detach(), self.landmarks).argmin(1)]
-        share = (self.radius / (white - nearest).norm(dim=1).clamp(min=self.radius)) ** 4
-        spread = atoms - atoms.mean(1, keepdim=True)
-        shape = spread * (spread.square().mean(1, keepdim=True) + torch.finfo().eps ** 2).rsqrt()
-        line = torch.addmm(self.line[-1], x, self.line[:-1]).unsqueeze(1)
-        return torch.lerp(line + self.error * shape, atoms, share[:, None, None])
-
-
-class LogStep(TaskStep):
-    """Away from the data, a `Fallback` takes over."""
-
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__(n_inputs, n_targets, layout)
-        self.fallback = Fallback(n_inputs, n_targets)
-
-    def centre(self, x: Tensor) -> Tensor:
-        return self.fallback(x, super().centre(x))
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        return _at(self.fallback(x, super().forward(x)), ranks)
-
-
-class Ensemble(nn.Module):
-    """The mean of some networks, which fades beyond a radius in the whitened inputs."""
-
-    radius: Tensor
-    share: Tensor
-
-    def __init__(self, n_inputs: int, n_targets: int, width: int, depth: int) -> None:
-        super().__init__()
-        self.members = ParallelNetworks(MEMBERS, [n_inputs, *[width] * depth, n_targets])
-        self.whitening = Whitening(n_inputs)
-        _add_buffers(self, radius=(), share=())
-
-    def nearness(self, x: Tensor) -> Tensor:
-        """1 within the radius, shape (batch, 1)."""
-        return self.radius / self.whitening(x).norm(dim=-1, keepdim=True).clamp(min=self.radius)
-
-    def forward(self, x: Tensor) -> Tensor:
-        nearness = self.nearness(x)
-        return self.members(self.whitening(x) * nearness).mean(0) * (self.share * nearness)
-
-
-class PlantStep(TaskStep):
-    """The location is an `Ensemble`, and the atoms are centred and multiplied by `band`."""
-
-    band: Tensor
-    location: Ensemble
-
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__(n_inputs, n_targets, layout)
-        self.location = Ensemble(n_inputs, n_targets, layout.width // 2 or 1, layout.depth)
-        _add_buffers(self, band=())
-
-    def centre(self, x: Tensor) -> Tensor:
-        return self._centre(x, x)
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        inside, nearness = x.clamp(self.low, self.high), self.location.nearness(x)
-        atoms = self.atoms(inside)[:, self.order]
-        atoms = _at(atoms - atoms.mean(1, keepdim=True), ranks)
-        scale = nearness * self._scale(inside) + (1 - nearness) * NORMAL_SIZE
-        return torch.addcmul(self.centre(x), (scale * self.unit * self.band).unsqueeze(1), atoms)
-
-
-class TaskDynamics(Dynamics):
-    step_type = TaskStep
-
-
-class LogDynamics(Dynamics):
-    step_type = LogStep
-
-
-class PlantDynamics(Dynamics):
-    step_type = PlantStep
-
-
-class TaskModel(NeuralModel):
-    """A model with an old network."""
-
-    name = "format 3 task"
-    network_type: ClassVar[type[Dynamics]] = TaskDynamics
+    network: Any
+    roles: Roles | None = None
+    logged_reward: Regression | None = None
 
     def update(self, new: Dataset) -> NeuralModel:
         if "successors" not in self.data:
@@ -187,7 +176,93 @@ class TaskModel(NeuralModel):
                 "This kernel's file is of format 1 or 2, and holds no transitions to go on from. "
                 "Call fit with all the data once."
             )
-        return self._refit(self.data + new)
+        return self.fit(self.data + new, self.recipe)
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """Those that the network knew of."""
+        states, roles = self.codecs[0], self.recipe.roles
+        bounds = zip(states.low.tolist(), states.high.tolist(), states.discrete, strict=True)
+        columns = [
+            Column("category" if discrete else "quantity", roles.get(index), low, high)
+            for index, (low, high, discrete) in enumerate(bounds)
+        ]
+        for angle in self.network.layout.angles:
+            place = int((~states.discrete).nonzero()[angle.columns[0]])
+            columns[place] = Column("angle", roles.get(place), angle.low, angle.low + angle.period)
+        return tuple(columns)
+
+    @property
+    def warm_start(self) -> None:
+        return None
+
+    def atoms(
+        self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None, weighted: bool
+    ) -> Outcomes:
+        slots = torch.arange(self.network.layout.n_atoms, device=actions.device)
+        slots = slots.expand(len(actions), -1)
+        return self._step(observations, actions, slots, False, termination_fn, None)
+
+    def outcome(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        levels: Tensor | None,
+        smooth: bool,
+        termination_fn: StepFunction | None,
+        views: Tensor | None = None,
+        logged: Tensor | None = None,
+    ) -> Outcomes:
+        slots = None if levels is None else (levels[:, None] * self.network.layout.n_atoms).long()
+        return self._step(observations, actions, slots, smooth, termination_fn, logged)
+
+    def _step(
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        slots: Tensor | None,
+        smooth: bool,
+        ends: StepFunction | None,
+        logged: Tensor | None,
+    ) -> Outcomes:
+        if (roles := self.roles) is None:
+            return self.network(observations, actions, slots, smooth, ends)
+        out = self.network(roles.felt(observations), actions, slots, smooth, None)
+        reached = roles.held(observations, actions, out.next_observations)
+        reached = reached if logged is None else roles.replayed(reached, logged[:, None])
+        steps, rewards = (observations, actions, reached), out.rewards
+        if self.logged_reward is not None:
+            rewards = apply_to_atoms("reward", LoggedReward(self.logged_reward), *steps)
+        ended = ends(*steps) if ends else out.terminated
+        return replace(out, next_observations=reached, rewards=rewards, terminated=ended)
+
+    def novelty(self, observations: Tensor, actions: Tensor, floor: float) -> Tensor:
+        felt = self.roles.felt(observations) if self.roles else observations
+        return super().novelty(felt, actions, floor)
+
+    def to_state(self) -> State:
+        reward = self.logged_reward
+        stored = reward and {"sizes": reward.sizes, "weights": reward.state_dict()}
+        return super().to_state() | {"logged_reward": stored}
+
+    @classmethod
+    def from_state(cls, state: State, recipe: Recipe) -> Self:
+        recipe.codecs[0].admit(state["data"].get("successors", state["data"]["observations"]))
+        layout, stored = Layout(**state["network"]["layout"]), state["logged_reward"]
+        with SeededWeights(0):
+            network = Dynamics(*recipe.codecs, layout, cls.step_type)
+            reward = stored and Regression(*stored["sizes"])
+        for module, own in ((network, state["network"]), (reward, stored)):
+            if module:
+                module.load_state_dict(own["weights"])
+                module.to(recipe.device).requires_grad_(False).eval()
+        roles = Roles(Memory(*recipe.codecs, Schema(**state["legend"]))) if recipe.roles else None
+        parts = Dataset(state["data"]), network, Support(**state["support"])
+        return cls(recipe, *parts, 0, 0, state["metrics"], roles, reward)
+
+
+class TaskModel(OlderModel):
+    name, step_type = "format 3 task", TaskStep
 
     def noise_only(self) -> Self:
         network = copy.deepcopy(self.network)
@@ -196,11 +271,11 @@ class TaskModel(NeuralModel):
 
 
 class LogModel(TaskModel):
-    name, network_type = "format 3 log", LogDynamics
+    name, step_type = "format 3 log", LogStep
 
 
 class PlantModel(TaskModel):
-    name, network_type = "format 3 plant", PlantDynamics
+    name, step_type = "format 3 plant", PlantStep
 
 
-MODELS = (TaskModel, LogModel, PlantModel)
+MODELS = (OlderModel, TaskModel, LogModel, PlantModel)

@@ -1,4 +1,4 @@
-"""What a network takes from its data in closed form: units, ranges, limits and the linear trend.
+"""What a network takes from its data before it trains: units, ranges, limits and linear trends.
 
 A network that is not `fresh` has been trained, and keeps its functions when its units change.
 """
@@ -7,25 +7,59 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.dynamics.costs import Costs
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.examples import Examples
-from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences, regimes_of
-from lcdrl.dynamics.network import AtomTable, Dynamics
-from lcdrl.dynamics.termination import FEWEST_BEYOND, Termination, explaining_sides
-from lcdrl.dynamics.trend import LEAST_UNIT, least_squares, ridge_regression, steadied
-from lcdrl.estimator.neighbours import Search
+from lcdrl.dynamics.heads import FEWEST_BEYOND, Costs, Ending, Head, explaining_sides
+from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences
+from lcdrl.dynamics.law import Law
+from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.trend import LEAST_UNIT, free_run_error, least_squares, ridge_regression, steadied
+from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.nn import Standardiser
 
 CATEGORY_SCALE = 0.5  # a rare category is not a large number
 RANGE_MARGIN = 0.25  # standard deviations past the data, over which the networks extrapolate
+OUTCOME_MARGIN = 1.0  # the same for the heads, whose inputs the noise may carry further
 LEAST_VARIANCE = 0.05  # keeps whitening from blowing up the noise in the inputs
-SIMILAR_STEPS = 3  # that went on, beside which an ending's reward is judged
 SIMILAR_UNITS = 2.0  # the factor in scale, or shift in deviations, that a warm start survives
-SURPRISE = 0.01  # in a column's deviations, from a trend that has been exact so far
+STEADYING_COST = 1.25  # the factor on a column's squared error that stability is worth
+RADII = (1.0, 0.99, 0.97, 0.93, 0.85)  # by which a history's errors may shrink in a step
+SURPRISE = 0.01  # in a column's deviations, from what has been exact so far
+INSIDE_ROWS = 4  # for each input; with fewer, a trend also takes the rows that are at a bound
+
+Layer = tuple[Tensor, Tensor]  # weights (..., inputs, outputs) and a bias, which may be views
+
+
+def calibrate(network: Dynamics, data: Dataset, fresh: bool) -> None:
+    """Set all that has a closed form."""
+    every, survey = Examples(network, data), data.survey()
+    sizes = [law.unit * network.targets.scale[network.targets_of(law)] for law in network.laws]
+    was = [] if fresh else list(_read_by_layers(Examples(network, data, survey)))
+    _set_units(network, data, every)
+    now = _read_by_layers(Examples(network, data, survey))
+    for (old, layers), (new, _) in zip(was, now, strict=False):
+        line = least_squares(new, old)
+        for weights, bias in layers:
+            bias.add_(line[-1:] @ weights if bias.ndim > 1 else line[-1] @ weights)
+            weights.copy_(line[:-1] @ weights)
+
+    network.always_ends.copy_(data["ended"].all())
+    network.reward_limits.copy_(hard_limits(data["rewards"]))
+    if network.ending is not None:
+        _set_borders(network, network.ending, every)
+    if network.costs is not None:
+        _set_costs(network.costs, every)
+    for law, size in zip(network.laws, sizes, strict=True):
+        _set_trend(law, Examples(network, data, survey))
+        _set_unit(law, data, network)
+        if not fresh:
+            _rescale(network, law, size)
+    if (jumps := law.jumps) is not None:
+        jumps.rewards.copy_(fixed_rewards(every["rewards"], every.regimes(law), len(jumps.anchors)))
+    if network.layout.with_role("context"):  # only the head can read that
+        network.pay_by_outcome(True)
 
 
 def input_units(network: Dynamics, data: Dataset) -> Standardiser:
@@ -43,39 +77,54 @@ def has_similar_units(network: Dynamics, data: Dataset) -> bool:
     return bool(within and (now.scale <= SIMILAR_UNITS * scale.cpu()).all())
 
 
-def label(network: Dynamics, new: Dataset, known: Dataset) -> None:
-    """Fill in the regimes of the `new` rows, and their bonuses beside the `known` ones."""
-    new["regimes"].zero_()
-    if network.jumps is not None:
-        new["regimes"].copy_(regimes_of(Examples(network, new).after, network.jumps.anchors))
-    if network.termination is not None and (ended := new["ended"]).any():
-        ends = Examples(network, new, ended)
-        others = Examples(network, known, known.survey(~known["ended"]))
-        queries, points = (network.inputs(rows.inputs).cpu().numpy() for rows in (ends, others))
-        similar = Search(points).nearest(queries, min(SIMILAR_STEPS, len(points)))
-        new["bonuses"][ended] = (ends.rewards - others.rewards[similar].mean(1)).cpu()
+def _read_by_layers(rows: Examples) -> Iterator[tuple[Tensor, list[Layer]]]:
+    """Each kind of input before it is clamped, with the first layers that read it."""
+
+    def layer(linear: nn.Module) -> Layer:
+        assert isinstance(linear, nn.Linear)
+        return linear.weight.T, linear.bias
+
+    network = rows.network
+    for law in network.laws:
+        x, layers = rows.x(law), [(law.members.weights[0], law.members.biases[0])]
+        entries = [law.atoms.entry] if isinstance(law.atoms, AtomNetwork) else []
+        yield x @ law.whitening, [*layers, *map(layer, [law.log_scale[0], *entries])]
+        if law.jumps is not None:
+            members = law.jumps.members
+            yield x[:, : law.n_conditions], [(members.weights[0], members.biases[0])]
+    outcomes = network.outcomes(rows.outcomes)
+    for head in network.modules():
+        if isinstance(head, Head):
+            yield outcomes * head.watched, [layer(head.body[0])]
 
 
-def set_inputs(network: Dynamics, data: Dataset, fresh: bool) -> None:
-    """Standardise and whiten the inputs, and note their range."""
-    step, jumps, inputs = network.step, network.jumps, len(network.inputs.scale)
-    features = Examples(network, data, data.survey()).inputs
-    was = network.inputs(features) @ step.whitening[:inputs, :inputs]
-    readers = [] if fresh or jumps is None else [jumps.classifier[0]]
-    network.inputs.adopt(input_units(network, data), *readers)
-    step.low[:inputs], step.high[:inputs] = torch.inf, -torch.inf
-    widen_range(network, data)
-    label(network, data, data)
+def _set_units(network: Dynamics, data: Dataset, every: Examples) -> None:
+    """Standardise the inputs, the targets and the outcomes, and note their ranges."""
+    after = every.after
+    varies = after.amax(0) > after.amin(0)
+    network.incremental.copy_(varies & ~network.states.one_hot.to(after.device))
+    network.inputs.adopt(input_units(network, data))
+    units = Standardiser(after.shape[1] + 1)
+    for law in network.laws:
+        places, learned = torch.tensor(network.targets_of(law)), every.learned(law)
+        for rows, columns in _by_rows(learned):
+            values = every.targets[:, places[columns]]
+            own = Standardiser(len(columns)).fit(values[rows] if rows.any() else 0 * values[:1])
+            units.centre[places[columns]], units.scale[places[columns]] = own.centre, own.scale
+    if units.scale[-1] == 0:  # only endings may pay anything else
+        units.scale[-1] = (every["rewards"].cpu() - units.centre[-1]).square().mean().sqrt()
+    network.targets.adopt(units)
 
-    x, quantities = network.inputs(features), (~network.categorical).nonzero()
-    step.whitening[quantities, quantities.T] = _whitening(x[:, quantities[:, 0]])
-    if not fresh:
-        line = least_squares(x @ step.whitening[:inputs, :inputs], was)
-        entries = [] if isinstance(step.atoms, AtomTable) else [step.atoms.entry]
-        for layer in (step.location[0], step.log_scale[0], *entries):
-            assert isinstance(layer, nn.Linear)
-            layer.bias.add_(layer.weight[:, :inputs] @ line[-1])
-            layer.weight[:, :inputs] = layer.weight[:, :inputs] @ line[:-1].T
+    survey = Examples(network, data, data.survey())
+    network.outcomes.fit(survey.outcomes)
+    network.outcome_range[0], network.outcome_range[1] = torch.inf, -torch.inf
+    for law in network.laws:
+        law.low.fill_(torch.inf)
+        law.high.fill_(-torch.inf)
+        x = survey.x(law)
+        quantities = (~network.categorical[list(law.block.reads)]).nonzero()
+        law.whitening[quantities, quantities.T] = _whitening(x[:, quantities[:, 0]])
+    widen_ranges(network, data)
 
 
 def _whitening(x: Tensor) -> Tensor:
@@ -84,113 +133,123 @@ def _whitening(x: Tensor) -> Tensor:
     return axes * (variances + LEAST_VARIANCE).rsqrt() @ axes.T
 
 
-def widen_range(network: Dynamics, data: Dataset) -> None:
-    """Let the range of the nonlinear parts take in these rows."""
-    low, high = network.inputs(Examples(network, data).inputs).aminmax(dim=0)
-    network.step.low[: len(low)].clamp_(max=low - RANGE_MARGIN)
-    network.step.high[: len(low)].clamp_(min=high + RANGE_MARGIN)
+def widen_ranges(network: Dynamics, data: Dataset) -> None:
+    """Let the ranges to which the networks' inputs are clamped take in these rows."""
+    for part in data.parts():
+        rows = Examples(network, data, part)
+        ranges = [(rows.x(law), law.low, law.high, RANGE_MARGIN) for law in network.laws]
+        ranges.append((network.outcomes(rows.outcomes), *network.outcome_range, OUTCOME_MARGIN))
+        for values, low, high, margin in ranges:
+            low.clamp_(max=values.amin(0) - margin)
+            high.clamp_(min=values.amax(0) + margin)
 
 
-def set_termination(
-    network: Dynamics, termination: Termination, data: Dataset, fresh: bool
-) -> None:
-    """Set the units of an outcome, and any limits on the next state that explain the endings.
+def _set_borders(network: Dynamics, ending: Ending, rows: Examples) -> None:
+    """Set any limits on the next state that explain the endings.
 
     Where a few columns of the next state do, by leaving the range in which episodes go on, only
     those are watched, which takes far fewer examples. Elsewhere the next state may not tell, as
     after an impact.
     """
-    rows, n_states = Examples(network, data), network.states.n_features
-    after, ended = rows.after, rows["ended"]
-    late = (
-        termination.clock.steps_left(after) <= 0 if termination.clock else ~torch.ones_like(ended)
-    )
-    explained = explaining_sides(after[~ended], after[ended & ~late])
-    units = Standardiser(len(termination.units.scale)).fit(torch.cat([after, rows.inputs], 1))
-    termination.watched.fill_(explained is None)
-    termination.limits[0], termination.limits[1] = -torch.inf, torch.inf
+    after, ended, clock = rows.after, rows["ended"], network.layout.clock
+    early = ended if clock is None else ended & (clock.steps_left(after) > 0)
+    explained = explaining_sides(after[~ended], after[early])
+    ending.odds.watched.fill_(explained is None)
+    ending.borders[0], ending.borders[1] = -torch.inf, torch.inf
     if explained is not None:
-        units.scale[n_states:], termination.watched[:n_states] = 0, explained.any(0)
-        extremes = torch.stack(after[~ended].aminmax(dim=0))
-        termination.limits.copy_(extremes.where(explained >= FEWEST_BEYOND, termination.limits))
-    termination.units.adopt(units, *([] if fresh else [termination.logit[0], termination.bonus[0]]))
+        ending.odds.watched[: after.shape[1]] = explained.any(0)
+        extremes = torch.stack(after[~ended].aminmax(dim=0)).double()
+        ending.borders.copy_(extremes.where(explained >= FEWEST_BEYOND, ending.borders))
 
 
-def set_bonus(network: Dynamics, termination: Termination, data: Dataset, fresh: bool) -> None:
-    """Set the units and the limits of what an ending pays."""
-    label(network, data, data)
-    bonuses, units = data["bonuses"][data["ended"]], termination.bonus_units
-    centre, scale, last = units.centre.clone(), units.scale.clone(), termination.bonus[-1]
-    units.fit(bonuses[:, None])
-    termination.bonus_limits.copy_(torch.stack(bonuses.aminmax()))
-    if not fresh:
-        assert isinstance(last, nn.Linear)
-        last.weight.mul_(scale * units.gain)
-        last.bias.copy_((centre + scale * last.bias - units.centre) * units.gain)
-
-
-def set_costs(network: Dynamics, costs: Costs, data: Dataset, fresh: bool) -> None:
-    """Set the units of an outcome, the sizes of the costs, and any columns that explain them."""
-    rows, body = Examples(network, data), costs.body
-    readers = [] if fresh else [body.logit[0], body.size[0]]
-    costs.units.refit(torch.cat([rows.after, rows.inputs], 1), *readers)
-    body.watched.zero_()
-    for column in rows["costs"].T:
+def _set_costs(costs: Costs, rows: Examples) -> None:
+    """Set the sizes of the costs, and any columns that explain them."""
+    watched = costs.odds.watched.zero_()
+    for sizes, column in zip(costs.sizes.T, rows["costs"].T, strict=True):
         free, paid = rows.after[column == 0], rows.after[column > 0]
         if (explained := explaining_sides(free, paid) if len(free) else None) is None:
-            body.watched.fill_(1)
+            watched.fill_(1)
         else:
-            body.watched[: free.shape[1]].masked_fill_(explained.any(0), 1)
-    for sizes, column in zip(costs.sizes.T, data.costs.T, strict=True):
+            watched[: free.shape[1]].masked_fill_(explained.any(0), 1)
         paid = column[column > 0] if (column > 0).any() else column.new_zeros(1)
         sizes.copy_(torch.stack([paid.min(), paid.mean(), paid.max()]))
 
 
-def set_targets(network: Dynamics, data: Dataset, fresh: bool) -> None:
-    """Standardise the targets, take out their linear trend, and measure what it leaves over."""
-    step, old_size = network.step, network.targets.scale * network.step.unit
-    after = Examples(network, data).after
-    varies = after.amax(0) > after.amin(0)
-    network.incremental.copy_(varies & ~network.states.one_hot.to(after.device))
-    network.always_ends.copy_(data["ended"].all())
-    network.reward_limits.copy_(hard_limits(data["rewards"]))
-    if (jumps := network.jumps) is not None:
-        jumps.rewards.copy_(fixed_rewards(data["rewards"], data["regimes"], len(jumps.anchors)))
+def _set_trend(law: Law, rows: Examples) -> None:
+    """Each column's line through the rows where it is free.
 
-    def gathered(field: str) -> Tensor:
-        return torch.cat([getattr(Examples(network, data, part), field) for part in data.parts()])
-
-    targets, free = gathered("targets"), gathered("free")
-    units = Standardiser(targets.shape[1])
-    for rows, columns in _by_rows(free):  # what an anchor fixes is not learned
-        changes = targets[:, columns][rows] if rows.any() else 0 * targets[:1, columns]
-        own = Standardiser(len(columns)).fit(changes)
-        units.centre[columns], units.scale[columns] = own.centre, own.scale
-    network.targets.adopt(units)
-    del targets
-
-    step.linear.copy_(_stable_trend(network, Examples(network, data, data.survey())))
-    unit = (gathered("off_trend").square().sum(0) / free.sum(0).clamp(min=1)).sqrt()
-    step.unit.copy_(unit * (unit > LEAST_UNIT))
-    if not fresh:
-        last, size = step.location[-1], network.targets.scale * step.unit
-        assert isinstance(last, nn.Linear)
-        ratio = torch.where(size > 0, old_size / size, 0).float()
-        last.weight.mul_(ratio[:, None])
-        last.bias.mul_(ratio)
-
-
-def _stable_trend(network: Dynamics, rows: Examples) -> Tensor:
-    """Each column's line through the rows where it is free, `steadied`. (inputs + 1, targets)."""
-    x, standard = rows.x, network.targets(rows.targets)
-    line = torch.zeros_like(network.step.linear)
-    for used, columns in _by_rows(rows.free):
+    It is `steadied` beyond the data, and within it too unless the plant is clearly unstable there.
+    """
+    network, x = rows.network, rows.x(law)
+    own, learned = network.targets_of(law), rows.learned(law)
+    standard = network.targets(rows.targets)[:, own]
+    inside = learned.clone()
+    bounds = network.bounds[:, law.block.owns].to(rows.after)
+    inside[:, : bounds.shape[1]] &= (rows.after[:, law.block.owns] != bounds[:, None]).all(0)
+    inside = inside.where(inside.sum(0) > INSIDE_ROWS * x.shape[1], learned)
+    line = torch.zeros_like(law.linear)
+    for used, columns in _by_rows(inside):
         line[:, columns] = ridge_regression(x[used], standard[used][:, columns])[0]
-    # An error in the targets enters the next step's inputs by `lift`, and stays put by `own`.
-    n_states, lift = network.states.n_features, torch.zeros_like(line[:-1].T)
-    lift.diagonal()[:n_states] = network.targets.scale[:-1] * network.inputs.gain[:n_states]
-    own = F.pad(network.incremental * (lift.diagonal()[:n_states] > 0), (0, 1)).diag()
-    return steadied(line, x, standard, lift, own)
+
+
+    kept, lift = _carriers(network, law)
+    standard = standard.where(inside, torch.addmm(line[-1], x, line[:-1]))
+    radii = RADII if network.layout.lags else RADII[:1]
+    found = [steadied(line, x, standard, lift, kept, radius) for radius in radii]
+    lines = [steady for steady, cost in found if cost <= STEADYING_COST] or [line]
+    if len(lines) > 1:
+        goes_on = (rows.before[1:] == rows.after[:-1]).all(1)
+        lines.sort(key=lambda own: free_run_error(own, x, standard, lift, kept, goes_on))
+    law.linear.copy_(lines[0])
+    law.bend.copy_((found[0][0] - line)[:-1] * (lines[0] is line))
+
+
+def _carriers(network: Dynamics, law: Law) -> tuple[Tensor, Tensor]:
+    """How errors reach a law's next inputs: δx′ = δx · kept + δy · lift, for its targets y.
+
+    An input stays put or is copied. The shapes are (inputs, inputs) and (targets, inputs).
+    """
+    place = {feature: index for index, feature in enumerate(law.block.reads)}
+    scale, gain, n = network.inputs.scale, network.inputs.gain, len(law.low)
+    kept, lift = law.low.new_zeros(n, n), law.low.new_zeros(len(law.unit), n)
+    for target, feature in enumerate(law.block.owns):
+        own = place[feature]
+        lift[target, own] = network.targets.scale[feature] * gain[feature]
+        kept[own, own] = network.incremental[feature] * (lift[target, own] > 0)
+    for copy, source in network.layout.lags:
+        if copy in place and source in place:
+            kept[place[source], place[copy]] = scale[source] * gain[copy]
+    return kept, lift
+
+
+def _set_unit(law: Law, data: Dataset, network: Dynamics) -> None:
+    """Measure what the trend leaves over, and what an ending pays beyond it."""
+    parts = [Examples(network, data, part) for part in data.parts()]
+    left = torch.cat([rows.off_trend(law) for rows in parts])
+    if law is network.laws[-1] and network.ending is not None:
+        bonuses = left[data["ended"], -1]
+        left[data["ended"], -1] -= bonuses.mean()
+        # The location, which the trend does not know, may differ from ending to ending.
+        slack = left[~data["ended"], -1].abs().max()
+        deviation = left[:, -1].std() + bonuses.std(correction=0)
+        sizes = [bonuses.min() - slack, bonuses.mean(), bonuses.max() + slack, deviation]
+        network.ending.sizes.copy_(torch.stack(sizes))
+    free = torch.stack([rows.free(law).sum(0) for rows in parts]).sum(0)
+    unit = (left.square().sum(0) / free.clamp(min=1)).sqrt()
+    law.unit.copy_(unit * (unit > LEAST_UNIT))
+
+
+def _rescale(network: Dynamics, law: Law, was: Tensor) -> None:
+    """Keep the location and the noise, whose unit `was` of this size."""
+    size = law.unit * network.targets.scale[network.targets_of(law)]
+    ratio = torch.where(size > 0, was / size, 0).float()
+    for output in (law.members.weights[-1], law.members.biases[-1]):
+        output.mul_(ratio)
+    for errors in (law.errors, law.spread):
+        errors.copy_((errors * ratio).where(ratio > 0, 1))
+    if law is network.laws[-1]:
+        for output in network.reward.body[-1].parameters():
+            output.mul_(ratio[-1])
 
 
 def _by_rows(free: Tensor) -> Iterator[tuple[Tensor, list[int]]]:
@@ -209,30 +268,31 @@ def hard_limits(rewards: Tensor) -> Tensor:
 
 
 def contradicts(network: Dynamics, new: Dataset) -> bool:
-    """Whether these labelled rows do what the network rules out, which descent cannot mend."""
-    rows, clock, termination = Examples(network, new), network.layout.clock, network.termination
-    ended = rows["ended"]
-
-    def outside(values: Tensor, limits: Tensor) -> Tensor:
-        return ((values < limits[0]) | (values > limits[1])).any()
-
-    tolerance = SURPRISE * network.targets.scale + torch.finfo().eps * rows.targets.abs()
-    line = network.targets.inverse(network.step.trend(rows.x), rows.targets.dtype)
-    inexact = ((rows.targets - line).abs() > tolerance) & rows.free & (network.step.unit == 0)
-    signs = [inexact.any(), outside(rows["rewards"], network.reward_limits)]
+    """Whether these rows do what the network rules out, which descent cannot mend."""
+    rows, ending = Examples(network, new), network.ending
+    ended, after, rewards = rows["ended"], rows.after, rows["rewards"]
+    drawn = [feature for law in network.laws for feature in law.block.owns]
+    possible = network.known(rows["observations"], rows["actions"], rows.before).clone()
+    possible[:, drawn] = after[:, drawn]
+    slack = LEAST_UNIT * network.inputs.scale[: after.shape[1]] + torch.finfo().eps * after.abs()
+    signs = [((network.allowed(possible) - after).abs() > slack).any()]
+    signs.append(((rewards < network.reward_limits[0]) | (rewards > network.reward_limits[1])).any())
+    constant = (network.targets.scale == 0) & (rows.targets != network.targets.centre)
+    for law in network.laws:
+        off = (rows.off_trend(law).abs() > SURPRISE) | constant[:, network.targets_of(law)]
+        signs.append((off & rows.learned(law) & (law.unit == 0)).any())
     if (costs := network.costs) is not None:
         signs.append((rows["costs"].float() > costs.sizes[-1]).any())
-        if not costs.body.watched.bool().all():
-            logits, _ = costs.body(costs.units(torch.cat([rows.after, rows.inputs], 1)))
-            signs.append(rows["costs"].where(logits <= 0, 0).gt(0).any())
-            signs.append(((logits > 0) & (rows["costs"] == 0)).any())
-    if termination is None:
+        if not costs.odds.watched.bool().all():
+            odds = costs.odds(network.read(rows.outcomes))
+            signs.append(rows["costs"].where(odds <= 0, 0).gt(0).any())
+            signs.append(((odds > 0) & (rows["costs"] == 0)).any())
+    if ending is None:
         signs.append((ended != bool(network.always_ends)).any())
     else:
-        past = termination.beyond_limits(rows.after)
-        if clock is not None:
-            past |= clock.steps_left(rows.after) <= 0
+        past, bonuses = network.must_end(after), rows.off_trend(law)[ended, -1]
         signs.append((past & ~ended).any())
-        signs.append((ended & ~past).any() & ~termination.watched.bool().all())
-        signs.append(outside(rows["bonuses"][ended].float(), termination.bonus_limits))
+        signs.append((ended & ~past).any() & ~ending.odds.watched.bool().all())
+        signs.append(((bonuses < ending.sizes[0]) | (bonuses > ending.sizes[2])).any())
+        signs.append(constant[ended, -1].any())
     return any(signs)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lcdrl.data.columns import Angle, find_angles, find_copies, short_way, unwrapped, wrapped
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics.free_run import Step, even_levels, free_run, given_rows
+from lcdrl.dynamics.free_run import Step, free_run, given_rows, paths_step
 from lcdrl.dynamics.trend import least_squares
 from lcdrl.dynamics.view import ModelView
 from lcdrl.nn import Standardiser
@@ -110,28 +110,23 @@ def compare(
     angles, span = find_angles(every[0], every[2], copies), every[2].amax(0) - every[2].amin(0)
     judged = ~states.discrete & (span > 0)
     judged[[*copies, *data._unpredicted_columns()]] = False
-    replay = (view.given.roles, after) if view.given else None
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
-
-    def sampled(observations: Tensor, acted: Tensor) -> Tensor:
-        levels = even_levels(len(acted), PATHS, rng)
-        return view.outcome(observations, acted, levels).next_observations
 
     # An angle is followed by its turns, so that a path and its mean pass the seam whole.
     turns = short_way(after - before, angles)
-    real = free_run(torch.add, before, turns, given, 1)[0] if angles else after
+    real = free_run(lambda now, turn, _: now + turn, before, turns, after, given, 1)[0] if angles else after
 
     def run(step: Step, samples: int = 1) -> np.ndarray:
-        misses = short_way(free_run(step, before, actions, given, samples, replay) - after, angles)
+        misses = short_way(free_run(step, before, actions, after, given, samples) - after, angles)
         return (real + misses)[..., judged].double().numpy()
 
     return Comparison(
         columns=judged.nonzero()[:, 0].numpy(),
         starts=given,
         real=real[:, judged].double().numpy(),
-        paths=run(sampled, PATHS),
+        paths=run(paths_step(view.path_step, PATHS, rng), PATHS),
         linear=run(_linear_step(view, fitted, angles))[0],
-        unchanged=run(lambda observations, _: observations)[0],
+        unchanged=run(lambda observations, *_: observations)[0],
         span=span[judged].double().numpy(),
     )
 
@@ -147,8 +142,9 @@ def _linear_step(view: ModelView, steps: Steps, angles: tuple[Angle, ...]) -> St
     units = Standardiser(known.shape[1]).fit(known)
     line = least_squares(units(known), short_way(steps[2] - steps[0], angles))
 
-    def step(observations: Tensor, actions: Tensor) -> Tensor:
+    def step(observations: Tensor, actions: Tensor, logged: Tensor) -> Tensor:
         changes = F.pad(units(inputs(observations, actions)), (0, 1), value=1) @ line
-        return wrapped(observations + changes, angles)
+        reached = wrapped(observations + changes, angles)
+        return view.given.roles.replayed(reached, logged) if view.given else reached
 
     return step

@@ -19,6 +19,7 @@ from torch import Tensor
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly
 from lcdrl.dynamics.model import Outcomes, StepFunction
+from lcdrl.dynamics.neural import Recipe
 
 MAX_PAIRS = 2**17  # beyond this, few pairs would ever be tried twice
 UNTRIED = 12.0  # the novelty at which even the boldest agent wholly doubts a step
@@ -194,9 +195,13 @@ class Counts:
         return counts @ np.nan_to_num(costs) / (counts @ np.isfinite(costs)).clip(min=1)
 
     def atoms(
-        self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        termination_fn: StepFunction | None,
+        weighted: bool = True,
     ) -> Outcomes:
-        """All outcomes, with their probabilities as `weights`."""
+        """All outcomes, with their probabilities as `weights` whether those are asked for or not."""
         states, pairs = self.codecs[0], _pairs(self.codecs, observations, actions)
         indices, *fields = self.distribution(pairs)
         rewards, ended, weights, costs = map(torch.from_numpy, fields)
@@ -214,6 +219,8 @@ class Counts:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
+        views: Tensor | None = None,
+        logged: Tensor | None = None,
     ) -> Outcomes:
         """The outcome at each level (B,) of the probabilities, or the likeliest."""
         out = self.atoms(observations, actions, termination_fn)
@@ -232,11 +239,9 @@ class Counts:
         return {"tally": self.tally._asdict(), "visited": self.visited}
 
     @classmethod
-    def from_state(
-        cls, state: dict[str, Any], codecs: tuple[Codec, Codec], _device: torch.device
-    ) -> Self:
+    def from_state(cls, state: dict[str, Any], recipe: Recipe) -> Self:
         """The inverse of `to_state`."""
-        return cls(codecs, Tally(**state["tally"]), state["visited"])
+        return cls(recipe.codecs, Tally(**state["tally"]), state["visited"])
 
 
 def _pairs(codecs: tuple[Codec, Codec], observations: Tensor, actions: Tensor) -> np.ndarray:

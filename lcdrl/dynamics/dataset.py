@@ -1,6 +1,5 @@
 """The steps that a kernel learns from, and ways to choose among their rows."""
 
-from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,14 +11,24 @@ from lcdrl.data.transitions import Transitions
 KEPT_ROWS = 50_000  # in a file, and as states to begin rollouts at
 SURVEY_ROWS = 20_000  # enough for any statistic of the data, so that none grows in cost with it
 STRETCH = 20
+GOLDEN_BITS = 2654435769  # 2³² over the golden ratio
 RECENT_ROWS, RECENT_SHARE = 300, 1 / 8
-
-Index = Tensor | slice
 
 
 def evenly(rows: Tensor, most: int) -> Tensor:
     """A view of at most `most` rows, at an even stride."""
     return rows[:: max(1, -(-len(rows) // most))]
+
+
+def scattered(rows: int, most: int) -> Tensor:
+    """At most so many of the indices in order, one from each even stretch of them.
+
+    An even stride could match a period of the data, and see only one hour of the day.
+    """
+    if rows <= most:
+        return torch.arange(rows)
+    index = torch.arange(most)
+    return (index * rows + (index.square() * GOLDEN_BITS % 2**32 * rows >> 32)) // most
 
 
 def held_out_rows(rows: int, share: float, stretch: int = STRETCH) -> np.ndarray:
@@ -38,37 +47,8 @@ def draw_with_recent(rows: int, size: int, generator: torch.Generator) -> Tensor
     return firsts + torch.randint(2**62, (size,), generator=generator) % (rows - firsts)
 
 
-@dataclass(frozen=True)
-class Split:
-    """The rows to train on, and those to stop by, which may be none. Both are indices.
-
-    Attributes:
-        online: Whether the last rows are drawn more often than the others.
-    """
-
-    train: Tensor
-    held: Tensor
-    generator: torch.Generator
-    online: bool = False
-
-    def draw(self, batches: int, size: int) -> Tensor:
-        """Training rows, shape (batches, size)."""
-        rows, drawn = len(self.train), batches * size
-        if self.online:
-            return self.train[draw_with_recent(rows, drawn, self.generator)].view(-1, size)
-        return self.train[torch.randint(rows, (batches, size), generator=self.generator)]
-
-    def merged(self) -> Self:
-        """Train on every row, with none to stop by."""
-        return replace(self, train=torch.cat([self.train, self.held]), held=self.held[:0])
-
-
 class Dataset:
-    """Flat steps on the CPU, to which more are added at a constant amortised cost.
-
-    Besides the steps' own fields, each row has two labels, which `calibration.label` fills in: its
-    regime, and what its ending paid beyond similar steps that went on.
-    """
+    """Flat steps on the CPU, to which more are added at a constant amortised cost."""
 
     def __init__(self, columns: dict[str, Tensor]) -> None:
         self._columns, self._length = columns, len(columns["observations"])
@@ -84,8 +64,6 @@ class Dataset:
             "successors": successors.clone(),
             "rewards": rewards,
             "ended": torch.tensor(data.terminated),
-            "regimes": torch.zeros(len(data), dtype=torch.long),
-            "bonuses": torch.zeros_like(rewards),
         }
         return cls(columns | ({} if data.costs is None else {"costs": torch.tensor(data.costs)}))
 
@@ -122,12 +100,11 @@ class Dataset:
         """The columns of at most `KEPT_ROWS` rows, which the constructor takes."""
         return {name: evenly(self[name], KEPT_ROWS) for name in self._columns}
 
-    def parts(self) -> list[slice]:
-        """Slices that cover the rows, for work whose intermediate results would fill the memory."""
-        return [slice(first, first + SURVEY_ROWS) for first in range(0, len(self), SURVEY_ROWS)]
+    def parts(self) -> tuple[Tensor, ...]:
+        """All the rows, for work whose intermediate results would otherwise fill the memory."""
+        return torch.arange(len(self)).split(SURVEY_ROWS)
 
-    def survey(self, where: Tensor | None = None) -> Tensor:
-        """An even subset of the rows, or of those in a mask, that is enough for any statistic."""
-        return evenly(
-            torch.arange(len(self)) if where is None else where.nonzero()[:, 0], SURVEY_ROWS
-        )
+    def survey(self, where: Tensor | None = None, most: int = SURVEY_ROWS) -> Tensor:
+        """Rows from all over the data, or from a mask, that are enough for any statistic."""
+        rows = torch.arange(len(self)) if where is None else where.nonzero()[:, 0]
+        return rows[scattered(len(rows), most)]

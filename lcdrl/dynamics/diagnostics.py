@@ -131,6 +131,7 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _predicted_steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)
+    out = replace(out, next_observations=_forecast(view, observations, actions, out.next_observations))
     atoms, outcomes = out.next_observations, successors
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
@@ -185,9 +186,13 @@ def _steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _predicted_steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
-    """With no change in the columns that the model does not forecast."""
+    """With no change in the columns that are replayed, so that they count in no score."""
     steps = _steps(view, data)
-    return (*steps[:2], view.given.roles.held(*steps)) if view.given else steps
+    return *steps[:2], _forecast(view, *steps)
+
+
+def _forecast(view: ModelView, observations: Tensor, actions: Tensor, reached: Tensor) -> Tensor:
+    return view.given.roles.held(observations, actions, reached) if view.given else reached
 
 
 def _rollouts(
@@ -201,7 +206,6 @@ def _rollouts(
     path = [observations[:1].expand(ROLLOUT_PATHS, -1)]
     for action, logged in zip(actions, successors, strict=True):
         levels = torch.from_numpy(rng.random(ROLLOUT_PATHS))
-        out = view.outcome(path[-1], action.expand(ROLLOUT_PATHS, -1), levels)
-        reached = out.next_observations[:, 0]
-        path.append(view.given.roles.replayed(reached, logged) if view.given else reached)
+        step = (part.expand(ROLLOUT_PATHS, -1) for part in (action, logged))
+        path.append(view.path_step(path[-1], *step, levels, torch.arange(ROLLOUT_PATHS)))
     return torch.cat([observations[:1], successors]), torch.stack(path, 1)

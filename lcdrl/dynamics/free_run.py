@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.history import ages
-from lcdrl.data.roles import Roles
 from lcdrl.data.transitions import Transitions
 
 FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
 STEPPED_ROWS = 4096  # at once, which bounds the memory
-Step = Callable[[Tensor, Tensor], Tensor]  # from flat observations and actions to the next ones
+# From flat observations, actions and the logged next observations to the simulated ones.
+Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def given_rows(data: Transitions) -> np.ndarray:
@@ -20,13 +20,20 @@ def given_rows(data: Transitions) -> np.ndarray:
     return data.episode_starts() | np.roll(data._padded(), 1)
 
 
-def even_levels(rows: int, samples: int, rng: np.random.Generator) -> Tensor:
-    """Uniform levels for one `Step` of a free run, shape (rows,).
+def paths_step(draw: Callable[..., Tensor], samples: int, rng: np.random.Generator) -> Step:
+    """From a function that also takes each row's level and the number of its sample.
 
-    Each run's samples share them out evenly, in a new order, so their mean has little noise.
+    Each run's samples share out the levels evenly, in a new order, so their mean has little noise.
     """
-    shares = np.arange(samples)[:, None] + rng.random((samples, rows // samples))
-    return torch.from_numpy(rng.permuted(shares / samples, axis=0).ravel())
+
+    def step(observations: Tensor, actions: Tensor, logged: Tensor) -> Tensor:
+        runs = len(actions) // samples
+        shares = np.arange(samples)[:, None] + rng.random((samples, runs))
+        levels = torch.from_numpy(rng.permuted(shares / samples, axis=0).ravel())
+        paths = torch.arange(samples).repeat_interleave(runs)
+        return draw(observations, actions, logged, levels.to(actions.device), paths.to(actions.device))
+
+    return step
 
 
 @torch.no_grad()
@@ -34,23 +41,21 @@ def free_run(
     step: Step,
     observations: Tensor,
     actions: Tensor,
+    logged: Tensor,
     given: np.ndarray,
     samples: int,
-    replay: tuple[Roles, Tensor] | None = None,
 ) -> Tensor:
     """Simulated next observations, shape (samples, steps, obs_dim).
 
     Args:
-        observations, actions: Of the logged steps, flat.
+        observations, actions, logged: Of the logged steps, flat.
         given: The steps that begin from their logged observation. Shape (steps,).
-        replay: Which columns are not forecast, and the logged next observations that give them.
     """
     age, paths = ages(given), observations.new_empty(samples, *observations.shape)
     order = torch.from_numpy(np.argsort(age, kind="stable"))
     for since, alike in enumerate(order.split(np.bincount(age).tolist())):  # runs side by side
         for rows in alike.split(max(1, STEPPED_ROWS // samples)):
             states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
-            reached = step(states.flatten(0, 1), actions[rows].repeat(samples, 1))
-            reached = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
-            paths[:, rows] = replay[0].replayed(reached, replay[1][rows]) if replay else reached
+            reached = step(states.flatten(0, 1), *(t[rows].repeat(samples, 1) for t in (actions, logged)))
+            paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
     return paths

@@ -18,20 +18,20 @@ from lcdrl.data.codes import warn_of_codes
 from lcdrl.data.costs import by_name
 from lcdrl.data.inference import covering
 from lcdrl.data.memory import Memory
-from lcdrl.data.roles import warn_of_roles
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics import resets
+from lcdrl.dynamics.columns import Column, Columns, Declared, declared_kinds
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord
-from lcdrl.dynamics.free_run import even_levels, free_run, given_rows
+from lcdrl.dynamics.free_run import free_run, given_rows, paths_step
 from lcdrl.dynamics.functions import apply_to_atoms, known_costs
 from lcdrl.dynamics.given import Given
 from lcdrl.dynamics.model import CostFunction, Outcomes, StepFunction
-from lcdrl.dynamics.neural import NeuralModel
+from lcdrl.dynamics.neural import NeuralModel, Recipe
 from lcdrl.dynamics.target import Target
 from lcdrl.dynamics.time_limit import hidden_limit
 from lcdrl.estimator.distribution import not_fitted
@@ -39,6 +39,7 @@ from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
+RESOLUTION = 1e-4  # of a step's deviation, which float32 must resolve
 MOST_PADDING = 0.2  # of the longest episode; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
@@ -54,15 +55,21 @@ class _Fitted:
     episodes: EpisodeRecord
     has_rewards: bool
     schema: Schema
-    given: Given | None = None
+    given: Given | None
+    single: bool  # whether it computes in float32, although its space is of float64
 
     @cached_property
     def memory(self) -> Memory:
         return Memory(*self.learner.codecs, self.schema)
 
-    def felt(self, observations: Tensor) -> Tensor:
-        """As the learner reads them."""
-        return observations if self.given is None else self.given.roles.felt(observations)
+    @cached_property
+    def states(self) -> Codec:
+        """Of the observations, with the type in which the kernel gives them."""
+        states = self.learner.codecs[0]
+        if self.single:
+            states = copy.copy(states)
+            states.dtype = torch.float32
+        return states
 
 
 @in_float32
@@ -77,11 +84,13 @@ class TransitionKernel:
             observations, each a tensor of shape (n, columns), and returns shape (n,).
         termination_fn: Likewise replaces the learned termination.
         cost_fn: Likewise gives the cost named "cost". A dict gives several by their names.
+        columns: Kinds in place of those that would be found, by a column's name or position, as in
+            {"price": "exogenous", "stock": "levels, bounded", 2: "quantity"}. See `columns`.
 
     Attributes:
-        metrics: `loss` (the atoms' Sinkhorn divergence up to a constant, or 0 without noise), and
+        metrics: `loss` (the sparse Sinkhorn cost from the atoms to their neighbours), and
             `held_out_error` and `held_out_energy` (in standard deviations of a step). Those two
-            are of steps that the networks had not learned yet: the held-out ones of a fit, or
+            are of steps that the networks had not learned: those that a member leaves out, or
             about the last 500 that `update` was given. Counts score each step by all the others,
             and a wrong next state is at a distance of 1.
 
@@ -104,11 +113,12 @@ class TransitionKernel:
         reward_fn: StepFunction | None = None,
         termination_fn: StepFunction | None = None,
         cost_fn: CostFunction = None,
+        columns: Declared | None = None,
         device: str | torch.device = "cpu",
     ) -> None:
         self.config, self.seed = given_or_default(config, DynamicsConfig), resolve_seed(seed)
         self.reward_fn, self.termination_fn, self.cost_fn = reward_fn, termination_fn, cost_fn
-        self.device = as_device(device)
+        self.device, self._declared = as_device(device), dict(columns or {})
         self.metrics: dict[str, float] = {}
         self._state: _Fitted | None = None
         self._saved_with: list[str] = []  # functions that a loaded file could not hold
@@ -123,7 +133,6 @@ class TransitionKernel:
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
         warn_of_codes(data)
-        warn_of_roles(data)
         data, autoreset = _without_reset_rows(data, None)
         record = EpisodeRecord(data[:1].flat()[0][:0], autoreset=autoreset)
         record = replace(record, hidden_limit=hidden_limit(data))
@@ -135,20 +144,28 @@ class TransitionKernel:
                 stacklevel=3,
             )
         data = record.corrected(data)
-        measured, given = _measured(data, record.after(data)) or data, Given.of(data, self.seed)
-        steps = Dataset.of(given.felt(measured) if given else measured)
-        codecs = _codecs(data)
+        measured, given = _measured(data, record.after(data)) or data, Given.of(data)
+        steps, codecs = Dataset.of(measured), _codecs(data)
+        recipe = self._recipe(codecs, data._schema)
         learner: NeuralModel | Counts
         if countable(*codecs):
             learner = Counts.fit(steps, codecs)
         else:
             last = self._state.learner if warm and self._state else None
             previous = last.warm_start if isinstance(last, NeuralModel) else None
-            settings = self.config, self.seed, previous, self.device
-            learner = NeuralModel.fit(steps, codecs, *settings)
+            learner = NeuralModel.fit(steps, recipe, previous)
         episodes = replace(record.after(data), starts=record.after(measured).starts)
-        self._keep(_Fitted(learner, episodes, data.rewards is not None, data._schema, given))
+        rewarded, single = data.rewards is not None, _fits_float32(data)
+        self._keep(_Fitted(learner, episodes, rewarded, data._schema, given, single))
         return self
+
+    def _recipe(self, codecs: tuple[Codec, Codec], schema: Schema) -> Recipe:
+        memory = Memory(*codecs, schema)
+        names = [memory.column_names()[index] for index in range(memory.observations.dim)]
+        roles = ["exogenous"] * len(schema.disturbances) + ["context"] * len(schema.context)
+        by_place = dict(enumerate(roles, len(names) - len(roles)))
+        declared = declared_kinds(self._declared, names)
+        return Recipe(codecs, self.config, self.seed, self.device, by_place, declared)
 
     def update(self, new: Transitions) -> Self:
         """Learn from `new` too, going on from where the kernel stands. The first call is a `fit`.
@@ -163,14 +180,14 @@ class TransitionKernel:
         new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
         new, learner = fitted.episodes.corrected(new), fitted.learner
         episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
-        given = fitted.given and Given.of(fitted.given.log + new, self.seed)
+        given = fitted.given and Given.of(fitted.given.log + new)
         if measured := _measured(new, episodes):
-            measured = given.felt(measured) if given else measured
             if (new.observation_space, new.action_space) == self._spaces:
                 learner = learner.update(Dataset.of(measured))
             else:
                 assert isinstance(learner, NeuralModel)
-                learner = learner.widened(Dataset.of(measured), _codecs(new))
+                recipe = replace(learner.recipe, codecs=_codecs(new))
+                learner = NeuralModel.fit(learner.data + Dataset.of(measured), recipe)
         self._keep(replace(fitted, learner=learner, episodes=episodes, given=given))
         return self
 
@@ -224,13 +241,34 @@ class TransitionKernel:
     @property
     def start_observations(self) -> Tensor:
         """Where the data's episodes began, shape (n, obs_dim)."""
-        return self._fitted.episodes.starts
+        return self._fitted.episodes.starts.to(self._fitted.states.dtype)
 
     @property
     def visited_observations(self) -> Tensor:
         """The data's observations in order, or an even subset of them. Shape (n, obs_dim)."""
         given = self._fitted.given
-        return self._learner.visited if given is None else given.steps[0]
+        visited = self._learner.visited if given is None else given.steps[0]
+        return visited.to(self._fitted.states.dtype)
+
+    @property
+    def columns(self) -> Columns:
+        """Each column of the observation by its name, with its kinds. It prints as a table.
+
+        | Kind | The model |
+        |---|---|
+        | quantity | Learns it freely |
+        | bounded | Keeps to the space's bounds, and to an extreme at which the data piles up |
+        | levels, switch | Gives only its evenly spaced values, or its two |
+        | counter | Lets it follow from its own last value, as a clock or an hour does |
+        | angle | Takes its changes the short way round |
+        | exogenous | Forecasts it from such columns and the counters alone: no action moves it |
+        | context | Likewise, and lets only the reward, the costs and the ending read it |
+        | constant, copy, category | Keeps it, repeats another column, or draws one of its values |
+        """
+        learner, memory = self._learner, self._fitted.memory
+        names, own = memory.column_names(), range(memory.observations.dim)
+        neural = isinstance(learner, NeuralModel)
+        return Columns({names[i]: learner.columns[i] if neural else Column("category") for i in own})
 
     @property
     def max_episode_steps(self) -> int | None:
@@ -258,21 +296,22 @@ class TransitionKernel:
         From observations (B, obs_dim) and actions (B, action_dim), in the environment's units,
         come next observations (B, n_atoms, obs_dim), and rewards and endings (B, n_atoms).
 
-        They are `n_atoms` equally likely ones. With `weighted`, a kernel that counts gives each
-        outcome its exact probability in `weights`, however rare it is.
+        They are `n_atoms` equally likely ones, so an outcome that is rarer than 1 / n_atoms is
+        there for only some steps. With `weighted` it is there for every step, and each outcome has
+        its probability in `weights`, unless all are equally likely.
         """
-        out = self._atoms(*self._flatten(observations, actions))
+        out = self._atoms(*self._flatten(observations, actions), weighted)
         return out if weighted else out.equally_likely(self.config.n_atoms)
 
     def outcome(
         self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
     ) -> Outcomes:
-        """Only atom ⌊n_atoms · level⌋ of each step, for levels (B,) in [0, 1).
+        """One outcome of each step. Uniform levels (B,) in [0, 1) draw from its distribution.
 
         With no levels it is the central outcome, which suits a `deterministic` kernel. With
         `smooth`, `terminated` is a differentiable probability, and a bonus that is paid on
         termination is weighted by it. Learned costs are then their means, as they are in the
-        central outcome. A kernel that counts draws by its exact probabilities.
+        central outcome.
         """
         levels = None if levels is None else levels.to(self.device)
         return self._outcome(*self._flatten(observations, actions), levels, smooth)
@@ -282,20 +321,18 @@ class TransitionKernel:
 
         The result has shape (samples, steps, obs_dim), to set beside `data.next_observations`.
         With a history, the logged observations are used until they have filled it. Disturbances
-        and context are the data's. No step terminates.
+        and context are the data's. No step terminates. Each sample keeps to one member, so their
+        spread holds the model's ignorance beside the noise.
         `seed` fixes the draws, and is the kernel's own if None.
         """
         _require_transitions("simulate", data)
         rng = np.random.default_rng(self.seed if seed is None else resolve_seed(seed))
-
-        def step(observations: Tensor, actions: Tensor) -> Tensor:
-            levels = even_levels(len(actions), samples, rng).to(self.device)
-            return self._reached(observations, actions, levels, False, None).next_observations[:, 0]
-
+        samples = count("samples", samples)
         data = self._in_order(self._fitted.memory.stacked(data))
-        steps, given = self._flatten(data.observations, data.actions), self._fitted.given
-        replay = (given.roles, data.flat()[2]) if given else None
-        return free_run(step, *steps, given_rows(data), count("samples", samples), replay)
+        observations, actions = self._flatten(data.observations, data.actions)
+        logged = data.flat()[2].to(observations)
+        step = paths_step(self._path_step, samples, rng)
+        return free_run(step, observations, actions, logged, given_rows(data), samples)
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
         """How far each step is from the nearest one in the data, shape (B,).
@@ -352,8 +389,8 @@ class TransitionKernel:
         return kernel
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
-        codecs = self._learner.codecs
-        observations, actions = codecs[0].flatten(observations), codecs[1].flatten(actions)
+        observations = self._fitted.states.flatten(observations)
+        actions = self._learner.codecs[1].flatten(actions)
         if len(observations) != len(actions):
             raise ValueError(
                 f"Give one action for each observation, got {len(observations)} observations and "
@@ -361,40 +398,38 @@ class TransitionKernel:
             )
         return observations.to(self.device), actions.to(self.device)
 
-    # These three take what `_flatten` gives. `ModelView` enters here.
+    # These four take what `_flatten` gives. `ModelView` enters here.
 
-    def _atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
-        fitted, ends = self._fitted, self._on_atoms("termination_fn")
-        out = fitted.learner.atoms(
-            fitted.felt(observations), actions, None if fitted.given else ends
-        )
-        if fitted.given:
-            out = fitted.given.completed(observations, actions, out, ends)
+    def _atoms(self, observations: Tensor, actions: Tensor, weighted: bool = True) -> Outcomes:
+        out = self._learner.atoms(observations, actions, self._on_atoms("termination_fn"), weighted)
         return self._paid(observations, actions, out)
 
     def _outcome(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        levels: Tensor | None,
+        smooth: bool,
+        logged: Tensor | None = None,
     ) -> Outcomes:
-        out = self._reached(observations, actions, levels, smooth, self._on_atoms("termination_fn"))
+        ends = self._on_atoms("termination_fn")
+        out = self._learner.outcome(observations, actions, levels, smooth, ends, logged=logged)
         return self._paid(observations, actions, out)
 
-    def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
-        return self._learner.novelty(self._fitted.felt(observations), actions, floor)
+    def _path_step(
+        self, observations: Tensor, actions: Tensor, logged: Tensor, levels: Tensor, paths: Tensor
+    ) -> Tensor:
+        replayed = logged if self._fitted.given else None
+        out = self._learner.outcome(observations, actions, levels, True, None, paths, replayed)
+        return out.next_observations[:, 0]
 
-    def _reached(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool, ends: Any
-    ) -> Outcomes:
-        if (given := self._fitted.given) is None:
-            return self._learner.outcome(observations, actions, levels, smooth, ends)
-        out = self._learner.outcome(given.roles.felt(observations), actions, levels, smooth, None)
-        return given.completed(observations, actions, out, ends)
+    def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
+        return self._learner.novelty(observations, actions, floor)
 
     def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
-        steps = observations, actions, out.next_observations
+        steps = observations, actions.to(observations) if self._fitted.single else actions, out.next_observations
         if (reward_fn := self._on_atoms("reward_fn")) is not None:
             out = replace(out, rewards=reward_fn(*steps))
-        elif (given := self._fitted.given) and given.reward:
-            out = replace(out, rewards=apply_to_atoms("reward", given.reward, *steps))
         if (cost_fn := self._on_atoms("cost_fn")) is not None:
             learned = () if out.costs is None else out.costs.unbind(-1)
             costs = dict(zip(self._fitted.schema.costs, learned, strict=True)) | cost_fn(*steps)
@@ -420,6 +455,7 @@ class TransitionKernel:
             "config": asdict(self.config),
             "seed": self.seed,
             "metrics": self.metrics,
+            "declared": list(self._declared.items()),
             "functions": sorted({*given, *self._saved_with}),
             "target": target and vars(target),
         }
@@ -434,12 +470,14 @@ class TransitionKernel:
             "has_rewards": fitted.has_rewards,
             "legend": vars(fitted.schema),
             "given": fitted.given and fitted.given.to_state(),
+            "single": fitted.single,
         }
 
     @classmethod
     def from_state(cls, state: storage.State, **options: Any) -> Self:
         """The inverse of `to_state`. The options go to the constructor."""
-        kernel = cls(DynamicsConfig(**state["config"]), seed=state["seed"], **options)
+        options = {"seed": state["seed"], "columns": dict(state["declared"])} | options
+        kernel = cls(DynamicsConfig(**state["config"]), **options)
         kernel._saved_with = state["functions"]
         if kernel.reward_fn is None and state.get("target"):
             kernel.reward_fn = Target(**state["target"])
@@ -450,10 +488,10 @@ class TransitionKernel:
             Codec(space_from_state(state["action_space"]), "actions"),
         )
         kind = MODELS.get(state["model"]) or resolve_name(OLDER_MODELS)[state["model"]]
-        learner = kind.from_state(state, codecs, kernel.device)
         episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
+        learner = kind.from_state(state, kernel._recipe(codecs, schema))
         given = Given.from_state(state["given"]) if state.get("given") else None
-        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema, given))
+        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema, given, state["single"]))
         return kernel
 
     def save(self, path: storage.PathLike) -> None:
@@ -492,6 +530,17 @@ def _require_transitions(method: str, data: Any) -> None:
 
 def _codecs(data: Transitions) -> tuple[Codec, Codec]:
     return Codec(data.observation_space), Codec(data.action_space, "actions")
+
+
+def _fits_float32(data: Transitions) -> bool:
+    """Whether these are a table's steps, and float32 resolves a small share of a typical one."""
+    before, actions, after = data.flat()
+    if not data._schema.observations or before.dtype == torch.float32:
+        return False
+    spreads = torch.cat([(after - before).std(0).where((after != before).any(0), before.std(0)), actions.std(0)])
+    values = torch.cat([after, actions], 1)
+    errors = (values - values.float()).abs().amax(0)
+    return bool(((errors <= RESOLUTION * spreads) | (values.std(0) == 0)).all())
 
 
 def _without_reset_rows(

@@ -1,451 +1,210 @@
-"""The parts of a network that are trained, each with its one loss."""
+"""The one loss of a kernel's network, as pure functions of a batch.
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
-from typing import Any, ClassVar
+    loss = Σ over the laws of (members + scores + transport + jumps) + heads.
 
-import numpy as np
+Each member leaves out its own share of the rows, and is their *judge*. The atoms learn what the
+judges miss, so they are honest however well the members know their own rows.
+"""
+
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
-from scipy.stats import qmc
-from torch import Tensor, nn
+from torch import Tensor
 
-from lcdrl.dynamics import calibration
-from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.costs import QUANTILES
-from lcdrl.dynamics.dataset import SURVEY_ROWS, Dataset, Index, Split, evenly
-from lcdrl.dynamics.examples import Examples
-from lcdrl.dynamics.layout import LEAST_WIDTH, AtomKind
-from lcdrl.dynamics.neighbours import BATCHES_PER_SEARCH, SEARCHED_ROWS, neighbourhoods
-from lcdrl.dynamics.network import AtomTable, Dynamics, atom_network, relative_scale
-from lcdrl.estimator.kernel import marginal_atoms
+from lcdrl.dynamics.examples import Events, Examples, Targets
+from lcdrl.dynamics.law import NOISE_FLOOR, Law
+from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.trend import LEAST_UNIT
 from lcdrl.estimator.scores import soft_energy_score
-from lcdrl.estimator.transport import sinkhorn_divergence
-from lcdrl.seeding import SeededWeights, draw_seed
+from lcdrl.estimator.transport import Sinkhorn, in_order, sinkhorn_cost
 
-BATCH, JUDGED_ROWS, SCORED_ROWS = 128, 4096, 1024
-REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is given
-EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not left to chance
-CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not either
-RARE_PER_BATCH, FEWEST_ENDINGS = 16, 10
-OUTLIER = 3.0  # scales from the location, beyond which a row pulls no harder
-DECAY, LEAST_DECAY = 1.5, 0.03  # of the location: where it explains nothing, and where all
-WIDE, ROWS_PER_INPUT = 128, 500  # a narrower network needs less of that decay, and so do more rows
-NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
-LEAST_SPREAD = 1e-6
-BLUR, LEAST_BLUR = 2.0, 0.05  # ε: in spacings of the neighbours, and in typical residuals
-SINKHORN_ITERATIONS, SPACED_QUERIES = 10, 4
-NO_TRANSPORT = 100.0  # a blur at which the plan is independence
-
-Batch = tuple[Tensor, ...]
+REACH = 1.0  # in scales; an outcome that is further from every atom is rare
+RARE_WEIGHT = 0.1  # of such an outcome in the scores, so that only a common one draws an atom
+TRANSPORT_WEIGHT, PLAN = 0.3, Sinkhorn(epsilon=0.05, iterations=10, gamma=0.5)
+SOFTENING = 0.02  # of the energy score, in scales
 
 
-@dataclass
-class Part(ABC):
-    """One module of a network. Its loss reads the rest of the network through `Examples`.
+class MemberBatch(NamedTuple):
+    """Rows for one law's members.
 
     Attributes:
-        subject: What it learns, in the words of a progress bar.
-        share: Its steps of descent, as a share of the location's.
-        rate, decay: Its usual learning rate and weight decay.
-        stops_early: Whether held-out rows say when to stop. If not, it learns them too.
+        weights: Of each member's loss, shape (members, rows, targets). It is 0 for the judge.
+        noise: A few even quantiles of it about its mean, shape (levels, 1, rows, targets).
+        jump_weights: Shape (members, rows).
     """
 
-    network: Dynamics
-    data: Dataset
-    config: DynamicsConfig
-    rng: np.random.Generator
-
-    subject: ClassVar[str]
-    share: ClassVar[float]
-    rate: ClassVar[float] = 1e-2
-    decay: ClassVar[float] = 0.0
-    stops_early: ClassVar[bool] = True
-
-    @property
-    @abstractmethod
-    def module(self) -> nn.Module | None:
-        """What is trained, or None if there is nothing to train."""
-
-    def learning_rate(self) -> float:
-        """The peak one of a first fit."""
-        return self.rate
-
-    def weight_decay(self) -> float:
-        """As AdamW takes it."""
-        return self.decay
-
-    def prepare(self, split: Split, fresh: bool) -> None:  # noqa: B027
-        """Calibrate what this part's training rests on."""
-
-    @abstractmethod
-    def examples(self, rows: Examples) -> Batch:
-        """What `loss` takes, each with a first axis of rows."""
-
-    @abstractmethod
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        """Of `module`, which is this part's own or a copy."""
-
-    def held_out_loss(self, *batch: Tensor) -> Tensor:
-        """What says when to stop."""
-        return self.loss(self.module, *batch)
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        """The rows of so many batches, shape (batches, size)."""
-        return split.draw(batches, BATCH)
-
-    def batch(self, rows: Tensor) -> Batch:
-        """The examples of these rows, whose shape each field begins with."""
-        distinct, places = rows.unique(return_inverse=True)
-        return tuple(field[places] for field in self.examples(self.rows(distinct)))
-
-    def rows(self, rows: Index) -> Examples:
-        """These rows of the data."""
-        return Examples(self.network, self.data, rows)
+    targets: Targets
+    weights: Tensor
+    noise: Tensor
+    jump_weights: Tensor
 
 
-class Regimes(Part):
-    """The cross-entropy of where a step jumps to."""
+class Residuals(NamedTuple):
+    """Some `Targets` less their judges' location. All but z have shape (rows, targets, 1)."""
 
-    subject = "the jumps"
-    share, decay = 0.8, 0.1
+    z: Tensor
+    values: Tensor
+    low: Tensor
+    high: Tensor
+    free: Tensor
 
-    @property
-    def module(self) -> nn.Module | None:
-        return self.network.jumps and self.network.jumps.classifier
-
-    def examples(self, rows: Examples) -> Batch:
-        return self.network.inputs(rows.inputs), rows["regimes"]
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        x, regimes = batch
-        return F.cross_entropy(module(x), regimes)
-
-
-class Endings(Part):
-    """The log loss of termination. Endings are rare, so a batch has more, which each weigh less."""
-
-    subject = "what ends an episode"
-    share, rate, stops_early = 0.5, 2e-2, False
-    decay = 0.1  # keeps the border soft, so that gradients feel it from afar
-
-    @property
-    def module(self) -> nn.Module | None:
-        return self.network.termination and self.network.termination.logit
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        if self.network.termination is not None:
-            calibration.set_termination(self.network, self.network.termination, self.data, fresh)
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        return _with_more_of(self.data["ended"], split, batches)
-
-    def examples(self, rows: Examples) -> Batch:
-        termination, ended = self.network.termination, rows["ended"].float()
-        assert termination is not None
-        weights = _weights_of(self.data["ended"], rows["ended"])
-        if termination.clock is not None:  # a deadline is certain, and teaches the network nothing
-            weights = weights * (termination.clock.steps_left(rows.after) > 0)
-        return rows.outcomes * termination.watched, ended, weights
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        outcomes, ended, weights = batch
-        return F.binary_cross_entropy_with_logits(module(outcomes)[:, 0], ended, weights)
+    @classmethod
+    def of(cls, examples: Examples, law: Law) -> "Residuals":
+        """Under the network as it stands."""
+        targets, location = examples.of(law), examples.fit(law).location
+        about = ((own - location)[..., None] for own in (targets.y, targets.low, targets.high))
+        return cls._make((targets.z, *about, targets.free[..., None]))
 
 
-def _only(rare: Tensor, split: Split) -> Split:
-    return replace(split, train=rare.nonzero()[:, 0], online=False)
+class AtomBatch(NamedTuple):
+    """Rows for one law's scale and atoms.
 
-
-def _with_more_of(rare: Tensor, split: Split, batches: int) -> Tensor:
-    """The rows of so many batches, each with some more from the data's mask `rare`."""
-    extra = _only(rare, split).draw(batches, RARE_PER_BATCH)
-    return torch.cat([split.draw(batches, BATCH), extra], 1)
-
-
-def _weights_of(rare: Tensor, flags: Tensor) -> Tensor:
-    """What undoes that in a loss, for rows with these flags."""
-    excess = 1 + RARE_PER_BATCH / (BATCH * rare.float().mean().item())
-    return 1 - flags.float() + flags.float() / excess
-
-
-class Progress(Part):
-    """The absolute error of Φ(s′) - Φ(s), beside the best linear cost of the action."""
-
-    subject = "the reward for progress"
-    share, rate = 1.0, 3e-2
-
-    @property
-    def module(self) -> nn.Module | None:
-        return self.network.potential
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        if (potential := self.network.potential) is not None:
-            rows = self.rows(self.data.survey(~self.data["ended"]))
-            potential.units.refit(rows.before, *([] if fresh else [potential.potential[0]]))
-            if fresh:
-                moves = potential.units(rows.after) - potential.units(rows.before)
-                potential.size.copy_(rows["rewards"].std() / moves.std())
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        return split.draw(batches, 2 * BATCH)
-
-    def examples(self, rows: Examples) -> Batch:
-        actions = self.network.inputs(rows.inputs)[:, self.network.states.n_features :]
-        going = ~rows["ended"][:, None]
-        design = F.pad(actions, (0, 1), value=1) * going
-        return rows.before, rows.after, rows["rewards"].float(), design
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        before, after, rewards, design = batch
-        left = (rewards - module(before, after)) * design[:, -1] / module.size
-        return (left - design @ (torch.linalg.pinv(design) @ left)).abs().mean()
-
-
-class Bonus(Part):
-    """The squared error of what an ending pays."""
-
-    subject = "what an ending pays"
-    share, rate, stops_early = 0.2, 2e-2, False
-
-    @property
-    def module(self) -> nn.Module | None:
-        termination = self.network.termination
-        return termination.bonus if termination and termination.bonus_units.scale > 0 else None
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        if self.network.termination is not None:
-            calibration.set_bonus(self.network, self.network.termination, self.data, fresh)
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        return _only(self.data["ended"], split).draw(batches, BATCH)
-
-    def examples(self, rows: Examples) -> Batch:
-        assert self.network.termination is not None
-        return rows.outcomes, self.network.termination.bonus_units(rows["bonuses"][:, None])
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        outcomes, bonuses = batch
-        return F.mse_loss(module(outcomes), bonuses)
-
-
-class Location(Part):
-    """√(r² + (c σ)²) for the residual r and its scale σ: squares near the centre, and |r| beyond.
-
-    No row or column pulls harder than another for being noisier, so exact columns are not drowned
-    out, and a rare shock does not drag the centre.
+    Attributes:
+        queries: Their z, shape (queries, inputs).
+        neighbours: The residuals of each query's neighbours over their own scale, in random pairs
+            of columns: (queries, k, pairs, 2). There may be no query.
+        pairs: Those columns, shape (pairs, 2).
+        floor, ceiling, weights: The queries' bounds in the same units, and each column's weight in
+            the cost. Shape (queries, 1, pairs, 2).
     """
 
-    subject = "the typical step"
-    share, rate = 1.0, 2e-2
-
-    @property
-    def module(self) -> nn.Module:
-        return self.network.step.location
-
-    def learning_rate(self) -> float:
-        """A wider network needs a lower one."""
-        return self.rate * min(1.0, LEAST_WIDTH / self.network.layout.width) ** 0.5
-
-    def weight_decay(self) -> float:
-        """In proportion to the noise over the data, as a Gaussian prior on the weights would be.
-
-        With less, a wide network learns its rows by heart, and its atoms hold too little noise.
-        With more, a narrow one misses small effects beneath the noise.
-        """
-        unit, inputs = self.network.step.unit, len(self.network.step.low)
-        noise = float(self._spread @ unit / unit.sum().clamp(min=LEAST_SPREAD))
-        size = min(1, self.network.layout.width / WIDE) ** 2
-        scarcity = min(1, ROWS_PER_INPUT * inputs / len(self.data))
-        return max(LEAST_DECAY, DECAY * noise * size * scarcity)
-
-    @cached_property
-    def _spread(self) -> Tensor:
-        """Each column's mean |r|, which follows the training."""
-        return self.network.step.spread.clone()
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        calibration.set_targets(self.network, self.data, fresh)
-
-    def examples(self, rows: Examples) -> Batch:
-        scale = OUTLIER * relative_scale(self.network.step.log_scale(rows.z))
-        return rows.z, rows.detrended, rows.learned, scale
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        z, detrended, learned, scale = batch
-        residuals = (module(z) - detrended) * learned
-        self._spread.lerp_(residuals.detach().abs().mean(0) + LEAST_SPREAD, 0.05)
-        return torch.hypot(residuals, scale * self._spread).sum() / len(z)
-
-    def held_out_loss(self, *batch: Tensor) -> Tensor:
-        z, detrended, learned, _ = batch
-        residuals = (self.module(z) - detrended) * learned
-        bend = OUTLIER * residuals.abs().mean(0)
-        return torch.hypot(residuals, bend).sum() / len(z)
+    rows: Residuals
+    queries: Tensor
+    neighbours: Tensor
+    pairs: Tensor
+    floor: Tensor
+    ceiling: Tensor
+    weights: Tensor
 
 
-class Scale(Part):
-    """|r| / σ + ln σ, which is least where the scale σ is the mean size of the residual r."""
+class HeadBatch(NamedTuple):
+    """Rows for the heads. Each field has a first axis of rows.
 
-    subject = "the size of the noise"
-    share, decay = 0.2, 1.0
-
-    @property
-    def module(self) -> nn.Module:
-        return self.network.step.log_scale
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        step, rows = self.network.step, self.rows(evenly(split.train, SURVEY_ROWS))
-        sizes = rows.residuals.abs().sum(0) / rows.learned.sum(0).clamp(min=1)
-        step.spread.copy_(sizes.clamp(min=LEAST_SPREAD))
-        step.noisy.copy_(step.spread * step.unit >= NOISE_FLOOR)
-        step.log_scale.get_parameter("2.bias").sub_(step.log_scale(rows.z).mean(0))
-
-    def examples(self, rows: Examples) -> Batch:
-        return rows.z, rows.residuals.abs() / self.network.step.spread, rows.learned
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        z, sizes, learned = batch
-        scale = relative_scale(module(z))
-        return ((sizes / scale + scale.log()) * learned).sum() / len(z)
-
-
-class Atoms(Part):
-    """The Sinkhorn divergence from the atoms at a query to the noise of its nearest neighbours.
-
-    The blur ε follows the spacing of the neighbours' noise. A finer one would pull each atom to the
-    middle of a few samples, which in many columns shrinks the atoms. A coarser one smears modes.
-
-    Only noise is worth a network. Without it the atoms are a table of residuals, which is quicker.
+    Attributes:
+        weights: Undo the draw of more rare events than the data has.
+        rewards, reward_weights: The detrended reward, and its weight; 0 to leave the head alone.
+        bonuses: What each step paid beyond its location, in deviations of the reward.
     """
 
-    subject = "the shape of the noise"
-    share, rate = 0.25, 7e-3
-
-    @property
-    def module(self) -> nn.Module | None:
-        atoms = self.network.step.atoms
-        return None if isinstance(atoms, AtomTable) else atoms
-
-    @cached_property
-    def _weights(self) -> Tensor:
-        """Of each column in the cost, so that the few atoms are not spent on small errors."""
-        sizes = self.network.step.spread * self.network.step.unit
-        return (sizes / sizes.sum().clamp(min=torch.finfo().tiny)).clamp(min=torch.finfo().eps)
-
-    @cached_property
-    def _found(self) -> list[Tensor]:
-        """Batches from the last search that have not been used yet."""
-        return []
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        network, step, noise = self.network, self.network.step, self.config.noise
-        kind: AtomKind = "table"
-        if step.noisy.any() and (noise == "lipnet" or noise == "stdnet"):
-            kind = noise
-        if kind == network.layout.atoms != "table":
-            return
-        network.layout, n_atoms = replace(network.layout, atoms=kind), network.layout.n_atoms
-        with SeededWeights(draw_seed(self.rng)):
-            atoms = atom_network(kind, len(step.low), len(step.unit), n_atoms)
-        step.atoms = atoms.to(network.device).requires_grad_(False).eval()
-        if noise == "gaussian":
-            atoms.start_at(normal_atoms(len(step.unit), n_atoms))
-        elif noise != "none":
-            weighted = self.rows(evenly(split.train, SURVEY_ROWS)).noise * self._weights
-            atoms.start_at(marginal_atoms(weighted, n_atoms, self.rng) / self._weights)
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        """Shape (batches, queries, k)."""
-        if len(self._found) < batches:
-            size, anchors = len(split.train), self.network.layout.n_anchors
-            rows = split.train[self.rng.choice(size, min(size, SEARCHED_ROWS), replace=False)]
-            categorical = F.pad(self.network.categorical, (0, anchors), value=True)
-            found = neighbourhoods(self.rows(rows).x, categorical, self.config, self.rng)
-            self._found[:] = [
-                rows[batch] for batch in islice(found, max(batches, BATCHES_PER_SEARCH))
-            ]
-        return torch.stack([self._found.pop() for _ in range(batches)])
-
-    def examples(self, rows: Examples) -> Batch:
-        return rows.z, rows.noise * self._weights
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        z, noise = batch  # shapes (queries, k, columns)
-        blur = max(LEAST_BLUR, BLUR * spacing(noise[:SPACED_QUERIES]))
-        blur = blur if self.config.transport else NO_TRANSPORT
-        atoms = module(z[:, 0]) * self._weights
-        return sinkhorn_divergence(atoms, noise, blur, SINKHORN_ITERATIONS).mean()
-
-    def held_out_loss(self, *batch: Tensor) -> Tensor:
-        """The energy score, since with one outcome as its target the divergence is not proper."""
-        z, noise = (evenly(field, SCORED_ROWS) for field in batch)
-        atoms = self.network.step.atoms(z) * self._weights
-        return soft_energy_score(atoms, noise[:, None], LEAST_BLUR, root=True).mean()
+    events: Events
+    weights: Tensor
+    rewards: Tensor
+    reward_weights: Tensor | None
+    bonuses: Tensor
 
 
-class Cost(Part):
-    """The log loss of whether a step costs, and the pinball loss of how much."""
+class Batch(NamedTuple):
+    """All that one step of descent reads. A part that does not learn in it has None."""
 
-    subject = "the costs"
-    share, rate, decay, stops_early = 1.0, 2e-2, 0.1, False
-
-    @property
-    def module(self) -> nn.Module | None:
-        costs = self.network.costs
-        return costs.body if costs is not None and costs.sizes.any() else None
-
-    def prepare(self, split: Split, fresh: bool) -> None:
-        if self.network.costs is not None:
-            calibration.set_costs(self.network, self.network.costs, self.data, fresh)
-
-    def draw(self, split: Split, batches: int) -> Tensor:
-        return _with_more_of((self.data.costs > 0).any(1), split, batches)
-
-    def examples(self, rows: Examples) -> Batch:
-        costs, paid = self.network.costs, rows["costs"].float()
-        assert costs is not None
-        weights = _weights_of((self.data.costs > 0).any(1), (paid > 0).any(1))[:, None]
-        outcomes = costs.units(torch.cat([rows.after, rows.inputs], 1))
-        return outcomes, (paid / costs.sizes[1]).nan_to_num(), weights * paid.isfinite()
-
-    def loss(self, module: Any, *batch: Tensor) -> Tensor:
-        outcomes, sizes, weights = batch
-        (logits, quantiles), paid = module(outcomes), (sizes > 0).float()
-        levels = (torch.arange(QUANTILES, device=sizes.device) + 0.5) / QUANTILES
-        misses = sizes[..., None] - quantiles
-        pinball = (misses * (levels - (misses < 0).float())).mean(-1)
-        whether = F.binary_cross_entropy_with_logits(logits, paid, reduction="none")
-        return (weights * (whether + paid * pinball)).mean()
+    members: list[MemberBatch]
+    atoms: list[AtomBatch | None]
+    heads: HeadBatch
 
 
-def spacing(points: Tensor) -> float:
-    """The mean ℓ₁ distance from a point to the nearest other of its set, (sets, k, columns)."""
-    distances = torch.cdist(points, points, p=1)
-    return float(distances.kthvalue(min(2, points.shape[1])).values.mean())
+def model_loss(network: Dynamics, batch: Batch) -> tuple[Tensor, Tensor | None]:
+    """The whole loss, and the paper's part of it if that was taken."""
+    terms, transport = head_losses(network, batch.heads), None
+    for law, rows, scored in zip(network.laws, batch.members, batch.atoms, strict=True):
+        bounded = network.is_bounded(law)
+        if law.members.learns:
+            terms.append(member_loss(law.members(rows.targets.z), rows, bounded))
+        if law.jumps is not None and law.jumps.members.learns:
+            terms.append(jump_loss(law.jumps.members(rows.targets.conditions), rows))
+        if scored is not None:
+            n, atoms = len(scored.rows.z), law.atoms(torch.cat([scored.rows.z, scored.queries]))
+            terms.append(score_loss(atoms[:n], scored.rows, law, bounded))
+            if len(scored.neighbours):
+                transport = transport_loss(atoms[n:], scored)
+                terms.append(TRANSPORT_WEIGHT * transport)
+    return sum(terms[1:], terms[0]) if terms else law.unit.new_zeros(()), transport
 
 
-def normal_atoms(columns: int, n_atoms: int) -> Tensor:
-    """Even quantiles of a normal with E|Z| = 1, mixed between the columns by Sobol's sequence."""
-    points = qmc.Sobol(columns, seed=0).random_base2((n_atoms - 1).bit_length())[:n_atoms]
-    ranks = torch.from_numpy(points[points[:, 0].argsort()].argsort(0).argsort(0))
-    return torch.special.ndtri((ranks + 0.5) / n_atoms) * (torch.pi / 2) ** 0.5
+def member_loss(locations: Tensor, batch: MemberBatch, bounded: bool) -> Tensor:
+    """The CRPS of the noise about each member's location, (members, rows, targets), less a constant.
+
+    Beside sharp modes that places a location far better than the squared error would.
+    """
+    targets, n = batch.targets, len(batch.noise)
+    quantiles = locations.detach() + batch.noise
+    levels = (torch.arange(n, device=locations.device).view(n, 1, 1, 1) + 0.5) / n
+    slopes = ((quantiles - targets.y).sign() + 1) / 2 - levels
+    if bounded:  # a quantile beyond a bound is on it, however far beyond
+        slopes = slopes * ((quantiles > targets.low) & (quantiles < targets.high))
+    return (locations * (slopes.mean(0) * batch.weights)).sum()
 
 
-def note_chance(network: Dynamics, data: Dataset) -> None:
-    """Note whether the network leaves its jumps and its endings to chance."""
-    rows = Examples(network, data, data.survey())
-    if (jumps := network.jumps) is not None:
-        chances = jumps.classifier(network.inputs(rows.inputs)).softmax(1)
-        jumps.random.copy_(chances.amax(1).mean() <= CERTAIN)
-    if (termination := network.termination) is not None:
-        ended, rate = rows["ended"].float(), data["ended"].float().mean()
-        loss = F.binary_cross_entropy_with_logits(termination.log_odds(rows.outcomes), ended)
-        unexplained = loss.item() / F.binary_cross_entropy(rate, rate).item()
-        termination.random.fill_(unexplained >= EXPLAINED and data["ended"].sum() >= FEWEST_ENDINGS)
+def score_loss(atoms: Tensor, batch: Residuals, law: Law, bounded: bool) -> Tensor:
+    """Each column's CRPS and the energy score of atoms (rows, n, targets), in units of the scale.
+
+    Both are proper, so they undo the blur of the neighbours.
+    """
+    scale = law.scale(batch.z)
+    noise = scale[..., None] * atoms.mT
+    if bounded:  # so that the networks need not learn a bound's kink
+        noise = noise.clamp(batch.low, batch.high)
+    misses = (noise - batch.values) * (batch.free / scale.detach()[..., None])
+    joint = (misses * joint_weights(law)[:, None]).mT
+    energy = soft_energy_score(joint, torch.zeros_like(joint[:, :1]), SOFTENING, root=True)
+    scores = crps(misses).sum(1) + misses.shape[1] ** 0.5 * energy
+    rare = is_rare(misses.detach(), scale.detach(), law)
+    return (scores * (1 - (1 - RARE_WEIGHT) * rare)).mean() / 2
 
 
-# Each part's targets are what those before it leave over.
-PARTS = (Regimes, Endings, Progress, Bonus, Location, Scale, Atoms, Cost)
+def crps(misses: Tensor) -> Tensor:
+    """E|X - y| - ½ E|X - X′|, from X - y for n equally likely X: (..., n) to (...)."""
+    ordered, n = in_order(misses), misses.shape[-1]
+    levels = (torch.arange(n, device=misses.device) + 0.5) / n
+    return (ordered * (ordered.detach().sign() + (1 - 2 * levels))).mean(-1)
+
+
+def is_rare(misses: Tensor, scale: Tensor, law: Law) -> Tensor:
+    """Whether some column is far from all the atoms, from (rows, targets, n) in scales."""
+    floor = NOISE_FLOOR / (law.unit.clamp(min=LEAST_UNIT) * scale)
+    return (misses.abs().amin(2) > REACH + floor).any(1)
+
+
+def joint_weights(law: Law) -> Tensor:
+    """Of each column beside the others, so that the few atoms are not spent on small errors."""
+    sizes = (law.spread * law.unit).sqrt()
+    return sizes / sizes.max().clamp(min=LEAST_UNIT)
+
+
+def transport_loss(atoms: Tensor, batch: AtomBatch) -> Tensor:
+    """The paper's loss: the sparse Sinkhorn cost from atoms (queries, n, targets) to neighbours.
+
+    In many columns it would pull each atom to the middle of a few samples. In two it hardly does.
+    """
+
+    def by_pair(values: Tensor) -> Tensor:
+        values = values.clamp(batch.floor, batch.ceiling) * batch.weights
+        return values.transpose(1, 2).flatten(0, 1)
+
+    costs = sinkhorn_cost(by_pair(atoms[..., batch.pairs]), by_pair(batch.neighbours), PLAN)
+    return costs.sum() / len(atoms)
+
+
+def jump_loss(logits: Tensor, batch: MemberBatch) -> Tensor:
+    """Each member's cross-entropy on its own rows, from logits (members, rows, regimes)."""
+    regimes = batch.targets.regimes.expand(len(logits), -1)
+    return (F.cross_entropy(logits.mT, regimes, reduction="none") * batch.jump_weights).mean()
+
+
+def head_losses(network: Dynamics, batch: HeadBatch) -> list[Tensor]:
+    """The log loss of whether an event happens, and the absolute error of each size."""
+    (outcomes, ended, certain, costs), terms = batch.events, []
+    log_loss = F.binary_cross_entropy_with_logits
+    if batch.reward_weights is not None:
+        misses = network.reward(outcomes)[:, 0] - batch.rewards
+        terms.append((misses.abs() * batch.reward_weights).mean())
+    if (ending := network.ending) is not None:
+        terms.append(log_loss(ending.odds(outcomes)[:, 0], ended, batch.weights * (1 - certain)))
+        if ending.sizes[3] > 0:
+            misses = (ending.bonus(outcomes) - batch.bonuses) / ending.sizes[3]
+            terms.append((misses.abs() * ended).mean())
+    if network.costs is not None:
+        paid, known = costs > 0, batch.weights[:, None] * costs.isfinite()
+        terms.append(log_loss(network.costs.odds(outcomes), paid.float(), known))
+        sizes = (costs / network.costs.sizes[1]).log().where(paid, 0)
+        terms.append(((network.costs.size(outcomes) - sizes).abs() * paid).mean())
+    return terms

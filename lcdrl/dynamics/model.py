@@ -1,7 +1,7 @@
 """What simulators and agents need of a model, so that any model can stand in for the kernel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -54,11 +54,23 @@ class Outcomes:
 
     def at(self, levels: Tensor) -> "Outcomes":
         """The atoms at which the cumulative probability passes `levels` (B, n), in [0, 1)."""
+        return self.select(self._index(levels))
+
+    def _index(self, levels: Tensor) -> Tensor:
         if self.weights is None:
-            return self.select((levels * self.rewards.shape[1]).long())
+            return (levels * self.rewards.shape[1]).long()
         below = self.weights.detach().double().cumsum(1)
         levels = levels.to(below) * below[:, -1:]
-        return self.select(torch.searchsorted(below, levels, right=True))
+        return torch.searchsorted(below, levels, right=True)
+
+    def thinned(self, levels: Tensor) -> "Outcomes":
+        """n outcomes that stand for these, from even levels (B, n). Rare ones keep a small weight."""
+        if self.weights is None:
+            return self.at(levels)
+        shares = self.weights.detach() ** (1 / 3)
+        index = replace(self, weights=shares)._index(levels)
+        weights = shares.gather(1, index).square()
+        return replace(self.select(index), weights=weights / weights.sum(1, keepdim=True))
 
     def equally_likely(self, n: int) -> "Outcomes":
         """These outcomes if they have no weights, and otherwise n that stand for them."""

@@ -1,128 +1,38 @@
-"""A transition kernel as one pure function of flat tensors.
+"""A transition kernel as one function of flat tensors.
 
-A step's *targets* are the change of each feature (see `spaces.py`), and then the reward. In
-standardised units, atom j of the targets is
-
-    trend(x) + unit · (location(z) + scale(z) · atomⱼ(z)),
-
-where x is the standardised state and action, and z is x clamped to the range of the data and then
-whitened. So only the linear trend extrapolates. The part in brackets is the *detrended* target.
+A step's *targets* are the change of each feature (see `spaces.py`), and then the reward. Counters
+and copies follow from the step before. The other targets are drawn from up to three `Law`s in turn:
+the context, the other exogenous features, and then the rest. Heads then read the outcome.
 """
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.data.columns import unwrapped, wrapped
+from lcdrl.data.columns import short_way, unwrapped, wrapped
 from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.costs import Costs
-from lcdrl.dynamics.jumps import Jumps, share_atoms
-from lcdrl.dynamics.layout import AtomKind, Layout
+from lcdrl.dynamics.heads import CERTAIN_ODDS, Costs, Ending, Head, happens
+from lcdrl.dynamics.law import Choice, Law
+from lcdrl.dynamics.layout import Layout
 from lcdrl.dynamics.model import Outcomes, StepFunction
-from lcdrl.dynamics.potential import Potential
-from lcdrl.dynamics.termination import Termination
-from lcdrl.estimator.networks import LipNet, StdNet
-from lcdrl.nn import Standardiser, mlp
+from lcdrl.nn import Standardiser
 
-ATOM_WIDTH, ATOM_DEPTH = 64, 2
-LOG_SCALE_RANGE = 3.0  # the scale stays within a factor e³ of its typical value
 MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
 LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a point
+# A level times one of these, modulo 1, is as good as another level. Each is nearly 64 or 96 times
+# a whole number and a golden or silver ratio, so even levels give evenly mixed ones.
+STRIDES = (4135, 8347, 12_349, 16_603, 20_779)
 
 
-class AtomTable(nn.Module):
-    """Atoms that are the same at every input. They cost next to nothing."""
-
-    def __init__(self, n_targets: int, n_atoms: int) -> None:
-        super().__init__()
-        self.values = nn.Parameter(torch.zeros(n_atoms, n_targets))
-
-    def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
-        """As `AtomNetwork.forward`."""
-        return self.values.expand(len(x), -1, -1) if index is None else self.values[index, None]
-
-    @torch.no_grad()
-    def start_at(self, atoms: Tensor) -> None:
-        """Take these atoms, shape (n_atoms, targets)."""
-        self.values.copy_(atoms)
-
-
-def atom_network(
-    kind: AtomKind, n_inputs: int, n_targets: int, n_atoms: int
-) -> AtomTable | LipNet | StdNet:
-    """A module from inputs (batch, n_inputs) to atoms (batch, n_atoms, n_targets)."""
-    if kind == "table":
-        return AtomTable(n_targets, n_atoms)
-    sizes = (n_inputs, n_targets, n_atoms, ATOM_WIDTH, ATOM_DEPTH)
-    return LipNet(*sizes, lipschitz=n_targets) if kind == "lipnet" else StdNet(*sizes)
-
-
-def relative_scale(raw: Tensor) -> Tensor:
-    """From the output of `StepNetwork.log_scale` to a bounded factor on the typical residual."""
-    return (LOG_SCALE_RANGE * (raw / LOG_SCALE_RANGE).tanh()).exp()
-
-
-class StepNetwork(nn.Module):
-    """Atoms of the standardised targets, by the formula above. They begin in order of size.
-
-    Attributes:
-        linear: The trend's weights and then its intercept, shape (inputs + 1, targets).
-        low, high: The range to which x is clamped, shape (inputs,).
-        whitening: Makes the inputs uncorrelated. Where columns move together, as lags do, what
-            they add lies in their small differences. Shape (inputs, inputs).
-        unit: The size of what the trend leaves over; 0 if it leaves nothing. Shape (targets,).
-        spread: The typical size of what the location leaves over, shape (targets,).
-        noisy: Which columns have noise, and not only the model's error. Shape (targets,).
-    """
-
-    linear: Tensor
-    low: Tensor
-    high: Tensor
-    whitening: Tensor
-    unit: Tensor
-    spread: Tensor
-    noisy: Tensor
-
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
-        super().__init__()
-        self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
-        self.register_buffer("low", torch.full((n_inputs,), -torch.inf))
-        self.register_buffer("high", torch.full((n_inputs,), torch.inf))
-        self.register_buffer("whitening", torch.eye(n_inputs))
-        self.register_buffer("unit", torch.ones(n_targets))
-        self.register_buffer("spread", torch.ones(n_targets))
-        self.register_buffer("noisy", torch.zeros(n_targets, dtype=torch.bool))
-        self.location = mlp(n_inputs, n_targets, layout.width, layout.depth)
-        self.log_scale = mlp(n_inputs, n_targets, layout.scale_width, depth=1)
-        self.atoms = atom_network(layout.atoms, n_inputs, n_targets, layout.n_atoms)
-        for parameter in (*self.location[-1].parameters(), *self.log_scale[-1].parameters()):
-            nn.init.zeros_(parameter)
-
-    def trend(self, x: Tensor) -> Tensor:
-        """Shape (batch, targets)."""
-        return torch.addmm(self.linear[-1], x, self.linear[:-1])
-
-    def read(self, x: Tensor) -> Tensor:
-        """z, which the networks take. Shape (batch, inputs)."""
-        return x.clamp(self.low, self.high) @ self.whitening
-
-    def scale(self, z: Tensor) -> Tensor:
-        """The expected size of what the location leaves over, shape (batch, targets)."""
-        return self.spread * relative_scale(self.log_scale(z))
-
-    def centre(self, x: Tensor) -> Tensor:
-        """The targets with no noise, shape (batch, 1, targets)."""
-        return torch.addcmul(self.trend(x), self.unit, self.location(self.read(x))).unsqueeze(1)
-
-    def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        """All atoms, shape (batch, n_atoms, targets), or the one at each of `ranks` (batch,)."""
-        z = self.read(x)
-        location, scale = self.location(z).unsqueeze(1), self.scale(z).unsqueeze(1)
-        detrended = torch.addcmul(location, scale, self.atoms(z, ranks))
-        return torch.addcmul(self.trend(x).unsqueeze(1), self.unit, detrended)
+def mixed(levels: Tensor, stream: int) -> Tensor:
+    """Levels in [0, 1) that do not follow these, nor those of another stream. Stream 0 is these."""
+    if not stream:
+        return levels
+    return levels * (STRIDES[(stream - 1) % len(STRIDES)] + 6 * ((stream - 1) // len(STRIDES))) % 1
 
 
 class Dynamics(nn.Module):
@@ -132,45 +42,72 @@ class Dynamics(nn.Module):
         incremental: 1 for features that are learned as a change, 0 for those learned as a value.
         always_ends: 1 if every step of the data ended its episode, else 0.
         reward_limits: The hard limits of the reward, or ±∞.
-        jumps: None if no state recurs.
-        termination: None if the data's steps all end the episode, or none does.
-        potential: None unless the reward pays for progress.
-        costs: None unless the data has costs.
+        outcome_range: To which the heads' inputs are clamped, shape (2, features).
+        reward: Gives the reward's location in place of the members, if it does so better.
+        random: Whether the data leaves anything to chance.
     """
 
     incremental: Tensor
     always_ends: Tensor
     reward_limits: Tensor
-    step_type: ClassVar[Any] = StepNetwork
+    outcome_range: Tensor
+    random: Tensor
+    gaps: Tensor
+    origins: Tensor
+    bounds: Tensor
 
     def __init__(self, states: Codec, actions: Codec, layout: Layout) -> None:
         super().__init__()
         self.states, self.actions, self.layout = states, actions, layout
-        n_states, n_inputs = states.n_features, states.n_features + actions.n_features
-        self.inputs, self.targets = Standardiser(n_inputs), Standardiser(n_states + 1)
+        n_states = states.n_features
+        n_inputs = n_states + actions.n_features
+        n_outcomes = n_inputs + 2 * n_states
+        self.inputs = Standardiser(n_inputs)
+        self.targets = Standardiser(n_states + 1)
+        self.outcomes = Standardiser(n_outcomes)
         self.register_buffer("incremental", torch.ones(n_states))
         self.register_buffer("always_ends", torch.zeros(()))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        self.step = self.step_type(n_inputs + layout.n_anchors, n_states + 1, layout)
-        self.jumps = Jumps(n_inputs, n_states, layout.n_anchors) if layout.n_anchors else None
-        self.termination = (
-            Termination(n_inputs, n_states, layout.n_atoms, layout.clock) if layout.ends else None
-        )
-        self.potential = Potential(n_states) if layout.progress else None
-        self.costs = (
-            Costs(n_states + n_inputs, layout.n_costs, layout.n_atoms) if layout.n_costs else None
-        )
+        self.register_buffer("outcome_range", torch.zeros(2, n_outcomes))
+        self.register_buffer("random", torch.tensor(False))
+        kinds = [(c.gap, c.origin, c.low, c.high) for c in layout.features]
+        table = torch.tensor(kinds, dtype=torch.float64).T
+        loose = states.one_hot | torch.tensor([c.form == "angle" for c in layout.features])
+        table[2, loose], table[3, loose] = -torch.inf, torch.inf
+        for name, row in (("gaps", table[0]), ("origins", table[1]), ("bounds", table[2:])):
+            self.register_buffer(name, row, persistent=False)
+
+        *earlier, last = layout.blocks
+        self.laws = [Law(block, len(block.owns), layout) for block in earlier]
+        self.laws.append(Law(last, len(last.owns) + 1, layout))
+        self.blocks = nn.ModuleList(self.laws)
+        self.reward = Head(n_outcomes)
+        self.ending = Ending(n_outcomes, n_states) if layout.ends else None
+        self.costs = Costs(n_outcomes, layout.n_costs) if layout.n_costs else None
+        self.reads_outcome = False
+        self.register_load_state_dict_post_hook(Dynamics._note_reward)
+
+    def _note_reward(self, *_: Any) -> None:
+        self.reads_outcome = not self.laws[-1].located[-1]
+
+    def pay_by_outcome(self, wanted: bool) -> None:
+        """Let the reward's head give its location, or the members."""
+        self.laws[-1].located[-1] = not wanted
+        self._note_reward()
 
     @cached_property
     def differences(self) -> Differences:
         """Of the inputs. The layout fixes it, so it is no part of the weights."""
         return Differences(len(self.inputs.scale)).set(self.layout.lags, ())
 
+    @cached_property
+    def _context(self) -> list[int]:
+        return self.layout.with_role("context")
+
     @property
     def deterministic(self) -> bool:
         """Whether no column, jump or ending is left to chance."""
-        events = (part for part in (self.jumps, self.termination) if part is not None)
-        return not (self.step.noisy.any() or any(part.random for part in events))
+        return not self.random
 
     @property
     def device(self) -> torch.device:
@@ -182,97 +119,221 @@ class Dynamics(nn.Module):
         """Which of the features of a state and an action stand for categories, shape (inputs,)."""
         return torch.cat([self.states.one_hot, self.actions.one_hot])
 
-    def all_slots(self, rows: int) -> Tensor:
-        """The `slots` that ask for every atom."""
-        return torch.arange(self.layout.n_atoms, device=self.device).expand(rows, -1)
+    def _group_sizes(self) -> dict[int | None, int]:
+        """Of the weighted outcomes, by the law in which they are rare."""
+        n = self.layout.n_atoms
+        return {None: n} | {index: -(-n // 2) for index, law in enumerate(self.laws) if len(law.tail)}
+
+    def weighted_levels(self) -> Tensor:
+        """Even ones for the atoms, and again for each tail. Shape (n,)."""
+        sizes = self._group_sizes().values()
+        return torch.cat([(torch.arange(n, device=self.device).double() + 0.5) / n for n in sizes])
+
+    def is_bounded(self, law: Law) -> bool:
+        """Whether the data piles up at a bound of one of a law's features."""
+        return any(self.layout.features[feature].piled for feature in law.block.owns)
+
+    def targets_of(self, law: Law) -> list[int]:
+        """The places of a law's targets among all."""
+        return [*law.block.owns, *[self.states.n_features] * (law is self.laws[-1])]
 
     def features(self, observations: Tensor, actions: Tensor) -> Tensor:
         """Of flat observations and then of flat actions, shape (batch, inputs)."""
         states = unwrapped(self.states.features(observations), self.layout.angles)
-        return torch.cat([states, self.actions.features(actions)], 1)
+        return torch.cat([states, self.actions.features(actions).to(states)], 1)
 
     def place(self, inputs: Tensor) -> Tensor:
         """Those features as novelty compares them."""
         inputs = self.differences(inputs)
+        if self._context:
+            inputs = inputs.index_fill(1, inputs.new_tensor(self._context).long(), 0)
         return inputs if self.layout.clock is None else self.layout.clock.timeless(inputs)
+
+    def changes(self, before: Tensor, after: Tensor) -> Tensor:
+        """The features' targets, (..., states)."""
+        return short_way(after - before * self.incremental, self.layout.angles)
+
+    def outcome(self, inputs: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """What the heads read, before it is standardised. All leading axes are the same."""
+        return torch.cat([after, inputs, short_way(after - before, self.layout.angles)], -1)
+
+    def read(self, outcomes: Tensor) -> Tensor:
+        """Outcomes as the heads take them."""
+        return self.outcomes(outcomes).clamp(*self.outcome_range)
+
+    def known(self, observations: Tensor, actions: Tensor, before: Tensor) -> Tensor:
+        """The next features (batch, states) of the copies and the counters. The rest are stale."""
+        after = before
+        kinds = list(enumerate(self.layout.features))
+        if copies := [(index, c.source) for index, c in kinds if c.form == "copy"]:
+            places, sources = before.new_tensor(copies).long().T
+            steps = torch.cat([observations, actions.to(observations)], 1)
+            after = after.index_copy(1, places, steps[:, sources])
+        for index, column in (kind for kind in kinds if kind[1].form == "counter"):
+            counts, ticks = before.new_tensor([column.counts, column.ticks])
+            nearest = (before[:, index, None] - counts).abs().argmin(1)
+            after = after.select_scatter(before[:, index] + ticks[nearest], 1, index)
+        return after
+
+    def allowed(self, after: Tensor) -> Tensor:
+        """Features (..., states) on their levels and within their bounds. Gradients pass levels."""
+        if any(column.gap for column in self.layout.columns):
+            gaps, origins = self.gaps.to(after), self.origins.to(after)
+            level = origins + gaps * ((after.detach() - origins) / gaps).round()
+            after = (level + (after - after.detach())).where(gaps > 0, after)
+        return wrapped(after.clamp(*self.bounds.to(after)), self.layout.angles)
+
+    def end_odds(self, outcomes: Tensor, after: Tensor) -> Tensor:
+        """The log odds (...) that outcomes end the episode. A deadline and a border are certain."""
+        assert self.ending is not None
+        return self.ending.odds(outcomes)[..., 0].masked_fill(self.must_end(after), CERTAIN_ODDS)
+
+    def must_end(self, after: Tensor) -> Tensor:
+        """Whether next features (..., states) are past a border or the deadline, shape (...)."""
+        assert self.ending is not None
+        past, clock = self.ending.beyond(after), self.layout.clock
+        return past if clock is None else past | (clock.steps_left(after.detach()) <= 0)
 
     def forward(
         self,
         observations: Tensor,
         actions: Tensor,
-        slots: Tensor | None,
+        levels: Tensor | None,
         smooth: bool = False,
         termination_fn: StepFunction | None = None,
+        *,
+        weighted: bool = False,
+        views: Tensor | None = None,
+        replayed: tuple[list[int], Tensor] | None = None,
     ) -> Outcomes:
-        """One step. It trusts its inputs, and neither branches on them nor leaves PyTorch.
+        """One step. It trusts its inputs, and for n = 1 neither branches on them nor leaves PyTorch.
 
         Args:
             observations, actions: Flat, shapes (B, obs_dim) and (B, action_dim).
-            slots: The noise: which atom of each row, shape (B, 1), or all of them in order,
-                (B, n_atoms). None gives the central outcome.
+            levels: The noise, uniform on [0, 1), shape (B, n). None gives the central outcome.
             smooth: Give termination as a probability, and weigh its bonus and any costs by theirs.
-            termination_fn: Replaces the learned termination. Its arguments keep the atoms' axis.
+            termination_fn: Replaces the learned termination. Its arguments keep the outcomes' axis.
+            weighted: Give what is rare outcomes of its own, at the `weighted_levels`.
+            views: See `Law.centre`. Shape (B,).
+            replayed: Some features, and logged next observations (B, obs_dim) that give them.
         """
-        states, inputs = self.states, self.features(observations, actions)
+        inputs, before = self.features(observations, actions), self.states.features(observations)
+        levels = None if levels is None else levels.double()
+        n = 1 if levels is None else levels.shape[1]
         x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
-        standard, regimes, log_weights = self._draw(x, slots)
-        changes, rewards = self.targets.inverse(standard, states.dtype).split(states.n_features, -1)
-        before = states.features(observations).unsqueeze(1)
-        after, rewards = torch.addcmul(changes, before, self.incremental), rewards.squeeze(-1)
-        if self.jumps is not None and regimes is not None:
-            after = self.jumps.land(after, regimes)
-        successors = states.from_features(wrapped(after, self.layout.angles))
+        after = self.known(observations, actions, before)[:, None].expand(-1, n, -1)
+        before, log_weights, weights = before[:, None], [], None
+        for stream, law in enumerate(self.laws):
+            conditions = x if law.n_conditions == x.shape[1] else x[:, law.block.reads]
+            causes = self.causes(law, before, after)
+            if levels is None:
+                regimes = law.likeliest(conditions)[:, None]
+                own = law.inputs(conditions, None if causes is None else causes[:, 0], regimes[:, 0])
+                standard = law.centre(own, law.read(own))[:, None]
+            else:
+                if weighted:
+                    choice = self._weighted_choice(stream, conditions, levels)
+                    weights = choice.weights if weights is None else weights * choice.weights
+                else:
+                    choice = law.choose(conditions, mixed(levels, stream))
+                regimes, standard = choice.regimes, law(conditions, causes, choice, views)
+                log_weights += [choice.log_weights] * bool(law.jumps or len(law.tail))
+            after = self._moved(law, before, after, standard, regimes)
+            if replayed is not None:
+                logged = self.states.features(replayed[1])[:, None, replayed[0]].to(after)
+                after = after.index_copy(2, after.new_tensor(replayed[0]).long(), logged)
+        successors = self.states.from_features(after)
 
+        rewards, after = standard[..., -1], self.states.features(successors)
+        if self.reads_outcome or self.ending or self.costs:
+            outcomes = self.read(self.outcome(inputs[:, None].expand(-1, n, -1), before, after))
+        if self.reads_outcome:
+            rewards = rewards + law.unit[-1] * self.reward(outcomes)[..., 0]
         terminated = torch.zeros_like(rewards) + self.always_ends
-        if self.termination is not None:
-            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
-            reached = states.features(successors)
-            outcomes = self.termination.read(repeated, reached)
-            ended, log_chance = self.termination.terminated(outcomes, reached, slots, smooth)
-            terminated = ended.to(rewards)
-            if log_chance is not None and termination_fn is None:
-                log_weights = log_chance if log_weights is None else log_weights + log_chance
         if termination_fn is not None:
             terminated = termination_fn(observations, actions, successors)
-        if self.termination is not None:
-            rewards = rewards + terminated * self.termination.paid(outcomes)
-        if self.potential is not None:
-            gained = self.potential(before, states.features(successors))
-            rewards = rewards + (1 - terminated) * gained
-        if self.jumps is not None and regimes is not None:
-            rewards = self.jumps.pay(rewards, regimes)
+        elif self.ending is not None:
+            odds = self.end_odds(outcomes, after)
+            terminated = odds.sigmoid()
+            if not smooth:
+                coins = torch.full_like(odds, 0.5) if levels is None else mixed(levels, 3)
+                ended, weights = happens(terminated.detach(), coins, weights)
+                terminated = ended.float()
+                log_weights.append(F.logsigmoid(odds.where(ended, -odds)))
+        if self.ending is not None:
+            rewards = rewards + terminated * self.ending.paid(outcomes)
+        rewards = (self.targets.centre[-1] + self.targets.scale[-1] * rewards.double()).to(after)
+        if law.jumps is not None:
+            rewards = law.jumps.pay(rewards, regimes)
         costs = None
         if self.costs is not None:
-            repeated = inputs[:, None].expand(-1, rewards.shape[1], -1)
-            outcomes = torch.cat([states.features(successors), repeated], -1)
-            costs = self.costs(outcomes, None if smooth else slots).to(rewards)
-        return Outcomes(successors, self._limit(rewards), terminated, log_weights, costs=costs)
+            costs, weights = self._costs(outcomes, None if smooth else levels, weights)
+        return Outcomes(
+            successors,
+            limited(rewards, self.reward_limits, self.targets.scale[-1]),
+            terminated.to(rewards),
+            torch.stack(log_weights).sum(0) if log_weights else None,
+            None if weights is None else F.normalize(weights.double(), p=1, eps=1e-300),
+            None if costs is None else costs.to(rewards),
+        )
 
-    def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""
-        step, jumps = self.step, self.jumps
-        single = slots is not None and slots.shape[1] == 1
-        if jumps is None:
-            if slots is None:
-                return step.centre(x), None, None
-            return step(x, slots[:, 0] if single else None), None, None
-        log_chances = jumps.classifier(x).log_softmax(1)
-        if slots is None:
-            likeliest = log_chances.argmax(1)
-            return step.centre(jumps.mark(x, likeliest)), likeliest[:, None], None
-        regimes, ranks = share_atoms(log_chances.detach().exp(), slots, self.layout.n_atoms)
-        if single:
-            standard = step(jumps.mark(x, regimes[:, 0]), ranks[:, 0])
-        else:  # one pass for each regime that a row has
-            n_regimes, rows = log_chances.shape[1], torch.arange(len(x), device=x.device)[:, None]
-            keys = (rows * n_regimes + regimes).flatten()
-            pairs, pair = keys.unique_consecutive(return_inverse=True)
-            every = step(jumps.mark(x[pairs // n_regimes], pairs % n_regimes))
-            standard = every[pair.view_as(ranks), ranks]
-        return standard, regimes, log_chances.gather(1, regimes)
+    def _weighted_choice(self, stream: int, conditions: Tensor, levels: Tensor) -> Choice:
+        """One law's part of the `weighted_levels`.
 
-    def _limit(self, rewards: Tensor) -> Tensor:
-        """Move rewards that are near or past a hard limit onto it."""
-        low, high = self.reward_limits.to(rewards).unbind()
-        margin = LIMIT_MARGIN * self.targets.scale[-1]
-        return low.where(rewards < low + margin, high.where(rewards > high - margin, rewards))
+        The first group of outcomes is ordinary in every law. Each other is rare in one, ordinary in
+        those before it, and drawn freely in those after it.
+        """
+        law, sizes, choices = self.laws[stream], self._group_sizes(), []
+        chance = law.rare_chance(conditions)
+        for (rare_in, size), own in zip(sizes.items(), levels.split([*sizes.values()], 1), strict=True):
+            # Two uneven weights would leave a few outcomes to stand for all.
+            leads = stream == rare_in or (rare_in is None and (not stream or law.jumps is not None))
+            if rare_in is not None and rare_in < stream:
+                choices.append(law.choose(conditions, mixed(own, stream)))
+                continue
+            part, mass = (law.rare, chance) if stream == rare_in else (law.ordinary, 1 - chance)
+            choice = part(conditions, own if stream == (rare_in or 0) else mixed(own, stream + 1), leads)
+            weights = F.normalize(choice.weights, p=1) * (mass.detach() * (size if stream else 1))
+            choices.append(choice._replace(log_weights=choice.log_weights + mass.log(), weights=weights))
+        return Choice(*(torch.cat(fields, 1) for fields in zip(*choices, strict=True)))
+
+    def causes(self, law: Law, before: Tensor, after: Tensor) -> Tensor | None:
+        """The standardised changes (..., causes) that a law reads, if it reads any."""
+        if not law.block.causes:
+            return None
+        standard = self.targets(F.pad(self.changes(before, after), (0, 1)))
+        return standard[..., law.block.causes]
+
+    def _moved(
+        self, law: Law, before: Tensor, after: Tensor, standard: Tensor, regimes: Tensor
+    ) -> Tensor:
+        """The next features (B, n, states), with those of one law from its targets."""
+        owns = list(law.block.owns)
+        places = after.new_tensor(owns).long()
+        centre, scale = (part[places].to(after) for part in (self.targets.centre, self.targets.scale))
+        own = (before * self.incremental)[..., places] + centre + scale * standard[..., : len(owns)]
+        own = own if law.jumps is None else law.jumps.land(own, regimes)
+        return self.allowed(after.index_copy(2, places, own))
+
+    def _costs(
+        self, outcomes: Tensor, levels: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Drawn at the levels, or else their means: (B, n, n_costs). And the weights thereafter."""
+        assert self.costs is not None
+        chances = self.costs.odds(outcomes).sigmoid()
+        if levels is None:
+            return chances * self.costs.amounts(outcomes, None), weights
+        coins = torch.stack([mixed(levels, 4 + cost) for cost in range(chances.shape[2])], 2)
+        # The few weighted outcomes that have a cost cannot also stand for its spread.
+        amounts = self.costs.amounts(outcomes, coins / chances.detach() if weights is None else None)
+        paid = []
+        for own, coin in zip(chances.detach().unbind(2), coins.unbind(2), strict=True):
+            happened, weights = happens(own, coin, weights)
+            paid.append(happened)
+        return torch.stack(paid, 2) * amounts, weights
+
+
+def limited(rewards: Tensor, limits: Tensor, deviation: Tensor) -> Tensor:
+    """Move rewards that are near or past a hard limit onto it."""
+    (low, high), margin = limits.to(rewards).unbind(), LIMIT_MARGIN * deviation
+    return low.where(rewards < low + margin, high.where(rewards > high - margin, rewards))

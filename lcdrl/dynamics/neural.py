@@ -1,8 +1,10 @@
 """A network, the data that it has learned, and how long to train it on more."""
 
 import copy
+import math
 import warnings
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -12,25 +14,66 @@ from torch import Tensor
 
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import calibration
+from lcdrl.dynamics.columns import Column, find_columns
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, Split, evenly, held_out_rows
+from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
 from lcdrl.dynamics.examples import Examples
+from lcdrl.dynamics.law import BELOW_ONE
 from lcdrl.dynamics.layout import Layout, find_layout
-from lcdrl.dynamics.losses import REFERENCE_ROWS
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.review import review
 from lcdrl.dynamics.scores import StepUnits
-from lcdrl.dynamics.trainer import CONTINUING, Trainer
-from lcdrl.dynamics.uncertainty import Support
-from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
+from lcdrl.dynamics.trainer import Trainer
+from lcdrl.dynamics.uncertainty import HELD_OUT, Support
+from lcdrl.seeding import SeededWeights, draw_seed
 from lcdrl.storage import State
 
+REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is given
 GROWTH_RANGE = (0.7, 8.0)  # of a fit's steps, which go with the root of the data's size
 WARM = 0.5  # the factor on the steps and the rates of a refit
+CONTINUING = 0.1  # the same for a network that is up to date, once it is calibrated anew
+UPDATING = 0.4  # the factor on the rates in `update`, where the running average takes out the jitter
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
-CALIBRATION_GROWTH = 1.5  # the factor by which the data grows between calibrations
+CALIBRATION_GROWTH, REVIEW_GROWTH = 1.5, 1.1  # by which the data grows between those
 SMALL_DATA, MOST_PACE = 1000, 3  # less data is worth more steps for each transition
-SCORED_ROWS, REMEMBERED_SCORES = 2000, 500
+SCORED_ROWS, REMEMBERED_SCORES = 1000, 500
+DITHER = 3.0  # see `_even_levels`
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides a fit, apart from the data.
+
+    Attributes:
+        codecs: Of the observations and the actions.
+        roles, declared: As `find_columns` takes them.
+        jumps: Whether to look for any.
+    """
+
+    codecs: tuple[Codec, Codec]
+    config: DynamicsConfig
+    seed: int
+    device: torch.device
+    roles: Mapping[int, str] = field(default_factory=dict)
+    declared: Mapping[int, set[str]] = field(default_factory=dict)
+    jumps: bool = True
+
+    def network(self, data: Dataset, seed: int) -> Dynamics:
+        """An untrained one, with the parts that the data calls for."""
+        _admit(self.codecs[0], data)
+        columns = find_columns(data, *self.codecs, self.roles, self.declared)
+        layout, anchors = find_layout(data, self.codecs, columns, self.config, self.jumps)
+        with SeededWeights(seed):
+            network = Dynamics(*self.codecs, layout).requires_grad_(False).eval()
+        for law, own in zip(network.laws, anchors, strict=True):
+            if law.jumps is not None:
+                law.jumps.anchors.copy_(own)
+        return network.to(self.device)
+
+    def steps(self, data: Dataset) -> float:
+        """Of a first fit."""
+        return self.config.steps * np.clip((len(data) / REFERENCE_ROWS) ** 0.5, *GROWTH_RANGE)
 
 
 @dataclass
@@ -41,82 +84,87 @@ class NeuralModel:
     until the data has grown by a share of itself, so the mean cost of a transition does not grow.
 
     Attributes:
-        warm_start: The network of the last fit, before that saw its held-out rows.
-        calibrated: The rows that the data had when the network was last calibrated.
+        calibrated, reviewed: The rows that the data had when those were last done.
     """
 
-    name: ClassVar[str] = "network"  # in a file
-    network_type: ClassVar[type[Dynamics]] = Dynamics
+    name: ClassVar[str] = "members"  # in a file
 
-    config: DynamicsConfig
-    seed: int
+    recipe: Recipe
     data: Dataset
     network: Dynamics
-    warm_start: Dynamics | None
     support: Support
     calibrated: int
+    reviewed: int
     metrics: dict[str, float] = field(default_factory=dict)
 
     @staticmethod
     def fit(
-        data: Dataset,
-        codecs: tuple[Codec, Codec],
-        config: DynamicsConfig,
-        seed: int,
-        previous: Dynamics | None,
-        device: torch.device,
+        data: Dataset, recipe: Recipe, previous: Dynamics | None = None, effort: float = WARM
     ) -> "NeuralModel":
-        """Train a new network, or a copy of `previous` if that suits the data."""
-        rng = np.random.default_rng([seed, len(data)])
-        network, effort = _new_network(data, codecs, config, draw_seed(rng)).to(device), 1.0
-        alike = previous is not None and _same_parts(previous, network)
-        if previous and alike and calibration.has_similar_units(previous, data):
-            network, effort = copy.deepcopy(previous).to(device), WARM
-        _admit(network, data)
-        held = torch.from_numpy(held_out_rows(len(data), config.held_out))
-        split = Split((~held).nonzero()[:, 0], held.nonzero()[:, 0], torch_generator(rng))
-        trainer = Trainer(network, data, config, rng)
-        kept = trainer.fit(split, effort * _steps(config, data), effort, fresh=effort == 1)
-
-        support = _support(network, data, config)
-        model = NeuralModel(config, seed, data, network, copy.deepcopy(network), support, len(data))
-        scores = model._scores(data, split.held) if held.any() else {}
-        trainer.polish(split, kept)
-        model.metrics = {"loss": trainer.loss} | scores
+        """Train a new network, or go on from `previous` with this `effort` if it suits the data."""
+        rng = np.random.default_rng([recipe.seed, len(data)])
+        network = recipe.network(data, draw_seed(rng))
+        warm = previous is not None and _same_parts(previous, network)
+        if previous and warm and not calibration.has_similar_units(previous, data):
+            # Much data has taught a network more than a refit would, even if its range has changed.
+            warm = effort == CONTINUING and len(data) >= SMALL_DATA
+        if previous and warm:
+            network.load_state_dict(previous.state_dict())
+        effort = effort if warm else 1.0
+        with torch.no_grad():
+            calibration.calibrate(network, data, fresh=not warm)
+        steps = math.ceil(effort * recipe.steps(data))
+        trainer = Trainer(network, data, recipe.config, rng, effort, steps)
+        trainer.run(steps)
+        review(network, data)
+        model = NeuralModel(recipe, data, network, _support(network, data), len(data), len(data))
+        rows = data.survey(most=SCORED_ROWS)
+        scores = model._scores(data, rows, network.layout.judges(rows))
+        model.metrics = {"loss": trainer.transport} | scores
         return model
 
+    @torch.no_grad()
     def update(self, new: Dataset) -> "NeuralModel":
         """Learn the new rows too. The result is this model or its successor."""
-        if len(new) >= REFIT_GROWTH * len(self.data):
-            return self._refit(self.data + new)
         network, rows = self.network, len(self.data) + len(new)
-        _admit(network, new)
+        if len(new) >= REFIT_GROWTH * len(self.data):
+            return self.fit(self.data + new, self.recipe, network)
         # An average over the latest rows, each scored before it is learned.
         share = 1 - np.exp(-len(new) / REMEMBERED_SCORES)
-        for name, score in self._scores(new, torch.arange(len(new))).items():
-            self.metrics[name] = float((1 - share) * self.metrics.get(name, score) + share * score)
-        calibration.label(network, new, self.data)
+        scores = self._scores(new, new.survey(most=SCORED_ROWS), None)
+        scores = {k: float(share * v + (1 - share) * self.metrics[k]) for k, v in scores.items()}
         if rows >= CALIBRATION_GROWTH * self.calibrated or calibration.contradicts(network, new):
-            return self._recalibrate(self.data + new)
+            model = self.fit(self.data + new, self.recipe, network, CONTINUING)
+            model.metrics |= scores
+            return model
 
-        (trainer, generator), stride = self._training, self.support.stride
-        kept = Examples(network, new, slice(-len(self.data) % stride, None, stride))
+        trainer, stride = self._trainer, self.support.stride
+        kept = Examples(network, new, torch.arange(len(new))[-len(self.data) % stride :: stride])
         self.support = self.support.with_points(network.place(kept.inputs))
         self.data.extend(new)
-        calibration.widen_range(network, new)
-        pace = np.clip(SMALL_DATA / rows, 1, MOST_PACE) * self.config.steps / REFERENCE_ROWS
-        trainer.update(Split(torch.arange(rows), torch.arange(0), generator, True), pace * len(new))
-        self.metrics["loss"] = trainer.loss or self.metrics["loss"]
+        calibration.widen_ranges(network, new)
+        pace = np.clip(SMALL_DATA / rows, 1, MOST_PACE) * self.recipe.config.steps / REFERENCE_ROWS
+        trainer.run(int(pace * rows) - int(pace * (rows - len(new))))
+        if rows >= REVIEW_GROWTH * self.reviewed:
+            review(network, self.data)
+            self.reviewed = rows
+        self.metrics |= scores | {"loss": trainer.transport or self.metrics["loss"]}
         return self
-
-    def widened(self, new: Dataset, codecs: tuple[Codec, Codec]) -> "NeuralModel":
-        """A fit to the new rows too, in spaces that hold them all."""
-        return self.fit(self.data + new, codecs, self.config, self.seed, None, self.network.device)
 
     @property
     def codecs(self) -> tuple[Codec, Codec]:
         """Of the observations and the actions."""
-        return self.network.states, self.network.actions
+        return self.recipe.codecs
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The kind of each flat column of the observation."""
+        return self.network.layout.columns
+
+    @property
+    def warm_start(self) -> Dynamics | None:
+        """What a refit may go on from."""
+        return self.network
 
     @property
     def visited(self) -> Tensor:
@@ -129,11 +177,30 @@ class NeuralModel:
         return self.network.deterministic
 
     def atoms(
-        self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        termination_fn: StepFunction | None,
+        weighted: bool,
     ) -> Outcomes:
         """All outcomes of flat, checked steps."""
-        slots = self.network.all_slots(len(actions))
-        return self.network(observations, actions, slots, False, termination_fn)
+        network = self.network
+        if weighted:
+            levels = network.weighted_levels().expand(len(actions), -1)
+        else:
+            levels = self._even_levels(observations, actions)
+        return network(observations, actions, levels, False, termination_fn, weighted=weighted)
+
+    def _even_levels(self, observations: Tensor, actions: Tensor) -> Tensor:
+        """One in each of n equal shares of [0, 1), shape (B, n).
+
+        Without weights, an outcome that is rarer than 1/n can only be there for some steps. So the
+        place within the shares moves with the step, and over many steps its share is right.
+        """
+        network, n = self.network, self.network.layout.n_atoms
+        x = network.inputs(network.place(network.features(observations, actions).detach()))
+        place = DITHER * x.double().sum(1, keepdim=True).nan_to_num(0, 0, 0) % 1 * BELOW_ONE
+        return (torch.arange(n, device=place.device) + place) / n
 
     def outcome(
         self,
@@ -142,10 +209,20 @@ class NeuralModel:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
+        views: Tensor | None = None,
+        logged: Tensor | None = None,
     ) -> Outcomes:
-        """Atom ⌊n_atoms · level⌋ of each step, or the central outcome."""
-        slots = None if levels is None else (levels[:, None] * self.network.layout.n_atoms).long()
-        return self.network(observations, actions, slots, smooth, termination_fn)
+        """The outcome at each level (B,), or the central one.
+
+        Args:
+            views: Numbers (B,) that each stand for one way in which the model may be wrong.
+            logged: Next observations, which give the columns that have a declared role.
+        """
+        levels = None if levels is None else levels[:, None]
+        places = self.network.layout.places
+        replayed = None if logged is None else ([*map(places.index, self.recipe.roles)], logged)
+        step = observations, actions, levels, smooth, termination_fn
+        return self.network(*step, views=views, replayed=replayed)
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float) -> Tensor:
         """At least `floor`, shape (B,)."""
@@ -158,65 +235,30 @@ class NeuralModel:
 
     def to_state(self) -> State:
         """In terms that `storage.save` takes, without what the kernel stores itself."""
-
-        def stored(network: Dynamics | None) -> State | None:
-            if network is None:
-                return None
-            return {"layout": vars(network.layout), "weights": network.state_dict()}
-
         return {
-            "network": stored(self.network),
-            "warm_start": stored(self.warm_start),
+            "network": {"layout": asdict(self.network.layout), "weights": self.network.state_dict()},
             "data": self.data.to_state(),
             "calibrated": min(self.calibrated, KEPT_ROWS),
+            "reviewed": min(self.reviewed, KEPT_ROWS),
             "support": vars(self.support),
         }
 
     @classmethod
-    def from_state(cls, state: State, codecs: tuple[Codec, Codec], device: torch.device) -> Self:
+    def from_state(cls, state: State, recipe: Recipe) -> Self:
         """From the whole state of a kernel."""
-        codecs[0].admit(state["data"].get("successors", state["data"]["observations"]))
-
-        def network(saved: State) -> Dynamics:
-            with SeededWeights(0):
-                built = cls.network_type(*codecs, Layout(**saved["layout"]))
-            built.load_state_dict(saved["weights"])
-            return built.to(device).requires_grad_(False).eval()
-
-        return cls(
-            DynamicsConfig(**state["config"]),
-            state["seed"],
-            Dataset(state["data"]),
-            network(state["network"]),
-            state["warm_start"] and network(state["warm_start"]),
-            Support(**state["support"]),
-            state["calibrated"],
-            state["metrics"],
-        )
-
-    def _refit(self, data: Dataset) -> "NeuralModel":
-        device = self.network.device
-        return self.fit(data, self.codecs, self.config, self.seed, self.warm_start, device)
-
-    def _recalibrate(self, data: Dataset) -> "NeuralModel":
-        """A brief fit to all rows, from where the network stands."""
-        rng, config = np.random.default_rng([self.seed, len(data)]), self.config
-        network, new = copy.deepcopy(self.network), _new_network(data, self.codecs, config, 0)
-        # Little data has taught the network less than a refit would, once its range has changed.
-        outdated = len(data) < SMALL_DATA and not calibration.has_similar_units(network, data)
-        if outdated or not _same_parts(network, new):
-            return self._refit(data)
-        split = Split(torch.arange(len(data)), torch.arange(0), torch_generator(rng))
-        steps = CONTINUING * _steps(config, data)
-        Trainer(network, data, config, rng).fit(split, steps, CONTINUING, fresh=False)
-        support = _support(network, data, config)
-        return replace(self, data=data, network=network, support=support, calibrated=len(data))
+        recipe.codecs[0].admit(state["data"]["successors"])
+        with SeededWeights(0):
+            network = Dynamics(*recipe.codecs, Layout.from_state(state["network"]["layout"]))
+        network.load_state_dict(state["network"]["weights"])
+        network = network.to(recipe.device).requires_grad_(False).eval()
+        parts = Dataset(state["data"]), network, Support(**state["support"])
+        return cls(recipe, *parts, state["calibrated"], state["reviewed"], state["metrics"])
 
     @cached_property
-    def _training(self) -> tuple[Trainer, torch.Generator]:
+    def _trainer(self) -> Trainer:
         """What `update` goes on with from call to call."""
-        rng = np.random.default_rng([self.seed, len(self.data), 1])  # not the fit's own numbers
-        return Trainer(self.network, self.data, self.config, rng), torch_generator(rng)
+        rng = np.random.default_rng([self.recipe.seed, len(self.data), 1])  # not the fit's numbers
+        return Trainer(self.network, self.data, self.recipe.config, rng, UPDATING, None)
 
     @cached_property
     def _step_units(self) -> StepUnits:
@@ -224,48 +266,36 @@ class NeuralModel:
         return StepUnits(self.network.states, *(evenly(self.data[n], KEPT_ROWS) for n in names))
 
     @torch.no_grad()
-    def _scores(self, data: Dataset, rows: Tensor) -> dict[str, float]:
-        network, rows = self.network, evenly(rows, SCORED_ROWS)
-        steps = (data[name][rows].to(network.device) for name in ("observations", "actions"))
-        atoms = network(*steps, network.all_slots(len(rows))).next_observations.cpu()
+    def _scores(self, data: Dataset, rows: Tensor, judges: Tensor | None) -> dict[str, float]:
+        """Of rows that the network has not learned, or that these members have not."""
+        device = self.recipe.device
+        steps = [data[name][rows].to(device) for name in ("observations", "actions")]
+        levels, views = self._even_levels(*steps), None if judges is None else judges.to(device)
+        atoms = self.network(*steps, levels, views=views).next_observations.cpu()
         error, energy = self._step_units.scores(atoms, data["successors"][rows])
         return {"held_out_error": error, "held_out_energy": energy}
 
 
-def _admit(network: Dynamics, data: Dataset) -> None:
-    if network.states.admit(data["successors"]):
+def _admit(states: Codec, data: Dataset) -> None:
+    if states.admit(data["successors"]):
         warnings.warn(
-            f"Some observations lie outside their space, {network.states.space}, so the model does "
+            f"Some observations lie outside their space, {states.space}, so the model does "
             "not keep to the bounds that they pass. Correct the space, or clip the observations.",
             stacklevel=2,
         )
 
 
-def _steps(config: DynamicsConfig, data: Dataset) -> float:
-    """Of a first fit."""
-    return config.steps * np.clip((len(data) / REFERENCE_ROWS) ** 0.5, *GROWTH_RANGE)
-
-
-def _new_network(
-    data: Dataset, codecs: tuple[Codec, Codec], config: DynamicsConfig, seed: int
-) -> Dynamics:
-    layout, anchors = find_layout(data, *codecs, config)
-    with SeededWeights(seed):
-        network = Dynamics(*codecs, layout).requires_grad_(False).eval()
-    if network.jumps is not None:
-        network.jumps.anchors.copy_(anchors)
-    return network
-
-
 def _same_parts(old: Dynamics, new: Dynamics) -> bool:
     """Whether a trained network has the spaces, sizes and anchors of a new one."""
-    return (
-        (old.states.space, old.actions.space) == (new.states.space, new.actions.space)
-        and replace(old.layout, atoms=new.layout.atoms) == new.layout
-        and (old.jumps is None or new.jumps is None or old.jumps.same_anchors(new.jumps))
-    )
+
+    def parts(network: Dynamics) -> tuple:
+        layout, spaces = network.layout, (network.states.space, network.actions.space)
+        anchors = [law.jumps.anchors.nan_to_num(math.inf).tolist() for law in network.laws if law.jumps]
+        return spaces, replace(layout, columns=(), clock=None), layout.angles, anchors
+
+    return parts(old) == parts(new)
 
 
-def _support(network: Dynamics, data: Dataset, config: DynamicsConfig) -> Support:
+def _support(network: Dynamics, data: Dataset) -> Support:
     points = network.place(Examples(network, data).inputs).cpu()
-    return Support.of(points, network.categorical, held_out_rows(len(data), config.held_out))
+    return Support.of(points, network.categorical, held_out_rows(len(data), HELD_OUT))

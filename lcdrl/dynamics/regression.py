@@ -1,6 +1,6 @@
 """The kernel's network and trainer, for the centre and the scale of any y given x."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,60 +9,61 @@ from torch import Tensor, nn
 
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.calibration import calibrate
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.dataset import Dataset, Split, held_out_rows
-from lcdrl.dynamics.layout import LEAST_WIDTH, Layout
+from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.network import Dynamics
+from lcdrl.dynamics.neural import Recipe
 from lcdrl.dynamics.trainer import Trainer
-from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
+from lcdrl.seeding import draw_seed
 
-CONFIG = DynamicsConfig(n_atoms=1, depth=2, noise="none")
+CONFIG = DynamicsConfig(n_atoms=8, width=48, depth=2, steps=1200, held_out=1 / 3, noise="gaussian")
 
 
 class Regression(nn.Module):
     """A kernel whose step goes from 0 to y under the action x."""
 
-    def __init__(self, n_inputs: int, n_outputs: int, seed: int = 0) -> None:
+    def __init__(self, network: Dynamics) -> None:
         super().__init__()
-        self.sizes = n_inputs, n_outputs
-        x, y = (Codec(spaces.Box(-np.inf, np.inf, (size,), np.float64)) for size in self.sizes)
-        layout = Layout(CONFIG.n_atoms, LEAST_WIDTH, CONFIG.depth, LEAST_WIDTH // 2, 0, False)
-        with SeededWeights(seed):
-            self.network = Dynamics(y, x, layout).requires_grad_(False).eval()
+        self.network, self.sizes = network, (network.actions.dim, network.states.dim)
 
     @classmethod
+    @torch.no_grad()
     def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> Self:
-        """To rows in their order in time, shapes (rows, inputs) and (rows, outputs)."""
-        self = cls(x.shape[1], y.shape[1], draw_seed(rng))
+        """To rows of shapes (rows, inputs) and (rows, outputs)."""
+        states, actions = (spaces.Box(-np.inf, np.inf, t.shape[1:], np.float64) for t in (y, x))
         steps = Transitions(
             observations=torch.zeros_like(y),
             actions=x,
             next_observations=y,
-            observation_space=self.network.states.space,
-            action_space=self.network.actions.space,
+            observation_space=states,
+            action_space=actions,
         )
-        held = torch.from_numpy(held_out_rows(len(x), CONFIG.held_out))
-        split = Split((~held).nonzero()[:, 0], held.nonzero()[:, 0], torch_generator(rng))
-        trainer = Trainer(self.network, Dataset.of(steps), CONFIG, rng)
-        trainer.polish(split, trainer.fit(split, CONFIG.steps, 1.0, fresh=True))
-        return self
+        data, plain = Dataset.of(steps), {index: {"quantity"} for index in range(y.shape[1])}
+        recipe = Recipe((Codec(states), Codec(actions)), CONFIG, 0, x.device, {}, plain, jumps=False)
+        network = recipe.network(data, draw_seed(rng))
+        calibrate(network, data, fresh=True)
+        Trainer(network, data, CONFIG, rng, 1.0, CONFIG.steps).run(CONFIG.steps)
+        return cls(network)
 
     def _read(self, x: Tensor) -> Tensor:
         return self.network.inputs(nn.functional.pad(x, (self.sizes[1], 0)))
 
     def forward(self, x: Tensor) -> Tensor:
         """The centre of y, shape (batch, outputs)."""
-        return self.network.targets.inverse(self.network.step.centre(self._read(x))[:, 0])[:, :-1]
+        law, x = self.network.laws[0], self._read(x)
+        return self.network.targets.inverse(law.centre(x, law.read(x)))[:, :-1]
 
     def scale(self, x: Tensor) -> Tensor:
         """The size of y's noise, up to a factor for each column. Shape (batch, outputs)."""
-        return self.network.step.scale(self.network.step.read(self._read(x)))[:, :-1]
+        law = self.network.laws[0]
+        return law.relative_scale(law.read(self._read(x)))[:, :-1]
 
 
 class LoggedReward:
     """A `reward_fn` that is learned from the rewards of a log."""
 
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Any) -> None:
         self.regression = regression
 
     @classmethod

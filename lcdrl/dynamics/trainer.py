@@ -3,131 +3,216 @@
 import copy
 import math
 from collections.abc import Iterator
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lcdrl.dynamics import calibration
+from lcdrl.dynamics.batches import Batches
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.dataset import Dataset, Split, evenly
-from lcdrl.dynamics.losses import JUDGED_ROWS, PARTS, Part, note_chance
+from lcdrl.dynamics.dataset import Dataset
+from lcdrl.dynamics.examples import Examples, judged
+from lcdrl.dynamics.law import Law
+from lcdrl.dynamics.layout import LEAST_WIDTH
+from lcdrl.dynamics.losses import model_loss
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.estimator.networks import AtomNetwork
-from lcdrl.nn import Descent, soft_update
+from lcdrl.nn import Descent, Group, ParallelNetworks, soft_update
 from lcdrl.progress import track
 
-CHUNK = 25  # steps whose batches are made at once, and between checks of the held-out rows
-PATIENCE = 0.25  # the share of its steps for which a part may go without a gain
-AVERAGING = 0.02  # the least weight of the latest parameters in their running average
-CONTINUING = 0.1  # the factor on the learning rates of a network that is up to date
-UPDATING = 0.4  # the same in `update`, where the running average takes out the jitter
-POLISH = 0.3  # the share of its best steps that a part then takes on all rows
+CHUNK = 40  # steps whose batches are made at once
+AVERAGING, AVERAGED_EVERY = 0.02, 4  # the least weight of a step in the running average
+REMEMBERED_ROWS = 1000  # by the running errors
+OUTLIER, LEAST_ERROR = 8.0, 1e-4  # in typical errors; a larger one counts as this
+# Learning rates and weight decays.
+MEMBER_RATE, HEAD_RATE, SCALE_RATE, ATOM_RATE, LEVEL_RATE = 1.2e-2, 2e-2, 5e-3, 1.5e-2, 3e-2
+EVENT_DECAY, SCALE_DECAY, ATOM_DECAY, HEAD_DECAY, JUMP_DECAY = 0.1, 4.0, 0.1, 0.02, 0.1
+DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500
+NOISE_ROWS, MOST_SCARCITY = 2000, 5
+JUDGED_ROWS, OVERFIT, EARLIEST, LATE = 2048, 0.02, 0.2, 0.4
+HOPELESS = 0.7
+HEAD_GAIN = (0.35, 0.5)  # its error over the members', below which it is taken up, and kept
 
 
-class Optimiser:
-    """Descends a part's loss on a copy of its module, and keeps the module at the running average.
+class Record(NamedTuple):
+    """How some members did, in logarithms of their error: on rows that they leave out, and on others."""
 
-    Args:
-        rate: A factor on the part's learning rate.
-        steps: Over which the rate falls to 0, or None for a constant one.
-    """
-
-    def __init__(self, part: Part, module: nn.Module, rate: float, steps: int | None) -> None:
-        self.part, self.module = part, module
-        self._copy = copy.deepcopy(module).requires_grad_(True).train()
-        self._descent = Descent(self._copy.parameters(), rate * part.learning_rate(), steps)
-        self.loss = torch.zeros(())
-
-    def run(self, split: Split, steps: int) -> int:
-        """Take the steps, end at the best on any held-out rows, and return how many led there."""
-        if not len(split.held):
-            return max(self._chunks(split, steps), default=0)
-        batch = self.part.batch(evenly(split.held, JUDGED_ROWS))
-        lowest, best, kept = self.part.held_out_loss(*batch), 0, self._weights()
-        for taken in self._chunks(split, steps):
-            if (loss := self.part.held_out_loss(*batch)) < lowest:
-                lowest, best, kept = loss, taken, self._weights()
-            elif taken - best > PATIENCE * steps:
-                break
-        self.module.load_state_dict(kept)
-        return best
-
-    def _weights(self) -> dict[str, Tensor]:
-        return copy.deepcopy(self.module.state_dict())
-
-    def _chunks(self, split: Split, steps: int) -> Iterator[int]:
-        """Yields the steps taken so far."""
-        averaged = list(self.module.parameters())
-        for first in track(range(0, steps, CHUNK), f"Learning {self.part.subject}"):
-            self._descent.weight_decay = self.part.weight_decay()
-            batches = self.part.batch(self.part.draw(split, min(CHUNK, steps - first)))
-            for batch in zip(*batches, strict=True):
-                with torch.enable_grad():
-                    loss = self.part.loss(self._copy, *batch)
-                    self._descent.step(loss)
-                if isinstance(self._copy, AtomNetwork):
-                    self._copy.after_step()
-                latest = max(AVERAGING, 5 / (self._descent.taken + 4))  # forgets the start quickly
-                soft_update(averaged, self._descent.parameters, latest)
-            for own, copied in zip(self.module.buffers(), self._copy.buffers(), strict=True):
-                own.copy_(copied)
-            self.loss = loss.detach()
-            yield min(steps, first + CHUNK)
+    judged: float
+    learned: float
+    weights: dict[str, Tensor]
 
 
 class Trainer:
-    """Trains the parts of a network in turn, in place. Steps are those of the location.
+    """Descends `model_loss` on a copy of a network, and keeps the network at the running average.
+
+    Args:
+        rate: A factor on all learning rates.
+        steps: Over which the rates fall to 0. With None they stay, and recent rows weigh more.
 
     Attributes:
-        loss: The atoms' last Sinkhorn divergence, less its constant term. 0 if they are a table.
+        transport: The last value of the paper's loss, or 0 if it has not been taken.
     """
 
     def __init__(
-        self, network: Dynamics, data: Dataset, config: DynamicsConfig, rng: np.random.Generator
+        self,
+        network: Dynamics,
+        data: Dataset,
+        config: DynamicsConfig,
+        rng: np.random.Generator,
+        rate: float,
+        steps: int | None,
     ) -> None:
-        self.network, self.data, self.loss = network, data, 0.0
-        self._parts = [part(network, data, config, rng) for part in PARTS]
-        self._optimisers: dict[int, Optimiser] = {}
-        self._steps = 0.0
+        self.network, self.data, self.transport = network, data, 0.0
+        self._batches = Batches(network, data, config, rng, online=steps is None)
+        self._copy = copy.deepcopy(network).requires_grad_(True).train()
+        self._groups = dict(_groups(self._copy))
+        self._descent = Descent([], rate, steps)
+        self._descent.groups = list(self._groups.values())
+        self._best: dict[nn.Module, Record] = {}
+        self._reward_errors: Tensor | None = None  # of the head and of the members
 
     @torch.no_grad()
-    def fit(self, split: Split, steps: float, rate: float, fresh: bool) -> list[int]:
-        """Calibrate each part, and train it at a falling rate. Returns the steps that each kept."""
-        calibration.set_inputs(self.network, self.data, fresh)
-        kept = []
-        for part in self._parts:
-            part.prepare(split, fresh)
-            own = split if part.stops_early else split.merged()
-            taken = self._anneal(part, own, math.ceil(part.share * steps), rate)
-            kept.append(taken if part.stops_early else 0)
-        note_chance(self.network, self.data)
-        return kept
+    def run(self, steps: int) -> None:
+        """Take so many steps."""
+        averaged, trained = list(self.network.parameters()), list(self._copy.parameters())
+        first, descent = self._descent.taken, self._descent
+        if descent.steps is not None and descent.rate == 1:  # the trend alone may be best
+            self._stop_early()
+        for start in track(range(first, first + steps, CHUNK), "Learning the kernel"):
+            examples, batches = self._batches.make(range(start, min(start + CHUNK, first + steps)))
+            for batch in batches:
+                with torch.enable_grad():
+                    loss, transport = model_loss(self._copy, batch)
+                    descent.step(loss)
+                for law, scored in zip(self._copy.laws, batch.atoms, strict=True):
+                    if scored is not None and isinstance(law.atoms, AtomNetwork):
+                        law.atoms.after_step()
+                self.transport = self.transport if transport is None else transport.item()
+                if descent.taken % AVERAGED_EVERY == 0 or descent.taken == descent.steps:
+                    latest = max(AVERAGING, 5 / (descent.taken + 4))  # forgets the start quickly
+                    soft_update(averaged, trained, 1 - (1 - latest) ** AVERAGED_EVERY)
+            self._follow(examples)
+            if descent.steps is not None and (start // CHUNK) % (1 + start // 400) == 0:
+                self._stop_early()
 
-    @torch.no_grad()
-    def polish(self, split: Split, kept: list[int]) -> None:
-        """Go on with the held-out rows too, briefly enough to keep what they decided."""
-        for part, steps in zip(self._parts, kept, strict=True):
-            self._anneal(part, split.merged(), math.ceil(POLISH * steps), CONTINUING)
+    def _follow(self, examples: Examples) -> None:
+        """Update what has no gradient, from the errors on these rows before they were learned."""
+        memory = min(REMEMBERED_ROWS, len(self.data) / 2)
+        rate = (1 - math.exp(-len(examples.rows) / memory)) * min(1, 3 * self._descent.pace)
+        for law, trained in zip(self.network.laws, self._copy.laws, strict=True):
+            fit, learned = examples.fit(law), examples.learned(law) & (law.unit > 0)
+            sizes = fit.misses.abs().minimum(OUTLIER * fit.relative_scale * law.errors)
+            errors = (sizes * learned).sum(0) / learned.sum(0) + LEAST_ERROR
+            law.errors.lerp_(errors.where(learned.any(0), law.errors), rate)
+            law.spread.copy_(law.errors)
+            if law is self.network.laws[-1]:
+                self._choose_reward(examples, sizes[:, -1], learned[:, -1], rate)
+            trained.errors.copy_(law.errors)
+            trained.spread.copy_(law.spread)
+            for own, copied in zip(law.atoms.buffers(), trained.atoms.buffers(), strict=True):
+                own.copy_(copied)
+            self._groups[trained.members].weight_decay = _member_decay(law, len(self.data))
+            scarcity = min(NOISE_ROWS / len(self.data), MOST_SCARCITY)
+            self._groups[trained.log_scale].weight_decay = SCALE_DECAY * scarcity
+            self._groups[trained.atoms].weight_decay = ATOM_DECAY * scarcity
 
-    @torch.no_grad()
-    def update(self, split: Split, steps: float) -> None:
-        """Go on from the last update, at a constant rate."""
-        before, self._steps = self._steps, self._steps + steps
-        for index, part in enumerate(self._parts):
-            if (module := part.module) is not None:
-                if index not in self._optimisers:
-                    self._optimisers[index] = Optimiser(part, module, UPDATING, None)
-                due = int(part.share * self._steps) - int(part.share * before)
-                self._run(self._optimisers[index], split, due)
+    def _choose_reward(self, examples: Examples, sizes: Tensor, learned: Tensor, rate: float) -> None:
+        """A head helps where the reward follows from the outcome, and can magnify its errors."""
+        network, law = self.network, self.network.laws[-1]
+        targets = examples.of(law)
+        rows = learned & (targets.folds == 0)
+        if rows.any() and self._batches.with_reward:
+            misses = network.reward(examples.events.outcomes[rows])[:, 0] - targets.y[rows, -1]
+            most = OUTLIER * examples.fit(law).relative_scale[rows, -1] * law.errors[-1]
+            errors = torch.stack([misses.abs().minimum(most).mean(), sizes[rows].mean()])
+            known = self._reward_errors
+            self._reward_errors = errors if known is None else known.lerp(errors, rate / 2)
+        self._batches.with_reward = network.reads_outcome or bool(law.noisy[-1])
+        if self._reward_errors is None:
+            return
+        head, members = self._reward_errors.tolist()
+        if self._descent.steps and self._descent.taken > LATE * self._descent.steps:
+            self._batches.with_reward &= network.reads_outcome or head < HOPELESS * members
+        if self._descent.pace > 0.3:  # later the atoms could not follow
+            better = head < HEAD_GAIN[network.reads_outcome] * members and bool(law.noisy[-1])
+            for own in (network, self._copy):
+                own.pay_by_outcome(better or bool(network.layout.with_role("context")))
+        if network.reads_outcome:
+            law.spread[-1] = head + LEAST_ERROR
 
-    def _anneal(self, part: Part, split: Split, steps: int, rate: float) -> int:
-        if (module := part.module) is None:
-            return 0
-        return self._run(Optimiser(part, module, rate, steps), split, steps)
+    def _stop_early(self) -> None:
+        """Put back and hold any members that have learned their own rows at the others' cost."""
+        rows = Examples(self.network, self.data, self.data.survey(most=JUDGED_ROWS))
+        late = self._descent.taken > EARLIEST * (self._descent.steps or 0)
+        for law, trained in zip(self.network.laws, self._copy.laws, strict=True):
+            parts = [(law.members, trained.members, _members_error)]
+            if law.jumps is not None and trained.jumps is not None:
+                parts.append((law.jumps.members, trained.jumps.members, _jumps_error))
+            for members, copied, error in (part for part in parts if part[1].learns):
+                now = Record(*error(law, rows), copy.deepcopy(members.state_dict()))
+                best = self._best[members] = min(self._best.get(members, now), now, key=itemgetter(0))
+                if late and now.judged > best.judged + OVERFIT and now.learned < best.learned:
+                    members.load_state_dict(best.weights)
+                    copied.requires_grad_(False).load_state_dict(best.weights)
+                    self._groups[copied].parameters = []
 
-    def _run(self, optimiser: Optimiser, split: Split, steps: int) -> int:
-        kept = optimiser.run(split, steps)
-        if steps and optimiser.module is self.network.step.atoms:
-            self.loss = optimiser.loss.item()
-        return kept
+
+def _groups(network: Dynamics) -> Iterator[tuple[nn.Module, Group]]:
+    """The settings of each part."""
+    for law in network.laws:
+        width = law.members.weights[0].shape[2]
+        rate = MEMBER_RATE * min(1.0, LEAST_WIDTH / width) ** 0.5
+        yield law.members, Group([*law.members.parameters()], rate, LEAST_DECAY)
+        if law.jumps is not None:
+            yield law.jumps.members, Group([*law.jumps.parameters()], HEAD_RATE, JUMP_DECAY)
+        # What is the same at every input needs no decay, and may move quickly.
+        levels = [law.log_scale[-1].bias]
+        levels += [law.atoms.head.bias] if isinstance(law.atoms, AtomNetwork) else []
+        yield law, Group(levels, LEVEL_RATE)
+        for module, rate, decay in (
+            (law.log_scale, SCALE_RATE, SCALE_DECAY),
+            (law.atoms, ATOM_RATE, ATOM_DECAY),
+        ):
+            others = [p for p in module.parameters() if not any(p is own for own in levels)]
+            yield module, Group(others, rate, decay)
+    yield network.reward, Group([*network.reward.parameters()], HEAD_RATE, HEAD_DECAY)
+    for events in filter(None, (network.ending, network.costs)):
+        yield events, Group([*events.parameters()], HEAD_RATE, EVENT_DECAY)
+
+
+def _member_decay(law: Law, rows: int) -> float:
+    """In proportion to the noise over the data, as a Gaussian prior on the weights would be.
+
+    It follows the most exact column, whose curve a stronger decay would hide.
+    """
+    errors = law.errors[law.unit > 0]
+    noise = float(errors.min()) if len(errors) else 0.0
+    return max(LEAST_DECAY, DECAY * noise * min(1, ROWS_PER_INPUT * len(law.low) / rows))
+
+
+def _members_error(law: Law, rows: Examples) -> list[float]:
+    """Of the judges and of other members: each column's log error, summed.
+
+    An error is squared, unless it is large.
+    """
+    targets = rows.of(law)
+    locations = _both(law.members(targets.z), targets.folds).clamp(targets.low, targets.high)
+    misses = ((targets.y - locations) * targets.free * rows.learned(law)).abs()
+    bend = 2 * misses.mean(1, keepdim=True) + LEAST_ERROR
+    return torch.hypot(misses, bend).mean(1).log().sum(1).tolist()
+
+
+def _jumps_error(law: Law, rows: Examples) -> list[float]:
+    """Likewise the logarithm of the log loss."""
+    assert law.jumps is not None
+    targets = rows.of(law)
+    both = _both(law.jumps.members(targets.conditions), targets.folds)
+    return [math.log(F.cross_entropy(logits, targets.regimes) + 1e-3) for logits in both]
+
+
+def _both(each: Tensor, judges: Tensor) -> Tensor:
+    """Each row's values by its judge, and by a member that has learned it. (2, rows, ·)."""
+    return torch.stack([judged(each, judges), judged(each, (judges + 1) % len(each))])

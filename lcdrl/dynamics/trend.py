@@ -11,8 +11,7 @@ from torch import Tensor
 LEAST_UNIT = 1e-4  # a trend that leaves less than this over is exact, up to rounding
 RIDGES = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # beside a standardised input's variance of 1
 ROUNDING = 1e-12  # directions in which the inputs vary less than this are rounding errors
-STEADY, NEWTON_STEPS = 1e-5, 50  # the growth in a step that counts as none
-STEADYING_COST = 1.25  # the factor on a column's squared error that stability is worth
+STEADY, NEWTON_STEPS = 1e-5, 200  # the growth in a step that counts as none
 
 
 def ridge_regression(
@@ -48,29 +47,45 @@ def _principal_axes(design: Tensor) -> tuple[Tensor, Tensor]:
     return powers[kept], axes[:, kept]
 
 
-def steadied(line: Tensor, x: Tensor, targets: Tensor, lift: Tensor, own: Tensor) -> Tensor:
-    """The line that fits best among those under which no error grows, unless it fits far worse.
+def steadied(line: Tensor, x: Tensor, targets: Tensor, lift: Tensor, own: Tensor, radius: float = 1.0) -> tuple[Tensor, float]:
+    """The line that fits best among those under which no error grows, and what that costs.
 
-    An error δ in the targets becomes δ · (own + lift · slopes). While an eigenvalue of that matrix
-    lies outside the unit circle, Newton's step moves it in at the least cost in squared error.
-    Columns that the line gives exactly do not move. A plant that is truly unstable keeps its line.
+    An error δ in the inputs becomes δ · (own + slopes · lift). While an eigenvalue of that matrix
+    is larger than the radius, Newton's step moves it in at the least cost in squared error.
+    Columns that the line gives exactly do not move. The cost is the largest factor on a
+    column's squared error. If no such line is found, it is the one that was given.
     """
-    design, lift = F.pad(x, (0, 1), value=1).double(), F.pad(lift, (0, 1)).double()
+    design, lift = F.pad(x, (0, 1), value=1).double(), lift.double()
     powers, axes = _principal_axes(design)
     inverse, moved = axes / powers @ axes.T, line.double()
     errors = (design @ moved - targets).square().mean(0)
     loose = errors > LEAST_UNIT**2
-    for _ in range(NEWTON_STEPS):
-        values, left, right = scipy.linalg.eig((own + lift @ moved).cpu().numpy(), left=True)
+    for _ in range(NEWTON_STEPS if len(own) else 0):
+        values, left, right = scipy.linalg.eig((own + moved[:-1] @ lift).cpu().numpy(), left=True)
         top = np.abs(values).argmax()
-        if (excess := abs(values[top]) - 1) <= STEADY:
-            break
+        if (excess := abs(values[top]) - radius) <= STEADY:
+            worse = (design @ moved - targets).square().mean(0) / errors
+            return moved.float(), max([1.0, *worse[loose].tolist()])
         u, v = left[:, top].conj(), right[:, top]
         slope = (np.outer(u, v) / (u @ v) * abs(values[top]) / values[top]).real
-        gradient = lift.T @ torch.from_numpy(slope).to(lift)
+        gradient = F.pad(torch.from_numpy(slope).to(lift) @ lift.T, (0, 0, 0, 1))
         direction = inverse @ gradient * (errors * loose)
         if not (progress := (direction * gradient).sum()) > 0:
             break
         moved = moved - direction * (excess + STEADY) / progress
-    worse = (design @ moved - targets).square().mean(0) / errors
-    return moved.float() if (worse[loose] <= STEADYING_COST).all() else line
+    return line, 1.0
+
+
+def free_run_error(
+    line: Tensor, x: Tensor, targets: Tensor, lift: Tensor, own: Tensor, goes_on: Tensor
+) -> float:
+    """The squared error of a line that is fed its own outputs, in the terms of `steadied`.
+
+    Args:
+        goes_on: Whether each row but the first follows the one before it.
+    """
+    misses = ((torch.addmm(line[-1], x, line[:-1]) - targets) @ lift).cpu().numpy()
+    carry = (own + line[:-1] @ lift).cpu().numpy()
+    for row in goes_on.nonzero()[:, 0].tolist():
+        misses[row + 1] += misses[row] @ carry
+    return float(np.square(misses[:, lift.any(0).cpu().numpy()]).mean())

@@ -19,7 +19,7 @@ APART = 1e3  # the distance between different categories, in standard deviations
 KEPT_NUMBERS, FEWEST_POINTS = 2**17, 1024  # bound the cost of a query, whatever the data's size
 NEAR_QUANTILE, FAR_QUANTILE = 0.01, 0.9
 LEAST_REACH = 0.05  # of far - near, for data that repeats itself
-PROBES = 1000
+HELD_OUT, PROBES = 0.15, 1000  # the share of the steps, and the most, that set those
 BLOCK = 64
 
 

@@ -39,7 +39,7 @@ class ModelView:
         self._kernel = model if isinstance(model, TransitionKernel) else None
         self._inside = inside = getattr(model, "_learner", None)
         # A kernel's own codec knows which bounds the data has passed.
-        self.observations = inside.codecs[0] if inside else Codec(model.observation_space)
+        self.observations = self.model._fitted.states if inside else Codec(model.observation_space)
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
@@ -72,9 +72,23 @@ class ModelView:
         """Real steps, with the rewards and endings that a kernel would give them."""
         return data if self._kernel is None else self._kernel._as_modelled(data)
 
-    def repaid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
-        """A kernel's outcomes, with the rewards and costs that follow from changed next states."""
-        return self.model._paid(observations, actions, out)
+    def replayed(
+        self, observations: Tensor, actions: Tensor, levels: Tensor | None, logged: Tensor
+    ) -> Outcomes:
+        """A kernel's `outcome`, with the disturbances and context of these next observations."""
+        steps = (part.to(self.model.device) for part in (observations, actions))
+        levels = None if levels is None else levels.to(self.model.device)
+        out = self.model._outcome(*steps, levels, False, logged.to(self.model.device))
+        return self._checked(out, observations)
+
+    def path_step(
+        self, observations: Tensor, actions: Tensor, logged: Tensor, levels: Tensor, paths: Tensor
+    ) -> Tensor:
+        """The next observations (B, obs_dim) of a free run. See `free_run.py`."""
+        if self._kernel is None or _replaces(self._kernel, "atoms", "outcome"):
+            return self.outcome(observations, actions, levels).next_observations[:, 0]
+        parts = observations, actions, logged, levels, paths
+        return self._kernel._path_step(*(p.to(self._kernel.device) for p in parts)).to(observations)
 
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
@@ -129,7 +143,8 @@ class ModelView:
         """The model's atoms, as floats on the observations' device. They may have weights."""
         if self._enters(observations):
             return self.model._atoms(observations, actions)
-        return self._checked(self.model.atoms(observations, actions), observations)
+        weighted = {"weighted": True} if self._kernel and not _replaces(self.model, "atoms") else {}
+        return self._checked(self.model.atoms(observations, actions, **weighted), observations)
 
     def outcome(
         self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
@@ -191,10 +206,16 @@ def schema_of(model: Model) -> Schema:
     return fitted.schema if fitted else Schema()
 
 
+def _replaces(kernel: TransitionKernel, *methods: str) -> bool:
+    """Whether a user has put another in the place of one of these."""
+    own = (getattr(getattr(kernel, name), "__func__", None) for name in methods)
+    return any(f is not getattr(TransitionKernel, name) for f, name in zip(own, methods, strict=True))
+
+
 def _is_plain_kernel(model: Model) -> bool:
     """Whether this is a kernel on the CPU, none of whose methods a user has replaced."""
     return (
         type(model) is TransitionKernel
         and model.device.type == "cpu"
-        and not vars(model).keys() & {"atoms", "outcome", "novelty"}
+        and not _replaces(model, "atoms", "outcome", "novelty")
     )

@@ -192,38 +192,6 @@ def sinkhorn(
     return losses, gradient
 
 
-@serial
-def _gibbs(columns: Array, targets: Array, rate: np.float32, gibbs: Array) -> None:
-    """Fill the first rows of `gibbs` with 2^(-rate · ℓ₁ distance)."""
-    for i in range(len(targets)):
-        gibbs[i] = 0
-        for d in range(len(columns)):
-            y = targets[i, d]
-            for j in range(columns.shape[1]):
-                gibbs[i, j] += abs(columns[d, j] - y)
-    _exponentiate(gibbs[: len(targets)], np.zeros(columns.shape[1], f32), rate)
-
-
-@from_python
-def entropic(atoms: Array, targets: Array, epsilon: float, iterations: int) -> tuple[Array, Array]:
-    """Each query's entropic transport cost (batch,) and its gradient (batch, n, dim)."""
-    (batch, n, dim), k = atoms.shape, targets.shape[1]
-    width = -(-n // LANES) * LANES
-    losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
-    columns, pull = np.empty((dim, width), f32), np.empty((dim, width), f32)
-    gibbs, u = np.ones((k + 3, width), f32), np.empty(k + 3, f32)
-    v, scratch = np.empty(width, f32), np.empty(width, f32)
-    for query in range(batch):
-        _transpose_padded(atoms[query], columns)
-        _gibbs(columns, targets[query], f32(np.log2(np.e) / epsilon), gibbs)
-        _scale(gibbs, k, n, iterations, u, v, scratch)
-        pull[:] = 0
-        _dense_pull(columns, targets[query], gibbs, u, v, pull)
-        losses[query] = epsilon * (np.log(k * u[:k]).mean() + np.log(n * v[:n]).mean())
-        gradient[query] = pull[:, :n].T
-    return losses, gradient
-
-
 @from_python
 def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[Array, Array]:
     """Each row's softened energy score (batch,) and its gradient (batch, n, dim)."""

@@ -84,48 +84,18 @@ def sinkhorn_cost(atoms: Tensor, targets: Tensor, settings: Sinkhorn) -> Tensor:
     return KnownGradient.apply(atoms, *result)
 
 
-def entropic_cost_tensor(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
-    """OTε = min over plans of ⟨plan, cost⟩ + ε KL(plan ‖ independence), for any device."""
-    cost = torch.cdist(targets, atoms, p=1)
-    _, k, n = cost.shape
-    gibbs = (-np.log2(np.e) * cost.detach() / epsilon).clamp(min=fused.LOG2_FLOOR).exp2()
-    u, v = _scalings(gibbs, iterations)
-    slope = (gibbs * u * v * (cost - cost.detach())).sum((1, 2))
-    return slope + epsilon * ((k * u).log().mean((1, 2)) + (n * v).log().mean((1, 2)))
-
-
-def entropic_cost(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
-    """`entropic_cost_tensor`, through the fused loop wherever that applies."""
-    if not fusable(atoms):
-        return entropic_cost_tensor(atoms, targets, epsilon, iterations)
-    result = fused.entropic(as_array(atoms), as_array(targets), float(epsilon), iterations)
-    return KnownGradient.apply(atoms, *result)
-
-
-def sinkhorn_divergence(atoms: Tensor, targets: Tensor, epsilon: float, iterations: int) -> Tensor:
-    """OTε(atoms, targets) - ½ OTε(atoms, atoms), after Feydy et al. (2019).
-
-    The first term alone would shrink the atoms. With the second, the sum is least where they have
-    the targets' distribution. It runs from transport at ε = 0 to the energy distance at ε = ∞. The
-    divergence's third term, -½ OTε(targets, targets), is a constant and is left out.
-
-    Args:
-        epsilon: In the units of the cost.
-    """
-    own = entropic_cost(atoms, atoms.detach(), epsilon, iterations)
-    # The atoms stand on both sides of the second term, so its ½ halves the value and not the slope.
-    return entropic_cost(atoms, targets, epsilon, iterations) - own + own.detach() / 2
+def in_order(values: Tensor) -> Tensor:
+    """Sorted along the last axis, with gradients. NumPy is many times quicker than PyTorch."""
+    if not fusable(values):
+        return values.sort().values
+    return values.gather(-1, torch.from_numpy(as_array(values).argsort()))
 
 
 def sorted_cost(atoms: Tensor, targets: Tensor) -> Tensor:
     """Exact W₁ for dim = 1: ∫ |F⁻¹(u) - G⁻¹(u)| du, summed over the steps of both."""
     i, j, mass = (t.to(atoms.device) for t in _monotone_plan(targets.shape[1], atoms.shape[1]))
-    atoms, targets = atoms[..., 0], targets[..., 0]
-    if fusable(atoms):  # NumPy's vectorised sorts are many times faster than PyTorch's
-        atoms = atoms.gather(1, torch.from_numpy(as_array(atoms).argsort()))
-        targets = torch.from_numpy(np.sort(as_array(targets)))
-    else:
-        atoms, targets = atoms.sort().values, targets.sort().values
+    atoms, targets = in_order(atoms[..., 0]), targets[..., 0]
+    targets = torch.from_numpy(np.sort(as_array(targets))) if fusable(atoms) else in_order(targets)
     return (atoms.index_select(1, j) - targets.index_select(1, i)).abs() @ mass.to(atoms.dtype)
 
 

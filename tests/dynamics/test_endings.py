@@ -6,7 +6,7 @@ from lcdrl import TransitionKernel, Transitions, collect
 from lcdrl.agents.gradient.horizon import usual_gamma
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.dynamics.clock import Clock, find_clock
-from lcdrl.dynamics.termination import explaining_sides
+from lcdrl.dynamics.heads import explaining_sides
 from lcdrl.dynamics.view import ModelView
 
 

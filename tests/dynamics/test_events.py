@@ -5,9 +5,6 @@ import pytest
 import torch
 
 from lcdrl import TransitionKernel, Transitions
-from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.dataset import Dataset
-from lcdrl.dynamics.potential import pays_for_progress
 
 
 def steps(law, rows=1500, **fields):

@@ -138,25 +138,3 @@ def test_replacements_even_out_the_modes_and_each_lowers_the_score():
         scores.append(soft_energy_score_tensor(atoms.double(), targets.double(), 0).mean())
     assert (atoms[0, :, 0] > 0.5).sum() == 50
     assert (torch.stack(scores).diff() < 0).all()
-
-
-@pytest.mark.parametrize("cost", [transport.entropic_cost, transport.entropic_cost_tensor])
-def test_the_entropic_cost_and_its_slope_are_those_of_pot_s_plan(cost):
-    generator = torch.Generator().manual_seed(0)
-    atoms, targets = (torch.randn(1, n, 3, generator=generator) for n in (13, 6))
-    found = cost(atoms.requires_grad_(), targets, 0.7, 200)
-    distances = torch.cdist(targets[0], atoms[0], p=1).double()
-    plan = torch.from_numpy(ot.sinkhorn([], [], distances.detach().numpy(), 0.7))
-    expected = (plan * (distances + 0.7 * (13 * 6 * plan).log())).sum()
-    assert found.item() == pytest.approx(expected.item(), rel=1e-4)
-    slopes = (torch.autograd.grad(loss, atoms)[0] for loss in (found, expected))
-    torch.testing.assert_close(*slopes, atol=1e-5, rtol=0)
-
-
-def test_the_divergence_has_the_slope_of_its_value_and_none_at_its_target():
-    generator = torch.Generator().manual_seed(0)
-    atoms, targets = torch.randn(2, 1, 5, 2, generator=generator).double()
-    loss = partial(transport.sinkhorn_divergence, targets=targets, epsilon=1.0, iterations=100)
-    assert torch.autograd.gradcheck(loss, atoms.requires_grad_())
-    same = targets.clone().requires_grad_()
-    assert torch.autograd.grad(loss(same), same)[0].abs().max() < 1e-9

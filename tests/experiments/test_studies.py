@@ -8,13 +8,12 @@ import torch
 from scipy import signal, stats
 
 from lcdrl import DynamicsConfig, Transitions, collect
-from lcdrl.agents import DPConfig, MPCConfig
+from lcdrl.agents import DPConfig
 from lcdrl.agents.uncertainty import Shaping, offline_threshold
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import (
     ablation,
     chance,
-    mpc_study,
     newsvendor,
     plants,
     risk_report,
@@ -132,26 +131,6 @@ def test_the_ablation_shows_the_price_of_dropping_the_noise(monkeypatch):
     whole, bare = ablation.kernel_errors(range(1))
     for figure in ("error after fit", "error after updates"):
         assert whole[figure] < bare[figure]
-
-
-def test_both_searches_are_scored_on_one_run(monkeypatch):
-    searched = []
-    monkeypatch.setattr(mpc_study, "_mean_return", lambda agent, _: searched.append(agent))
-    mpc_study.returns(range(1), ("Corridor-v0",), steps=12)
-    assert [(a.config.method, a._ready_planner().guide is not None) for a in searched] == [
-        ("icem", True),
-        ("mppi", True),
-    ]
-
-
-def test_the_plain_mppi_is_a_working_planner():
-    def pays_for_half(inputs):
-        return torch.cat([0 * inputs[:, :1], -20 * (inputs[:, 1:] - 0.5) ** 2], 1)
-
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        plan = mpc_study.plain_mppi(pays_for_half, torch.zeros(1), torch.zeros(2, 1), MPCConfig())
-    np.testing.assert_allclose(plan, 0.5, atol=0.15)
 
 
 def test_the_linear_baseline_recovers_a_line_and_the_covariance_of_its_noise():

@@ -1,0 +1,268 @@
+"""The distribution of some targets y given inputs x, in standardised units.
+
+    y = trend(x) + unit · (location(z) + noise),
+
+where z is x, clamped to the range of the data and then whitened. So only the linear trend
+extrapolates. The part in brackets is the *detrended* target. The location is the mean of several
+*members*. The noise is scale(z) · atomⱼ(z), or now and then a rare outcome from the `Tail`.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from scipy.stats import qmc
+from torch import Tensor, nn
+
+from lcdrl.dynamics.jumps import Jumps
+from lcdrl.dynamics.layout import LEAST_WIDTH, Block, Layout
+from lcdrl.dynamics.tail import Tail
+from lcdrl.estimator.networks import LipNet, StdNet
+from lcdrl.nn import ParallelNetworks, mlp
+
+ATOM_WIDTH, ATOM_DEPTH, SIDE_WIDTH = 64, 2, 24
+LOG_SCALE_RANGE = 4.0  # the scale stays within a factor e⁴ of its typical value
+NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
+STRETCHES = 4  # of the data, whose mean errors a free run may keep
+BELOW_ONE = 1 - 1e-9
+
+
+class Choice(NamedTuple):
+    """Which outcome each of n levels stands for. All shapes are (batch, n).
+
+    Attributes:
+        regimes: See `jumps.py`.
+        ranks: Among the atoms.
+        rare: Among the tail's steps, or -1 for an atom.
+        log_weights: The log-probability of all that depends on the inputs.
+        weights: In proportion to the outcomes' probabilities.
+    """
+
+    regimes: Tensor
+    ranks: Tensor
+    rare: Tensor
+    log_weights: Tensor
+    weights: Tensor
+
+
+class FixedAtoms(nn.Module):
+    """Atoms that are the same at every input, and are not trained."""
+
+    values: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("values", values)
+
+    def forward(self, x: Tensor, index: Tensor | None = None) -> Tensor:
+        """As `AtomNetwork.forward`."""
+        return self.values.expand(len(x), -1, -1) if index is None else self.values[index, None]
+
+
+def normal_atoms(columns: int, n_atoms: int) -> Tensor:
+    """Even quantiles of a normal with E|Z| = 1, mixed between the columns by Sobol's sequence."""
+    points = qmc.Sobol(columns, seed=0).random_base2((n_atoms - 1).bit_length())[:n_atoms]
+    ranks = torch.from_numpy(points[points[:, 0].argsort()].argsort(0).argsort(0))
+    return torch.special.ndtri((ranks + 0.5) / n_atoms) * (torch.pi / 2) ** 0.5
+
+
+def _atom_network(n_inputs: int, n_targets: int, layout: Layout) -> FixedAtoms | LipNet | StdNet:
+    start = normal_atoms(n_targets, layout.n_atoms).float()
+    if layout.noise in ("gaussian", "none"):
+        return FixedAtoms(start * (layout.noise == "gaussian"))
+    sizes = (n_inputs, n_targets, layout.n_atoms, ATOM_WIDTH, ATOM_DEPTH)
+    atoms = LipNet(*sizes, lipschitz=n_targets) if layout.noise == "lipnet" else StdNet(*sizes)
+    atoms.start_at(start)
+    return atoms
+
+
+class Law(nn.Module):
+    """Of one `Block`. Its x holds the *conditions* that it reads, any causes, and any anchor.
+
+    Attributes:
+        linear: The trend's weights and then its intercept, shape (inputs + 1, targets).
+        bend: What is added to the weights beyond the range of the data, so that no error grows there.
+        low, high: The range to which x is clamped, shape (inputs,).
+        whitening: Makes the inputs uncorrelated. Where columns move together, as lags do, what
+            they add lies in their small differences. Shape (inputs, inputs).
+        unit: The size of what the trend leaves over; 0 if it leaves nothing. Shape (targets,).
+        located: 1 for the targets whose location the members give, and 0 if a head does.
+        errors: The members' mean error on steps that they leave out, shape (targets,).
+        spread: The typical size of the noise, which is that or the head's error.
+        order: The atoms by size, so that an even stride through them keeps their distribution.
+        masses: Their probabilities, in that order. The log sets them, since an atom is slow to
+            cross from one mode to another. Shape (n_atoms,).
+        drifts: No error, and then the mean error in each stretch of the data. (1 + STRETCHES, targets).
+    """
+
+    linear: Tensor
+    bend: Tensor
+    low: Tensor
+    high: Tensor
+    whitening: Tensor
+    unit: Tensor
+    located: Tensor
+    errors: Tensor
+    spread: Tensor
+    order: Tensor
+    masses: Tensor
+    drifts: Tensor
+
+    def __init__(self, block: Block, n_targets: int, layout: Layout) -> None:
+        super().__init__()
+        self.block, self.n_conditions = block, len(block.reads)
+        n_inputs = len(block.reads) + len(block.causes) + block.n_anchors
+        self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
+        self.register_buffer("bend", torch.zeros(n_inputs, n_targets))
+        self.register_buffer("low", torch.full((n_inputs,), -torch.inf))
+        self.register_buffer("high", torch.full((n_inputs,), torch.inf))
+        self.register_buffer("whitening", torch.eye(n_inputs))
+        for name in ("unit", "located", "errors", "spread"):
+            self.register_buffer(name, torch.ones(n_targets))
+        self.register_buffer("order", torch.arange(layout.n_atoms))
+        self.register_buffer("masses", torch.full((layout.n_atoms,), 1 / layout.n_atoms))
+        self.register_buffer("drifts", torch.zeros(1 + STRETCHES, n_targets))
+        # A few columns that no action moves need less than the rest.
+        width = layout.width if n_targets > len(block.owns) else min(layout.width, SIDE_WIDTH * n_targets)
+        sizes = [n_inputs, *[width] * layout.depth, n_targets]
+        self.members = ParallelNetworks(layout.members, sizes)
+        self.log_scale = mlp(n_inputs, n_targets, max(LEAST_WIDTH, layout.width) // 2, depth=1)
+        for parameter in (self.members.weights[-1], *self.log_scale[-1].parameters()):
+            nn.init.zeros_(parameter)
+        self.atoms = _atom_network(n_inputs, n_targets, layout)
+        self.tail = Tail(self.n_conditions, n_targets)
+        shape = self.n_conditions, len(block.owns), block.n_anchors, layout.members
+        self.jumps = Jumps(*shape) if block.n_anchors else None
+
+    @property
+    def noisy(self) -> Tensor:
+        """Which targets the members miss by more than a good model's own error would."""
+        return self.errors * self.unit >= NOISE_FLOOR
+
+    def trend(self, x: Tensor) -> Tensor:
+        """Shape (batch, targets)."""
+        line = torch.addmm(self.linear[-1], x, self.linear[:-1])
+        return torch.addmm(line, x - x.clamp(self.low, self.high), self.bend)
+
+    def read(self, x: Tensor) -> Tensor:
+        """z, which the networks take. Shape (batch, inputs)."""
+        return x.clamp(self.low, self.high) @ self.whitening
+
+    def inside(self, x: Tensor) -> Tensor:
+        """The conditions within their range, which the jumps and the tail take."""
+        own = slice(self.n_conditions)
+        return x[:, own].clamp(self.low[own], self.high[own])
+
+    def relative_scale(self, z: Tensor) -> Tensor:
+        """The scale over the `spread`, shape (batch, targets)."""
+        return (LOG_SCALE_RANGE * (self.log_scale(z) / LOG_SCALE_RANGE).tanh()).exp()
+
+    def scale(self, z: Tensor) -> Tensor:
+        """The size of the noise, shape (batch, targets)."""
+        return self.spread * self.relative_scale(z)
+
+    def inputs(self, conditions: Tensor, causes: Tensor | None, regimes: Tensor) -> Tensor:
+        """x, from parts with a first axis of rows."""
+        parts = [conditions, causes, self.jumps.marks(regimes) if self.jumps else None]
+        present = [part for part in parts if part is not None]
+        return torch.cat(present, 1) if len(present) > 1 else conditions
+
+    def centre(self, x: Tensor, z: Tensor, views: Tensor | None = None) -> Tensor:
+        """The targets with no noise, shape (batch, targets).
+
+        Args:
+            views: For each row, view v takes member v mod members, and drift v // members.
+        """
+        each = self.members(z)
+        if views is None:
+            location = each.mean(0) * self.located
+        else:
+            location = each[views % len(each), torch.arange(len(x), device=x.device)]
+            location = location * self.located + self.drifts[views // len(each) % len(self.drifts)]
+        return torch.addcmul(self.trend(x), self.unit, location)
+
+    def forward(
+        self, conditions: Tensor, causes: Tensor | None, choice: Choice, views: Tensor | None
+    ) -> Tensor:
+        """The targets (batch, n, targets), for conditions (batch, ·) and causes (batch, n, ·)."""
+        batch, n = choice.ranks.shape
+        ranks, rows = self.order[choice.ranks], torch.arange(batch, device=conditions.device)
+        if n == 1 or causes is not None:  # one pass for each outcome
+            rows, regimes, passes = rows.repeat_interleave(n), choice.regimes.flatten(), None
+            causes = None if causes is None else causes.flatten(0, 1)
+        else:  # one pass for each regime that a row has
+            n_regimes = 1 + self.block.n_anchors
+            pairs, passes = (rows[:, None] * n_regimes + choice.regimes).unique(return_inverse=True)
+            rows, regimes = pairs // n_regimes, pairs % n_regimes
+        x = self.inputs(conditions if n == 1 else conditions[rows], causes, regimes)
+        z = self.read(x)
+        centre = self.centre(x, z, None if views is None else views[rows])
+        scale = self.scale(z)
+        if passes is None:
+            centre = centre.unflatten(0, (batch, n))
+            noise = (scale * self.atoms(z, ranks.flatten())[:, 0]).unflatten(0, (batch, n))
+        else:
+            centre, noise = centre[passes], (scale[:, None] * self.atoms(z))[passes, ranks]
+        if len(self.tail):
+            size = self.tail.size(self.inside(conditions))[:, None, None]
+            noise = noise.where(choice.rare[..., None] < 0, size * self.tail.residuals[choice.rare])
+        return torch.addcmul(centre, self.unit, noise)
+
+    def likeliest(self, conditions: Tensor) -> Tensor:
+        """The regimes, shape (batch,)."""
+        if self.jumps is None:
+            return conditions.new_zeros(len(conditions), dtype=torch.long)
+        return self.jumps(self.inside(conditions)).argmax(1)
+
+    def rare_chance(self, conditions: Tensor) -> Tensor:
+        """Of an outcome from the tail, shape (batch, 1)."""
+        if not len(self.tail):
+            return conditions.new_zeros(len(conditions), 1)
+        return self.tail.chance(self.inside(conditions))[:, None]
+
+    def choose(self, conditions: Tensor, levels: Tensor) -> Choice:
+        """Equally likely outcomes at levels (batch, n) in [0, 1). The highest ones are rare."""
+        if not len(self.tail):
+            return self.ordinary(conditions, levels, weighted=False)
+        chance = self.rare_chance(conditions)
+        chances = torch.cat([1 - chance, chance], 1)
+        parts, levels = _split(chances.detach(), levels)
+        both = (part(conditions, levels, weighted=False) for part in (self.ordinary, self.rare))
+        choice = Choice(*(one.where(parts == 0, other) for one, other in zip(*both, strict=True)))
+        return choice._replace(log_weights=choice.log_weights + chances.log().gather(1, parts))
+
+    def ordinary(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
+        """Atoms. If `weighted`, each gets an even share of the levels, and a rare regime more."""
+        regimes, log_weights = torch.zeros_like(levels, dtype=torch.long), torch.zeros_like(levels).float()
+        chances = torch.ones_like(log_weights[:, :1])
+        if self.jumps is not None:
+            log_chances = self.jumps(self.inside(conditions))
+            chances = log_chances.detach().exp()
+            regimes, levels = _split(chances.sqrt() if weighted else chances, levels)
+            log_weights = log_chances.gather(1, regimes)
+        if weighted:
+            ranks = (levels * len(self.order)).long()
+            totals = torch.zeros_like(chances).scatter_add(1, regimes, self.masses[ranks])
+            weights = self.masses[ranks] * (chances / totals).gather(1, regimes)
+        else:
+            ranks = torch.bucketize(levels, self.masses.double().cumsum(0)[:-1], right=True)
+            weights = torch.ones_like(log_weights)
+        return Choice(regimes, ranks, torch.full_like(ranks, -1), log_weights, weights)
+
+    def rare(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
+        """Steps of the tail. If `weighted`, a large one gets more of the levels."""
+        log_shares = self.tail.log_shares(self.inside(conditions))
+        sizes = (self.tail.residuals * self.unit).norm(dim=1) ** weighted
+        steps = _split(log_shares.detach().exp() * sizes, levels)[0]
+        regimes, log_weights = self.tail.regimes[steps], log_shares.gather(1, steps)
+        return Choice(regimes, torch.zeros_like(steps), steps, log_weights, 1 / sizes[steps])
+
+
+def _split(shares: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of shares (batch, parts) in which each level (batch, n) lies, and where in it."""
+    ends = shares.double().cumsum(1)
+    levels = levels * ends[:, -1:]
+    parts = torch.searchsorted(ends, levels, right=True).clamp(max=ends.shape[1] - 1)
+    starts = F.pad(ends, (1, 0)).gather(1, parts)
+    within = (levels - starts) / (ends.gather(1, parts) - starts)
+    return parts, within.nan_to_num(0).clamp(0, BELOW_ONE)

@@ -1,0 +1,107 @@
+"""What a trained network takes from its data: its tails, and whether it leaves anything to chance."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lcdrl.dynamics.dataset import Dataset, scattered
+from lcdrl.dynamics.examples import Examples
+from lcdrl.dynamics.heads import RATIOS
+from lcdrl.dynamics.law import NOISE_FLOOR, STRETCHES, FixedAtoms, Law
+from lcdrl.dynamics.losses import is_rare, joint_weights
+from lcdrl.dynamics.network import Dynamics
+
+REVIEWED_ROWS, PART_NUMBERS = 200_000, 2**20  # the most rows, and atoms' coordinates at once
+WEIGHED_ROWS, MASS_RIDGE, LEAST_MASS = 4096, 0.5, 0.1  # the last is a share of an even mass
+CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not left to chance
+EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not either
+FEWEST_ENDINGS = 10
+# Rare steps are shocks, and not the model's own errors, if at least so many are this large in
+# deviations of a step, while the members agree to this share of that and could not see them coming.
+FEWEST_SHOCKS, SHOCK, AGREEMENT, UNFORESEEN = 3, 0.25, 0.1, 0.2
+
+
+@torch.no_grad()
+def review(network: Dynamics, data: Dataset) -> None:
+    """Set all that follows from the trained networks."""
+    rows = data.survey(most=REVIEWED_ROWS)
+    random = [_review_law(law, network, data, rows) for law in network.laws]
+    survey = Examples(network, data, data.survey())
+    events = survey.events
+    if network.ending is not None:
+        rate = data["ended"].float().mean()
+        odds = network.end_odds(events.outcomes, survey.after)
+        loss = F.binary_cross_entropy_with_logits(odds, events.ended)
+        unexplained = loss.item() / F.binary_cross_entropy(rate, rate).item()
+        random.append(unexplained >= EXPLAINED and int(data["ended"].sum()) >= FEWEST_ENDINGS)
+    network.random.fill_(any(random))
+    if (costs := network.costs) is not None:
+        paid = Examples(network, data, data.survey((data.costs > 0).any(1))).events
+        ratios = paid.costs / (costs.sizes[1] * costs.size(paid.outcomes).exp())
+        for table, own in zip(costs.ratios, ratios.T, strict=True):
+            if len(own := own[own > 0].sort().values):
+                table.copy_(own[((torch.arange(RATIOS) + 0.5) * len(own) / RATIOS).long()])
+
+
+def _review_law(law: Law, network: Dynamics, data: Dataset, rows: Tensor) -> bool:
+    """Set its tail, drifts and order, and say whether it has noise."""
+    size = max(1, PART_NUMBERS // (len(law.unit) * len(law.order)))
+    parts = [_residuals(law, Examples(network, data, part)) for part in rows.split(size)]
+    conditions, regimes, free, left_out, seen, doubts, rare = map(torch.cat, zip(*parts, strict=True))
+    rare &= not isinstance(law.atoms, FixedAtoms)
+    law.tail.fit(conditions, left_out, regimes, rare, law.unit)
+    stretches = [own.mean(0).nan_to_num(0) for own in left_out.tensor_split(STRETCHES)]
+    law.drifts[1:] = torch.stack(stretches) - left_out.mean(0)
+
+    if not isinstance(law.atoms, FixedAtoms) and not rare.all():
+        ordinary = rows[~rare.cpu()]
+        _weigh_atoms(law, Examples(network, data, ordinary[scattered(len(ordinary), WEIGHED_ROWS)]))
+
+    noisy = (seen.abs().sum(0) / free.sum(0).clamp(min=1) * law.unit >= NOISE_FLOOR).any()
+    if law.jumps is not None:
+        noisy |= law.jumps(conditions[:: len(conditions) // 4096 + 1]).amax(1).exp().mean() <= CERTAIN
+    sizes = (seen[rare] * law.unit).norm(dim=1)
+    shocks = (sizes > SHOCK) & ((doubts[rare] * law.unit).norm(dim=1) < AGREEMENT * sizes)
+    if shocks.sum() >= FEWEST_SHOCKS:
+        noisy |= (law.tail.chance(conditions[rare][shocks]) < UNFORESEEN).sum() >= FEWEST_SHOCKS
+    return bool(noisy)
+
+
+def _residuals(law: Law, rows: Examples) -> tuple[Tensor, ...]:
+    """For each row: its conditions, regime and free targets; what its judge misses, what all the
+    members together miss and how far they are apart; and whether it is rare."""
+    targets, fit = rows.of(law), rows.fit(law)
+    mean = fit.location + fit.others.mean(0)
+    rare = is_rare(_misses(law, rows, mean), law.scale(targets.z), law)
+    centres = torch.stack([fit.location, mean]).clamp(targets.low, targets.high)
+    left_out, seen = (targets.y - centres) * targets.free
+    doubts = fit.others.std(0) * targets.free
+    return targets.conditions, targets.regimes, targets.free, left_out, seen, doubts, rare
+
+
+def _misses(law: Law, rows: Examples, location: Tensor) -> Tensor:
+    """Each atom less the outcome, in scales. Shape (rows, targets, n_atoms)."""
+    targets = rows.of(law)
+    scale = law.scale(targets.z)
+    drawn = torch.addcmul(location[..., None], scale[..., None], law.atoms(targets.z).mT)
+    misses = drawn.clamp(targets.low[..., None], targets.high[..., None]) - targets.y[..., None]
+    return misses * (targets.free / scale)[..., None]
+
+
+def _weigh_atoms(law: Law, rows: Examples) -> None:
+    """Order the atoms, and give them the masses with the least energy score on these rows.
+
+    That score is a · m - ½ mᵀ D m, for the atoms' mean distances a from the outcome and D from
+    each other. A ridge keeps the masses even where the rows say little.
+    """
+    misses = (_misses(law, rows, rows.fit(law).location) * joint_weights(law)[:, None]).mT
+    n, shape = misses.shape[1], misses.mean(0) - misses.mean((0, 1))
+    law.order.copy_((shape @ torch.linalg.svd(shape, full_matrices=False).Vh[0]).argsort())
+    between = sum(torch.cdist(part, part).sum(0) for part in misses.split(256)) / len(misses)
+    slopes = (misses.norm(dim=2).mean(0) - between.mean(1)).double()
+    curvature = torch.eye(n, device=misses.device) * MASS_RIDGE * between.mean() - between
+    system = F.pad(curvature.double(), (0, 1, 0, 1), value=1)
+    system[-1, -1] = 0
+    shifts = torch.linalg.pinv(system)[:n, :n] @ -slopes
+    masses = (1 / n + shifts).clamp(min=LEAST_MASS / n)[law.order]
+    law.masses.copy_(masses / masses.sum())
