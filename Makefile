@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OUT ?= runs/pendulum-$(shell date +%Y%m%d-%H%M%S)
+OUT ?= runs/gusty-$(shell date +%Y%m%d-%H%M%S)
 
 .PHONY: run test test-slow test-ray lint docs install
 
 run: .venv/.runtime
-	$(BIN)/lcdrl train Pendulum-v1 --steps 1000 --seed 0 --out $(OUT)
+	$(BIN)/lcdrl train lcdrl/GustyPendulum-v0 --steps 1000 --seed 0 --out $(OUT)
 
 test: install
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not ray and not slow"

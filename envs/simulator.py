@@ -104,7 +104,8 @@ class Simulator:
 
     def _checked(self, actions: Any, observations: Tensor) -> Tensor:
         flat = self.view.actions.flatten(actions).to(observations.device)
-        return usable_actions(self.view, flat, len(observations))
+        usable = usable_actions(self.view, flat, len(observations))
+        return usable.float() if self.view.single else usable
 
 
 def usable_actions(view: ModelView, actions: Tensor, rows: int) -> Tensor:

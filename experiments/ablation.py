@@ -1,16 +1,16 @@
-"""What each part of the kernel buys, in kernel error and in return."""
+"""What each part of the kernel buys, in kernel error."""
 
 from typing import Any
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
-from lcdrl.agents import PolicyGradient, evaluate
 from lcdrl.agents.loop import ROUND_STEPS
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.output import Row
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "lcdrl": {},
-    "no Sinkhorn": {"transport": False},
+    "no neighbours": {"transport": False},
+    "exact neighbours": {"search": "exact"},
     "StdNet for LipNet": {"noise": "stdnet"},
     "Gaussian noise": {"noise": "gaussian"},
     "no noise": {"noise": "none"},
@@ -41,17 +41,4 @@ def kernel_errors(seeds: range) -> list[Row]:
                 updated.append(problem.judge(streamed(second, data), data, seed)["error"])
             errors = {"error after fit": fitted, "error after updates": updated}
             rows.append({"kernel": name, "task": task, **errors})
-    return rows
-
-
-def returns(seeds: range, env: str, steps: int) -> list[Row]:
-    """Of `PolicyGradient` on each variant, after `steps` real steps."""
-    rows = []
-    for name, changes in VARIANTS.items():
-        found = []
-        for seed in seeds:
-            model = TransitionKernel(DynamicsConfig(**changes), seed=seed)
-            agent = PolicyGradient(env, model=model, seed=seed).learn(steps)
-            found.append(float(evaluate(agent, env).mean()))
-        rows.append({"kernel": name, "task": env, "real steps": steps, "return, by seed": found})
     return rows

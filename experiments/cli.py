@@ -25,6 +25,7 @@ COMMANDS = {
     "paper": ("paper:Paper", "Reproduce the paper's experiments."),
     "benchmark": ("benchmark:Benchmark", "Run tasks × agents × seeds, and report on them."),
     "measure": ("measure:Measure", "Measure the model beside other models."),
+    "tables": ("tables:Tables", "Run the manual's benchmarks, and write their tables."),
 }
 
 

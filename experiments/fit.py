@@ -1,5 +1,6 @@
 """`lcdrl fit`."""
 
+import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from lcdrl.dynamics.dataset import held_out_rows
 from lcdrl.experiments import plots
 from lcdrl.experiments.log_flags import LogFlags
 from lcdrl.experiments.output import claim
+from lcdrl.experiments.words import kinds
 
 FILES = ("model.lcdrl", "verdict.txt", "calibration.png", "rollouts.png")
 MIN_ROWS = 20
@@ -35,6 +37,9 @@ class Fit(LogFlags):
     """A column that is true where the episode was cut off."""
     continuous_actions: bool = False
     """Take a column of a few whole numbers as a quantity, and not as a choice among them."""
+    columns: tuple[str, ...] = ()
+    """Kinds in place of those that would be found, such as price=exogenous stock=levels,bounded.
+    The others are quantity, switch, counter, angle and context."""
     out: Path = Path("model")
     """The folder for the model, the plots and the diagnosis."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
@@ -58,16 +63,17 @@ class Fit(LogFlags):
         data = data.with_history(self.history)
         print(f"Fitting {len(data):,} transitions, with a history of {data.history}.", flush=True)
         held = held_out_rows(len(data), HELD_OUT, min(len(data) // STRETCHES, LONGEST_RUN))
-        trial = TransitionKernel(self.kernel, seed=self.seed).fit(data[~held])
-        diagnosis = diagnose(trial, data[held], seed=self.seed)
-        TransitionKernel(self.kernel, seed=self.seed).fit(data).save(self.out / "model.lcdrl")
+        model = TransitionKernel(self.kernel, seed=self.seed, columns=kinds(self.columns))
+        diagnosis = diagnose(model.fit(data[~held]), data[held], seed=self.seed)
+        model.fit(data, warm=False).save(self.out / "model.lcdrl")
 
         plots.calibration(self.out / "calibration.png", diagnosis)
         if diagnosis.free_run and len(diagnosis.free_run.columns):
             plots.free_runs(self.out / "rollouts.png", diagnosis.free_run, diagnosis.labels())
         else:
             plots.trajectories(self.out / "rollouts.png", diagnosis)
-        verdict = diagnosis.verdict()
+        found = textwrap.indent(str(model.columns), "  ")
+        verdict = f"The columns, which --columns can overrule:\n{found}\n{diagnosis.verdict()}"
         if not data.history and self.history != "auto" and data.with_history("auto").history:
             verdict += "\nPast steps would help to predict the next: fit with --history auto."
         (self.out / "verdict.txt").write_text(verdict + "\n", encoding="utf-8")

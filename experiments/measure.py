@@ -12,6 +12,7 @@ from lcdrl.checks import count
 from lcdrl.experiments import (
     ablation,
     chance,
+    hedge,
     many_columns,
     plants,
     risk_report,
@@ -27,9 +28,8 @@ from lcdrl.experiments.resources import isolated, timed
 from lcdrl.experiments.selling import selling
 
 Study = Literal[
-    "kernels", "columns", "risk", "newsvendor", "ablation", "ablation-return", "vec-env", "scaling",
-    "search", "cost", "mpc", "decision", "selling", "reading", "plants", "swing-up",
-    "chance", "verdicts", "rules", "novelty",
+    "kernels", "columns", "hedge", "ablation", "risk", "newsvendor", "selling", "chance",
+    "verdicts", "plants", "swing-up", "vec-env", "scaling", "cost", "reading",
 ]  # fmt: skip
 
 
@@ -38,27 +38,25 @@ class Measure:
     """Measure the transition kernel beside other models, and write tables."""
 
     what: Positional[Study]
-    """kernels: error and tails. columns: the same in 20 columns. risk, newsvendor, selling: what
-    plans earn. chance: how often they break a limit. verdicts: how often `judge` is right.
-    ablation, ablation-return: what each part of the kernel buys. rules: what each special rule
-    buys. novelty: how well that, or an ensemble, finds errors. mpc: what each search earns.
-    plants, swing-up: errors on public records of real plants. vec-env, scaling, search, cost,
-    decision, reading: the speed of learned environments, of large fits, of finding neighbours,
-    of a real step, of a decision by MPC, and of reading CSV."""
+    """kernels: error and tails. columns: the same in 20 columns. hedge: rare falls of a price.
+    ablation: what each part of the kernel buys. risk, newsvendor, selling: what plans earn.
+    chance: how often they break a limit. verdicts: how often `judge` is right. plants, swing-up:
+    errors on public records of real plants. vec-env, scaling, cost, reading: the speed of learned
+    environments, of large fits, of a real step, and of reading CSV."""
     seeds: int = 5
     """Draws of the data."""
     env: str = "HalfCheetah-v5"
-    """For ablation-return and cost: the environment."""
+    """For cost: the environment."""
     steps: int = 6000
-    """For those two: the real steps."""
+    """For cost: the real steps."""
     out: Path = Path("figures")
     """The folder for the results."""
     task: tuple[str, ...] = ()
-    """For risk, mpc and novelty: only these tasks, such as Ledge or CartPole-v1."""
+    """For risk: only these tasks, such as Ledge."""
+    agent: tuple[str, ...] = ()
+    """For risk: only these agents, such as dp."""
     data: Path = Path()
-    """For plants, swing-up and rules: the folder that holds the records."""
-    rule: tuple[str, ...] = ()
-    """For rules: only these, such as jumps or clamp."""
+    """For plants and swing-up: the folder that holds the records."""
 
     def run(self) -> None:
         """Write `<what>.md` and `<what>.csv`."""
@@ -66,14 +64,14 @@ class Measure:
         steps = count("steps", self.steps, minimum=2)
         studies = {
             "kernels": lambda: kernels(seeds, self.out),
-            "risk": lambda: risk(seeds, self.task, self.out),
+            "risk": lambda: risk(seeds, self.task, self.agent, self.out),
             "newsvendor": lambda: newsvendor(seeds),
             "chance": lambda: chance.study(seeds, self.out / "chance.png"),
             "verdicts": lambda: verdict_study.study(seeds, self.out),
             "selling": lambda: selling(seeds),
             "columns": lambda: columns(seeds),
             "ablation": lambda: ablation.kernel_errors(seeds),
-            "ablation-return": lambda: ablation.returns(seeds, self.env, steps),
+            "hedge": lambda: hedge.study(seeds),
             "plants": lambda: plants.free_runs(seeds, self.data),
             "swing-up": lambda: plants.swing_up(seeds, self.data),
             "reading": speed.reading,
@@ -119,9 +117,9 @@ def kernels(seeds: range, out: Path) -> list[Row]:
     return rows
 
 
-def risk(seeds: range, tasks: tuple[str, ...], out: Path) -> list[Row]:
+def risk(seeds: range, tasks: tuple[str, ...], agents: tuple[str, ...], out: Path) -> list[Row]:
     """Each plan's result is kept in `out`, so the same command again resumes."""
-    plans = risk_study.run(seeds, tasks, out / "risk")
+    plans = risk_study.run(seeds, tasks, agents, out / "risk")
     write_csv(out / "risk_by_seed.csv", plans)
     figures = risk_report.figures(plans)
     risk_report.draw(figures, out / "risk.png")

@@ -1,18 +1,16 @@
 """A one-step task whose best order under CVaR has a closed form."""
 
 from collections import defaultdict
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from lcdrl import DynamicsConfig, TransitionKernel, Transitions
+from lcdrl import TransitionKernel, Transitions
 from lcdrl.agents import RiskAverseDP
 from lcdrl.experiments.output import Row
 from lcdrl.risk import CVaR
 
 ALPHAS = (1.0, 0.4, 0.2)
-CONFIGS = {"default": DynamicsConfig(), "steps=8000": DynamicsConfig(steps=8000)}
 
 
 def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
@@ -25,7 +23,7 @@ def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
         return 8 * np.minimum(order, demand) - 4 * order
 
     found: dict[float, Row] = {alpha: defaultdict(list) for alpha in ALPHAS}
-    for name, seed in product(CONFIGS, seeds):
+    for seed in seeds:
         order, demand = np.random.default_rng(seed).uniform(0, 100, (2, orders, 1))
         data = Transitions(
             observations=0 * order,
@@ -34,10 +32,10 @@ def newsvendor(seeds: range, orders: int = 8000) -> list[Row]:
             next_observations=0 * order,
             terminated=np.ones(orders),
         )
-        model = TransitionKernel(CONFIGS[name], seed=seed).fit(data)
+        model = TransitionKernel(seed=seed).fit(data)
         for alpha, row in found.items():
             chosen = RiskAverseDP(risk=CVaR(alpha), seed=seed).plan(model).predict(np.zeros(1))[0]
             earned = float(CVaR(alpha)(profit(chosen, np.arange(0.005, 100, 0.01))))
-            row[f"{name}: order"].append(chosen.item())
-            row[f"{name}: share of the optimal CVaR"].append(earned / (100 * alpha))
+            row["order"].append(chosen.item())
+            row["share of the optimal CVaR"].append(earned / (100 * alpha))
     return [{"α": alpha, **row} for alpha, row in found.items()]

@@ -70,7 +70,8 @@ def write_table(stem: Path, rows: Sequence[Row]) -> None:
     ]
     text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     write_csv(stem.with_suffix(".csv"), rows)
-    stem.with_suffix(".md").write_text(text, encoding="utf-8")
+    with atomic(stem.with_suffix(".md")) as scratch:
+        scratch.write_text(text, encoding="utf-8")
     print(text, flush=True)
 
 

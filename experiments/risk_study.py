@@ -126,13 +126,14 @@ def yardsticks(task: str, steps: int) -> Row:
     }
 
 
-def run(seeds: range, tasks: tuple[str, ...], folder: Path) -> list[Row]:
+def run(seeds: range, tasks: tuple[str, ...], agents: tuple[str, ...], folder: Path) -> list[Row]:
     """Make and play the plans that the folder lacks, and return all that it holds."""
+    wanted = chosen("agent", agents, PLAYED_STEPS)
     for task in chosen("task", tasks, STUDIES):
         for seed, model, agent, averse in STUDIES[task].plans(seeds):
             named = {"task": task, "model": model, "agent": agent, "averse": averse, "seed": seed}
             path = folder / f"{slug(' '.join(map(str, named.values())))}.json"
-            if not path.exists():
+            if agent in wanted and not path.exists():
                 found, figures = _fit(task, model, seed)
                 write_json(path, named | figures | trial(task, found, agent, averse, seed))
     return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]

@@ -21,7 +21,7 @@ from lcdrl.checks import count
 from lcdrl.data.environment import make_env
 from lcdrl.dynamics import collect, diagnose
 from lcdrl.dynamics.view import ModelView
-from lcdrl.experiments import catalogue, plots, video
+from lcdrl.experiments import catalogue, plots, video, words
 from lcdrl.experiments.flags import AgentFlags
 from lcdrl.experiments.output import cell, claim, lock, slug, write_json
 from lcdrl.risk import CVaR, Mean, describe
@@ -58,6 +58,8 @@ class Train(AgentFlags):
     """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
     history: int | Literal["auto"] = "auto"
     """Past steps to act on, where the observation hides some state. 'auto' chooses, often none."""
+    columns: tuple[str, ...] = ()
+    """Kinds in place of those that would be found, by position, such as 0=exogenous 2=counter."""
     kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
 
     def run(self) -> int:
@@ -113,7 +115,7 @@ class Train(AgentFlags):
         agent = catalogue.make_agent(
             name,
             env,
-            model=TransitionKernel(self.kernel, seed=self.seed),
+            model=TransitionKernel(self.kernel, seed=self.seed, columns=words.kinds(self.columns)),
             tensorboard_log=out / "tensorboard",
             history=self.history,
             **self._agent_settings(name),

@@ -78,3 +78,14 @@ def _level(text: str) -> float | str:
         return value if math.isfinite(value := float(text)) else text
     except ValueError:
         return text.strip()
+
+
+def kinds(pairs: tuple[str, ...]) -> dict[str | int, str]:
+    """From words like price=exogenous. A column that is named twice has both kinds."""
+    found: dict[str | int, str] = {}
+    for pair in pairs:
+        name, equals, kind = pair.rpartition("=")
+        if not equals:
+            raise ValueError(f"Give --columns words like price=exogenous, not {pair!r}.")
+        found[name] = f"{found.get(name, '')} {kind}".strip()
+    return found

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, nullcontext, suppress
 from importlib.util import find_spec
+from typing import TypeVar
 from unittest.mock import patch
 
 from lcdrl.experiments.jobs import Job, Result
@@ -15,14 +16,18 @@ RETRIES = 2  # for a worker that is killed; a job that raises would only raise a
 # On every system, the second keeps Ray's processes on the loopback address.
 PRIVATE_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
+J = TypeVar("J")
+R = TypeVar("R")
 Work = Callable[[Job], Result]
 Finished = Iterator[tuple[Job, Result | BaseException]]
 
 
-def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
+def run_locally(
+    work: Callable[[J], R], jobs: Sequence[J], workers: int
+) -> Iterator[tuple[J, R | BaseException]]:
     """Yield each job with its result or its error, as it ends."""
 
-    def attempt(job: Job) -> Result:
+    def attempt(job: J) -> R:
         for _ in range(RETRIES):
             with suppress(BrokenProcessPool):
                 return isolated(work, job)

@@ -163,7 +163,9 @@ class Descent:
     def step(self, loss: Tensor) -> None:
         """Take one step down `loss`. A parameter that it does not depend on stays as it is."""
         every = [parameter for group in self.groups for parameter in group.parameters]
-        found = iter(torch.autograd.grad(loss, every, allow_unused=True) if loss.requires_grad else ())
+        found = iter(
+            torch.autograd.grad(loss, every, allow_unused=True) if loss.requires_grad else ()
+        )
         for group in self.groups:
             used = [
                 (gradient.contiguous(), parameter, *self._moments_of(parameter))

@@ -75,7 +75,7 @@ def test_no_modules_import_each_other():
 
 def test_nothing_imports_what_older_files_need():
     users = {m for m, names in module_imports().items() if any("lcdrl.compat" in n for n in names)}
-    assert users == {"lcdrl.compat"}
+    assert {".".join(user.split(".")[:2]) for user in users} == {"lcdrl.compat"}
 
 
 def test_no_private_name_of_pytorch_is_used():

@@ -10,7 +10,15 @@ import torch.nn.functional as F
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from lcdrl.compat.parts import Costs, Layout, Potential, SlottedJumps, Termination, add_buffers, share_atoms
+from lcdrl.compat.parts import (
+    Costs,
+    Layout,
+    Potential,
+    SlottedJumps,
+    Termination,
+    add_buffers,
+    share_atoms,
+)
 from lcdrl.compat.steps import LogStep, PlantStep, TaskStep, WhitenedStep
 from lcdrl.data.columns import unwrapped, wrapped
 from lcdrl.data.lags import Differences
@@ -197,7 +205,11 @@ class OlderModel(NeuralModel):
         return None
 
     def atoms(
-        self, observations: Tensor, actions: Tensor, termination_fn: StepFunction | None, weighted: bool
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        termination_fn: StepFunction | None,
+        weighted: bool,
     ) -> Outcomes:
         slots = torch.arange(self.network.layout.n_atoms, device=actions.device)
         slots = slots.expand(len(actions), -1)

@@ -43,7 +43,9 @@ class Layout:
         object.__setattr__(self, "lags", tuple(map(tuple, self.lags)))
 
 
-def add_buffers(module: nn.Module, dtype: torch.dtype = torch.float32, **shapes: tuple[int, ...]) -> None:
+def add_buffers(
+    module: nn.Module, dtype: torch.dtype = torch.float32, **shapes: tuple[int, ...]
+) -> None:
     """Of zeros."""
     for name, shape in shapes.items():
         module.register_buffer(name, torch.zeros(shape, dtype=dtype))

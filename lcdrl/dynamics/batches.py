@@ -9,12 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.dataset import Dataset, draw_with_recent
+from lcdrl.dynamics.dataset import Dataset, draw_with_recent, scattered
 from lcdrl.dynamics.examples import Events, Examples, Targets
 from lcdrl.dynamics.law import FixedAtoms, Law
 from lcdrl.dynamics.losses import AtomBatch, Batch, HeadBatch, MemberBatch, Residuals, joint_weights
 from lcdrl.dynamics.neighbours import SEARCHED_ROWS, neighbourhoods
 from lcdrl.dynamics.network import Dynamics
+from lcdrl.estimator.transport import in_order
 from lcdrl.seeding import torch_generator
 
 BATCH, RARE_PER_BATCH = 96, 16  # the second are added for endings, and again for costs
@@ -22,8 +23,8 @@ SCORED_NUMBERS, SCORED_RANGE = 512, (32, 64)  # rows times targets on which the 
 QUERIES, BATCHES_PER_SEARCH = 4, 100
 NOISY_EVERY, EXACT_EVERY = 2, 12  # steps between those in which the atoms learn
 FEW_TARGETS = 8  # the atoms of more cost more, and learn half as often
-QUANTILES = 8
-ERROR_POWER, SCALE_POWER = 0.5, 0.5
+WIDER = 3  # than it is, where the noise is only the members' error: they then learn as by squares
+QUANTILES, POOLED_ROWS = 8, 16
 
 
 class Batches:
@@ -100,7 +101,9 @@ class Batches:
         if len(found) < n:
             rows = torch.from_numpy(self._rng.choice(size, min(size, SEARCHED_ROWS), replace=False))
             x = Examples(self.network, self.data, rows).x(law)
-            categorical = F.pad(self.network.categorical[list(law.block.reads)], (0, len(law.block.causes)))
+            categorical = F.pad(
+                self.network.categorical[list(law.block.reads)], (0, len(law.block.causes))
+            )
             categorical = F.pad(categorical, (0, law.block.n_anchors), value=True)
             wanted = QUERIES * max(n, BATCHES_PER_SEARCH)
             (near,) = islice(neighbourhoods(x, categorical, wanted, self.config, self._rng), 1)
@@ -130,24 +133,37 @@ class Batches:
         return map(AtomBatch._make, zip(*fields, strict=True))
 
 
+def _quantiles(law: Law, z: Tensor) -> Tensor:
+    """A few even ones of the atoms about their mean, shape (levels, rows or 1, targets).
+
+    Where the shape matters little and would cost much, a few rows' mean stands for all.
+    """
+    own = len(law.unit) <= FEW_TARGETS and bool(law.noisy.any())
+    atoms = law.atoms(z if own else z[scattered(len(z), POOLED_ROWS)]).mT
+    ranks = ((torch.arange(QUANTILES) + 0.5) * atoms.shape[2] / QUANTILES).long()
+    quantiles = (in_order(atoms)[..., ranks] - atoms.mean(2, keepdim=True)).permute(2, 0, 1)
+    return quantiles if own else quantiles.mean(1, keepdim=True)
+
+
 def _member_batches(
     examples: Examples, law: Law, drawn: Tensor, weights: Tensor
 ) -> Iterator[MemberBatch]:
     targets, relative = examples.of(law), examples.fit(law).relative_scale
-    atoms = law.atoms(targets.z[drawn[0, :16]]).sort(1).values.mean(0)
-    ranks = ((torch.arange(QUANTILES) + 0.5) * len(atoms) / QUANTILES).long()
-    quantiles = (atoms[ranks] - atoms.mean(0))[:, None, None]
-    noise = quantiles * (relative * law.errors)[drawn][:, None, None]
+    noise = (
+        _quantiles(law, targets.z) * (relative * law.errors * (WIDER - (WIDER - 1) * law.noisy))
+    )[:, drawn].transpose(0, 1)[:, :, None]
     members = torch.arange(examples.network.layout.members, device=drawn.device)[:, None]
     own = (targets.folds[drawn][:, None] != members) * weights[:, None]
-    # An exact column counts as much as a noisy one.
-    emphasis = examples.learned(law) * targets.free / (law.errors**ERROR_POWER * relative**SCALE_POWER)
+    # Noisy columns must not drown out exact ones, nor those starve a column that lags behind.
+    emphasis = examples.learned(law) * targets.free / law.errors.sqrt()
     each = own[..., None] * emphasis[drawn][:, None] / drawn.shape[1]
     rows = map(Targets._make, zip(*(field[drawn] for field in targets), strict=True))
     return map(MemberBatch._make, zip(rows, each, noise, own, strict=True))
 
 
-def _head_batches(examples: Examples, drawn: Tensor, weights: Tensor, with_reward: bool) -> Iterator[HeadBatch]:
+def _head_batches(
+    examples: Examples, drawn: Tensor, weights: Tensor, with_reward: bool
+) -> Iterator[HeadBatch]:
     law = examples.network.laws[-1]
     targets, fit = examples.of(law), examples.fit(law)
     events = map(Events._make, zip(*(field[drawn] for field in examples.events), strict=True))

@@ -15,7 +15,13 @@ from lcdrl.dynamics.heads import FEWEST_BEYOND, Costs, Ending, Head, explaining_
 from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences
 from lcdrl.dynamics.law import Law
 from lcdrl.dynamics.network import Dynamics
-from lcdrl.dynamics.trend import LEAST_UNIT, free_run_error, least_squares, ridge_regression, steadied
+from lcdrl.dynamics.trend import (
+    LEAST_UNIT,
+    free_run_error,
+    least_squares,
+    ridge_regression,
+    steadied,
+)
 from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.nn import Standardiser
 
@@ -138,7 +144,8 @@ def widen_ranges(network: Dynamics, data: Dataset) -> None:
     for part in data.parts():
         rows = Examples(network, data, part)
         ranges = [(rows.x(law), law.low, law.high, RANGE_MARGIN) for law in network.laws]
-        ranges.append((network.outcomes(rows.outcomes), *network.outcome_range, OUTCOME_MARGIN))
+        least, most = network.outcome_range
+        ranges.append((network.outcomes(rows.outcomes), least, most, OUTCOME_MARGIN))
         for values, low, high, margin in ranges:
             low.clamp_(max=values.amin(0) - margin)
             high.clamp_(min=values.amax(0) + margin)
@@ -191,7 +198,6 @@ def _set_trend(law: Law, rows: Examples) -> None:
     for used, columns in _by_rows(inside):
         line[:, columns] = ridge_regression(x[used], standard[used][:, columns])[0]
 
-
     kept, lift = _carriers(network, law)
     standard = standard.where(inside, torch.addmm(line[-1], x, line[:-1]))
     radii = RADII if network.layout.lags else RADII[:1]
@@ -201,7 +207,7 @@ def _set_trend(law: Law, rows: Examples) -> None:
         goes_on = (rows.before[1:] == rows.after[:-1]).all(1)
         lines.sort(key=lambda own: free_run_error(own, x, standard, lift, kept, goes_on))
     law.linear.copy_(lines[0])
-    law.bend.copy_((found[0][0] - line)[:-1] * (lines[0] is line))
+    law.bend.copy_((found[0][0] - line)[:-1] * (lines[0] is line and bool(network.layout.lags)))
 
 
 def _carriers(network: Dynamics, law: Law) -> tuple[Tensor, Tensor]:
@@ -276,7 +282,9 @@ def contradicts(network: Dynamics, new: Dataset) -> bool:
     possible[:, drawn] = after[:, drawn]
     slack = LEAST_UNIT * network.inputs.scale[: after.shape[1]] + torch.finfo().eps * after.abs()
     signs = [((network.allowed(possible) - after).abs() > slack).any()]
-    signs.append(((rewards < network.reward_limits[0]) | (rewards > network.reward_limits[1])).any())
+    signs.append(
+        ((rewards < network.reward_limits[0]) | (rewards > network.reward_limits[1])).any()
+    )
     constant = (network.targets.scale == 0) & (rows.targets != network.targets.centre)
     for law in network.laws:
         off = (rows.off_trend(law).abs() > SURPRISE) | constant[:, network.targets_of(law)]

@@ -87,8 +87,10 @@ class Columns(dict[str, Column]):
 def declared_kinds(declared: Declared, names: list[str]) -> dict[int, set[str]]:
     """By position, from a user's words such as {"stock": "levels, bounded"}."""
     exact: dict[str | int, int] = {name: index for index, name in enumerate(names)}
-    places = {index: index for index in exact.values()} | exact
-    places = {name.casefold(): index for index, name in enumerate(names)} | places
+    # A name wins over a position that is spelled alike, and its exact spelling over another.
+    places: dict[str | int, int] = {str(index): index for index in range(len(names))}
+    places |= {name.casefold(): index for index, name in enumerate(names)} | exact
+    places |= {index: index for index in range(len(names))}
     kinds = {}
     for key, words in declared.items():
         place = places.get(key, places.get(str(key).casefold()))
@@ -243,7 +245,9 @@ def _counter(
     if (1 + turns.sum()) * rows_a_count > len(values) or turns.sum() > MOST_LEVELS:
         return None
     runs = torch.cat([turns.new_zeros(1), turns]).cumsum(0)
-    ticks = (torch.bincount(runs, ticks) / torch.bincount(runs))[runs]
+    shown, ticks = ticks, (torch.bincount(runs, ticks) / torch.bincount(runs))[runs]
+    if (shown - ticks).abs().max() > slack:  # a smooth function has no turns either
+        return None
     ends = torch.cat([turns.new_ones(1), turns]) | torch.cat([turns, turns.new_ones(1)])
     table = {"counts": tuple(values[ends].tolist()), "ticks": tuple(ticks[ends].tolist())}
     return replace(column, form="counter", **table)  # type: ignore[arg-type]

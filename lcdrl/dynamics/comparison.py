@@ -114,7 +114,11 @@ def compare(
 
     # An angle is followed by its turns, so that a path and its mean pass the seam whole.
     turns = short_way(after - before, angles)
-    real = free_run(lambda now, turn, _: now + turn, before, turns, after, given, 1)[0] if angles else after
+    real = (
+        free_run(lambda now, turn, _: now + turn, before, turns, after, given, 1)[0]
+        if angles
+        else after
+    )
 
     def run(step: Step, samples: int = 1) -> np.ndarray:
         misses = short_way(free_run(step, before, actions, after, given, samples) - after, angles)

@@ -201,7 +201,7 @@ class Counts:
         termination_fn: StepFunction | None,
         weighted: bool = True,
     ) -> Outcomes:
-        """All outcomes, with their probabilities as `weights` whether those are asked for or not."""
+        """All outcomes, with their probabilities as `weights` even if those are not asked for."""
         states, pairs = self.codecs[0], _pairs(self.codecs, observations, actions)
         indices, *fields = self.distribution(pairs)
         rewards, ended, weights, costs = map(torch.from_numpy, fields)

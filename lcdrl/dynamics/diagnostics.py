@@ -131,7 +131,9 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _predicted_steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)
-    out = replace(out, next_observations=_forecast(view, observations, actions, out.next_observations))
+    out = replace(
+        out, next_observations=_forecast(view, observations, actions, out.next_observations)
+    )
     atoms, outcomes = out.next_observations, successors
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
@@ -206,6 +208,6 @@ def _rollouts(
     path = [observations[:1].expand(ROLLOUT_PATHS, -1)]
     for action, logged in zip(actions, successors, strict=True):
         levels = torch.from_numpy(rng.random(ROLLOUT_PATHS))
-        step = (part.expand(ROLLOUT_PATHS, -1) for part in (action, logged))
-        path.append(view.path_step(path[-1], *step, levels, torch.arange(ROLLOUT_PATHS)))
+        action, logged = action.expand(ROLLOUT_PATHS, -1), logged.expand(ROLLOUT_PATHS, -1)
+        path.append(view.path_step(path[-1], action, logged, levels, torch.arange(ROLLOUT_PATHS)))
     return torch.cat([observations[:1], successors]), torch.stack(path, 1)

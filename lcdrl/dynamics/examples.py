@@ -1,4 +1,4 @@
-"""Rows of a dataset as a network's inputs and targets, in the terms of `network.py` and `law.py`."""
+"""Rows of a dataset as a network's inputs and targets. The terms are those of `law.py`."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -119,7 +119,11 @@ class Examples:
         network = self.network
         bounds = F.pad(network.bounds[:, None] - self.before * network.incremental, (0, 1))
         bounds[0, :, -1], bounds[1, :, -1] = -torch.inf, torch.inf
-        return network.targets(bounds).where(network.targets.scale > 0, bounds.float().sign() * 1e9).nan_to_num(0, 1e9, -1e9)
+        return (
+            network.targets(bounds)
+            .where(network.targets.scale > 0, bounds.float().sign() * 1e9)
+            .nan_to_num(0, 1e9, -1e9)
+        )
 
     def regimes(self, law: Law) -> Tensor:
         """Of its jumps."""

@@ -47,7 +47,7 @@ def find_exogenous(
         return []
     changes, acted = _standard(after - before), actions.features(acted)
     spans = (actions.high - actions.low)[~actions.discrete].nan_to_num(posinf=0)
-    if (acted[:, : len(spans)].std(0) <= RANGE_SHARE * spans).any():
+    if (acted.std(0)[: len(spans)] <= RANGE_SHARE * spans).any():
         return []
     before, acted = _standard(before), _standard(acted)
     past_actions = _averages(acted)
@@ -74,6 +74,24 @@ def find_exogenous(
             break
         candidates = free
     return candidates
+
+
+def moves_with(inputs: Tensor, causes: Tensor, targets: Tensor) -> bool:
+    """Whether any target's noise follows the causes' in the same step, as a gain does a price's.
+
+    All have shape (rows, columns). The effect may be in proportion to an input.
+    """
+    inputs, causes, targets = (
+        _standard(own[-MOST_ROWS:].double()) for own in (inputs, causes, targets)
+    )
+    crossed = (causes[:, :, None] * inputs[:, None]).flatten(1)
+    base = [torch.ones_like(inputs[:, :1]), inputs]
+    if (crossed.shape[1] + KNOTS * inputs.shape[1]) * ROWS_A_FEATURE < len(inputs):
+        base += [_hinges(column, KNOTS) for column in inputs.T]
+        causes = torch.cat([causes, crossed], 1)
+    basis = _basis(torch.cat(base, 1))
+    causes = _basis(_beyond(causes, basis))
+    return any(_least_chance(target, causes, basis) <= OTHER_LEVEL for target in targets.T)
 
 
 def _standard(values: Tensor) -> Tensor:

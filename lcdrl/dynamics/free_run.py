@@ -31,7 +31,9 @@ def paths_step(draw: Callable[..., Tensor], samples: int, rng: np.random.Generat
         shares = np.arange(samples)[:, None] + rng.random((samples, runs))
         levels = torch.from_numpy(rng.permuted(shares / samples, axis=0).ravel())
         paths = torch.arange(samples).repeat_interleave(runs)
-        return draw(observations, actions, logged, levels.to(actions.device), paths.to(actions.device))
+        return draw(
+            observations, actions, logged, levels.to(actions.device), paths.to(actions.device)
+        )
 
     return step
 
@@ -56,6 +58,8 @@ def free_run(
     for since, alike in enumerate(order.split(np.bincount(age).tolist())):  # runs side by side
         for rows in alike.split(max(1, STEPPED_ROWS // samples)):
             states = paths[:, rows - 1] if since else observations[rows].expand(samples, -1, -1)
-            reached = step(states.flatten(0, 1), *(t[rows].repeat(samples, 1) for t in (actions, logged)))
+            reached = step(
+                states.flatten(0, 1), *(t[rows].repeat(samples, 1) for t in (actions, logged))
+            )
             paths[:, rows] = reached.clamp(-FARTHEST, FARTHEST).reshape_as(states).to(paths)
     return paths

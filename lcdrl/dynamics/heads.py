@@ -93,29 +93,10 @@ class Costs(nn.Module):
         """What is paid if anything is, (..., n_costs): at levels of that shape, or on average."""
         ratios = self.ratios.mean(1)
         if levels is not None:
-            ranks = (levels * RATIOS).long().clamp(max=RATIOS - 1)
+            ranks = (levels * RATIOS).nan_to_num(0).clamp(max=RATIOS - 1).long()
             ratios = self.ratios[torch.arange(len(ratios), device=ranks.device), ranks]
         least, mean, most = self.sizes
         return (mean * self.size(outcomes).exp() * ratios).clamp(least, most)
-
-
-def happens(chances: Tensor, coins: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Which outcomes have an event of these chances, by uniform coins. All shapes are (batch, n).
-
-    If they have weights, an unlikely event is given to more of them, which weigh less. Its
-    probability is then exact, however few the outcomes are.
-    """
-    if weights is None:
-        return coins < chances, None
-    tilted = chances.maximum(chances.sqrt() / 2)
-    happened = coins < tilted
-    parts = [(chances / tilted).where(happened, 0), ((1 - chances) / (1 - tilted)).where(~happened, 0)]
-    masses = (weights * chances, weights * (1 - chances))
-    total = sum(
-        (own * weights * mass.sum(1, keepdim=True) / (own * weights).sum(1, keepdim=True)).nan_to_num(0)
-        for own, mass in zip(parts, masses, strict=True)
-    )
-    return happened, total
 
 
 def explaining_sides(survived: Tensor, ended: Tensor) -> Tensor | None:

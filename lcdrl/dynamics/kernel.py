@@ -266,9 +266,9 @@ class TransitionKernel:
         | constant, copy, category | Keeps it, repeats another column, or draws one of its values |
         """
         learner, memory = self._learner, self._fitted.memory
-        names, own = memory.column_names(), range(memory.observations.dim)
-        neural = isinstance(learner, NeuralModel)
-        return Columns({names[i]: learner.columns[i] if neural else Column("category") for i in own})
+        own, names = memory.observations.dim, memory.column_names()
+        kinds = learner.columns if isinstance(learner, NeuralModel) else (Column("category"),) * own
+        return Columns({names[index]: kinds[index] for index in range(own)})
 
     @property
     def max_episode_steps(self) -> int | None:
@@ -427,7 +427,11 @@ class TransitionKernel:
         return self._learner.novelty(observations, actions, floor)
 
     def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
-        steps = observations, actions.to(observations) if self._fitted.single else actions, out.next_observations
+        steps = (
+            observations,
+            actions.to(observations) if self._fitted.single else actions,
+            out.next_observations,
+        )
         if (reward_fn := self._on_atoms("reward_fn")) is not None:
             out = replace(out, rewards=reward_fn(*steps))
         if (cost_fn := self._on_atoms("cost_fn")) is not None:
@@ -491,7 +495,9 @@ class TransitionKernel:
         episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
         learner = kind.from_state(state, kernel._recipe(codecs, schema))
         given = Given.from_state(state["given"]) if state.get("given") else None
-        kernel._keep(_Fitted(learner, episodes, state["has_rewards"], schema, given, state["single"]))
+        kernel._keep(
+            _Fitted(learner, episodes, state["has_rewards"], schema, given, state["single"])
+        )
         return kernel
 
     def save(self, path: storage.PathLike) -> None:
@@ -537,7 +543,9 @@ def _fits_float32(data: Transitions) -> bool:
     before, actions, after = data.flat()
     if not data._schema.observations or before.dtype == torch.float32:
         return False
-    spreads = torch.cat([(after - before).std(0).where((after != before).any(0), before.std(0)), actions.std(0)])
+    spreads = torch.cat(
+        [(after - before).std(0).where((after != before).any(0), before.std(0)), actions.std(0)]
+    )
     values = torch.cat([after, actions], 1)
     errors = (values - values.float()).abs().amax(0)
     return bool(((errors <= RESOLUTION * spreads) | (values.std(0) == 0)).all())

@@ -24,6 +24,7 @@ ATOM_WIDTH, ATOM_DEPTH, SIDE_WIDTH = 64, 2, 24
 LOG_SCALE_RANGE = 4.0  # the scale stays within a factor e⁴ of its typical value
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
 STRETCHES = 4  # of the data, whose mean errors a free run may keep
+FIRST_GAIN = 2.0  # on the members' first weights, so that they soon find a kink
 BELOW_ONE = 1 - 1e-9
 
 
@@ -81,7 +82,7 @@ class Law(nn.Module):
 
     Attributes:
         linear: The trend's weights and then its intercept, shape (inputs + 1, targets).
-        bend: What is added to the weights beyond the range of the data, so that no error grows there.
+        bend: What a history's weights gain beyond the data's range, so that no error grows there.
         low, high: The range to which x is clamped, shape (inputs,).
         whitening: Makes the inputs uncorrelated. Where columns move together, as lags do, what
             they add lies in their small differences. Shape (inputs, inputs).
@@ -92,7 +93,9 @@ class Law(nn.Module):
         order: The atoms by size, so that an even stride through them keeps their distribution.
         masses: Their probabilities, in that order. The log sets them, since an atom is slow to
             cross from one mode to another. Shape (n_atoms,).
-        drifts: No error, and then the mean error in each stretch of the data. (1 + STRETCHES, targets).
+        random: Whether it has noise or jumps by chance, and not only the members' error.
+        typical_atoms: Those at the middle of the data, which serve everywhere if it has not.
+        drifts: No error, and then the mean one in each of the `STRETCHES`. (views, targets).
     """
 
     linear: Tensor
@@ -106,11 +109,13 @@ class Law(nn.Module):
     spread: Tensor
     order: Tensor
     masses: Tensor
+    typical_atoms: Tensor
     drifts: Tensor
 
     def __init__(self, block: Block, n_targets: int, layout: Layout) -> None:
         super().__init__()
-        self.block, self.n_conditions = block, len(block.reads)
+        self.block, self.n_conditions, self.lagged = block, len(block.reads), bool(layout.lags)
+        self.random = True
         n_inputs = len(block.reads) + len(block.causes) + block.n_anchors
         self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
         self.register_buffer("bend", torch.zeros(n_inputs, n_targets))
@@ -121,11 +126,17 @@ class Law(nn.Module):
             self.register_buffer(name, torch.ones(n_targets))
         self.register_buffer("order", torch.arange(layout.n_atoms))
         self.register_buffer("masses", torch.full((layout.n_atoms,), 1 / layout.n_atoms))
+        self.register_buffer("typical_atoms", torch.zeros(layout.n_atoms, n_targets))
         self.register_buffer("drifts", torch.zeros(1 + STRETCHES, n_targets))
         # A few columns that no action moves need less than the rest.
-        width = layout.width if n_targets > len(block.owns) else min(layout.width, SIDE_WIDTH * n_targets)
+        width = (
+            layout.width
+            if n_targets > len(block.owns)
+            else min(layout.width, SIDE_WIDTH * n_targets)
+        )
         sizes = [n_inputs, *[width] * layout.depth, n_targets]
         self.members = ParallelNetworks(layout.members, sizes)
+        self.members.weights[0].data *= FIRST_GAIN
         self.log_scale = mlp(n_inputs, n_targets, max(LEAST_WIDTH, layout.width) // 2, depth=1)
         for parameter in (self.members.weights[-1], *self.log_scale[-1].parameters()):
             nn.init.zeros_(parameter)
@@ -133,6 +144,12 @@ class Law(nn.Module):
         self.tail = Tail(self.n_conditions, n_targets)
         shape = self.n_conditions, len(block.owns), block.n_anchors, layout.members
         self.jumps = Jumps(*shape) if block.n_anchors else None
+
+    def get_extra_state(self) -> bool:
+        return self.random
+
+    def set_extra_state(self, state: bool) -> None:
+        self.random = state
 
     @property
     def noisy(self) -> Tensor:
@@ -142,7 +159,9 @@ class Law(nn.Module):
     def trend(self, x: Tensor) -> Tensor:
         """Shape (batch, targets)."""
         line = torch.addmm(self.linear[-1], x, self.linear[:-1])
-        return torch.addmm(line, x - x.clamp(self.low, self.high), self.bend)
+        return (
+            torch.addmm(line, x - x.clamp(self.low, self.high), self.bend) if self.lagged else line
+        )
 
     def read(self, x: Tensor) -> Tensor:
         """z, which the networks take. Shape (batch, inputs)."""
@@ -186,33 +205,43 @@ class Law(nn.Module):
     ) -> Tensor:
         """The targets (batch, n, targets), for conditions (batch, ·) and causes (batch, n, ·)."""
         batch, n = choice.ranks.shape
-        ranks, rows = self.order[choice.ranks], torch.arange(batch, device=conditions.device)
-        if n == 1 or causes is not None:  # one pass for each outcome
-            rows, regimes, passes = rows.repeat_interleave(n), choice.regimes.flatten(), None
-            causes = None if causes is None else causes.flatten(0, 1)
-        else:  # one pass for each regime that a row has
-            n_regimes = 1 + self.block.n_anchors
-            pairs, passes = (rows[:, None] * n_regimes + choice.regimes).unique(return_inverse=True)
-            rows, regimes = pairs // n_regimes, pairs % n_regimes
-        x = self.inputs(conditions if n == 1 else conditions[rows], causes, regimes)
+        ranks, regimes, passes = self.order[choice.ranks], choice.regimes.flatten(), None
+        rows: Tensor | slice = slice(None)
+        if n > 1:
+            rows = torch.arange(batch, device=conditions.device).repeat_interleave(n)
+            if (
+                causes is None
+            ):  # one pass of the networks serves all of a row's outcomes in a regime
+                n_regimes = 1 + self.block.n_anchors
+                pairs, passes = (
+                    (rows * n_regimes + regimes).view(batch, n).unique(return_inverse=True)
+                )
+                rows, regimes = pairs // n_regimes, pairs % n_regimes
+        x = self.inputs(conditions[rows], None if causes is None else causes.flatten(0, 1), regimes)
         z = self.read(x)
         centre = self.centre(x, z, None if views is None else views[rows])
-        scale = self.scale(z)
-        if passes is None:
-            centre = centre.unflatten(0, (batch, n))
-            noise = (scale * self.atoms(z, ranks.flatten())[:, 0]).unflatten(0, (batch, n))
+        if not self.random:  # the members' error is worth neither LipNet's time nor a gradient
+            scale, atoms = self.scale(z.detach()), self.typical_atoms[ranks]
+        elif passes is None:
+            scale, atoms = self.scale(z), self.atoms(z, ranks.flatten()).view(batch, n, -1)
         else:
-            centre, noise = centre[passes], (scale[:, None] * self.atoms(z))[passes, ranks]
+            scale, atoms = self.scale(z), self.atoms(z)[passes, ranks]
+        centre, scale = (
+            own.view(batch, n, -1) if passes is None else own[passes] for own in (centre, scale)
+        )
+        noise = scale * atoms
         if len(self.tail):
             size = self.tail.size(self.inside(conditions))[:, None, None]
             noise = noise.where(choice.rare[..., None] < 0, size * self.tail.residuals[choice.rare])
         return torch.addcmul(centre, self.unit, noise)
 
-    def likeliest(self, conditions: Tensor) -> Tensor:
-        """The regimes, shape (batch,)."""
-        if self.jumps is None:
-            return conditions.new_zeros(len(conditions), dtype=torch.long)
-        return self.jumps(self.inside(conditions)).argmax(1)
+    def central(self, conditions: Tensor, causes: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The targets (batch, 1, targets) with no noise, and their likeliest regimes (batch, 1)."""
+        regimes = conditions.new_zeros(len(conditions), dtype=torch.long)
+        if self.jumps is not None:
+            regimes = self.jumps(self.inside(conditions)).argmax(1)
+        x = self.inputs(conditions, None if causes is None else causes[:, 0], regimes)
+        return self.centre(x, self.read(x))[:, None], regimes[:, None]
 
     def rare_chance(self, conditions: Tensor) -> Tensor:
         """Of an outcome from the tail, shape (batch, 1)."""
@@ -233,7 +262,10 @@ class Law(nn.Module):
 
     def ordinary(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
         """Atoms. If `weighted`, each gets an even share of the levels, and a rare regime more."""
-        regimes, log_weights = torch.zeros_like(levels, dtype=torch.long), torch.zeros_like(levels).float()
+        regimes, log_weights = (
+            torch.zeros_like(levels, dtype=torch.long),
+            torch.zeros_like(levels).float(),
+        )
         chances = torch.ones_like(log_weights[:, :1])
         if self.jumps is not None:
             log_chances = self.jumps(self.inside(conditions))

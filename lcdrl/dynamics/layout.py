@@ -14,7 +14,9 @@ from lcdrl.dynamics.clock import Clock, find_clock
 from lcdrl.dynamics.columns import Column
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.dataset import GOLDEN_BITS, Dataset
+from lcdrl.dynamics.exogenous import moves_with
 from lcdrl.dynamics.jumps import find_anchors
+from lcdrl.storage import State
 
 LEAST_WIDTH = 64
 WIDER_ABOVE = (16, 100)  # inputs and targets together: each doubles the width
@@ -62,12 +64,13 @@ class Layout:
     clock: Clock | None
 
     @classmethod
-    def from_state(cls, state: dict) -> "Layout":
+    def from_state(cls, state: State) -> "Layout":
         """From the lists and dicts that a file has."""
-        parts = {
+        blocks = (Block(tuple(a), tuple(b), tuple(c), n) for a, b, c, n in state["blocks"])
+        parts: State = {
             "columns": tuple(Column(**column) for column in state["columns"]),
             "places": tuple(state["places"]),
-            "blocks": tuple(Block(*map(tuple, b[:3]), b[3]) for b in state["blocks"]),  # type: ignore[call-arg]
+            "blocks": tuple(blocks),
             "clock": state["clock"] and Clock(*state["clock"]),
         }
         return cls(**state | parts)
@@ -125,12 +128,18 @@ def choose_width(columns: int, rows: int) -> int:
 
 
 def find_layout(
-    data: Dataset, codecs: tuple[Codec, Codec], columns: tuple[Column, ...], config: DynamicsConfig, jumps: bool
+    data: Dataset,
+    codecs: tuple[Codec, Codec],
+    columns: tuple[Column, ...],
+    config: DynamicsConfig,
+    jumps: bool,
 ) -> tuple[Layout, list[Tensor]]:
     """The layout that the data calls for, and the `Jumps.anchors` of each block."""
     states, actions = codecs
     before, after = (states.features(data[name]) for name in ("observations", "successors"))
-    categories = states.discrete.nonzero()[:, 0].repeat_interleave(torch.tensor(states.sizes).long())
+    categories = states.discrete.nonzero()[:, 0].repeat_interleave(
+        torch.tensor(states.sizes).long()
+    )
     own = states.n_features - sum(column.form == "copy" for column in columns)
     layout = Layout(
         n_atoms=config.n_atoms,
@@ -147,6 +156,10 @@ def find_layout(
     )
     blocks, anchors = [], []
     for reads, causes, owns in _groups(layout, actions.n_features):
+        if causes:  # they cost a pass of the networks for each outcome
+            inputs = torch.cat([before, actions.features(data["actions"]).to(before)], 1)[:, reads]
+            targets = torch.cat([(after - before)[:, owns], data["rewards"][:, None]], 1)
+            causes = causes * moves_with(inputs, (after - before)[:, causes], targets)
         forms = [layout.features[feature].form for feature in owns]
         anchors.append(find_anchors(before[:, owns], after[:, owns], forms if jumps else []))
         blocks.append(Block(tuple(sorted(reads)), tuple(causes), tuple(owns), len(anchors[-1])))
@@ -166,7 +179,7 @@ def _groups(layout: Layout, n_actions: int) -> list[tuple[list[int], list[int], 
     context = layout.with_role("context")
     felt = [index for index in range(len(kinds) + n_actions) if index not in context]
     outside = {*layout.with_role("exogenous"), *counters}
-    groups = [
+    groups: list[tuple[list[int], list[int], list[int]]] = [
         (list({*context, *counters}), [], drawn("context")),
         ([index for index in felt if index in outside], [], drawn("exogenous")),
     ]

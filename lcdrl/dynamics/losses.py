@@ -121,9 +121,10 @@ def model_loss(network: Dynamics, batch: Batch) -> tuple[Tensor, Tensor | None]:
 
 
 def member_loss(locations: Tensor, batch: MemberBatch, bounded: bool) -> Tensor:
-    """The CRPS of the noise about each member's location, (members, rows, targets), less a constant.
+    """Half the CRPS of the noise about locations (members, rows, targets), up to a constant.
 
-    Beside sharp modes that places a location far better than the squared error would.
+    It is linear between the quantiles, with the slope ½ - F(y). Beside sharp modes that places a
+    location far better than the squared error would.
     """
     targets, n = batch.targets, len(batch.noise)
     quantiles = locations.detach() + batch.noise

@@ -64,7 +64,7 @@ class Outcomes:
         return torch.searchsorted(below, levels, right=True)
 
     def thinned(self, levels: Tensor) -> "Outcomes":
-        """n outcomes that stand for these, from even levels (B, n). Rare ones keep a small weight."""
+        """n outcomes that stand for these, from even levels (B, n). Rare ones keep a weight."""
         if self.weights is None:
             return self.at(levels)
         shares = self.weights.detach() ** (1 / 3)

@@ -6,7 +6,7 @@ the context, the other exogenous features, and then the rest. Heads then read th
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,24 +15,31 @@ from torch import Tensor, nn
 from lcdrl.data.columns import short_way, unwrapped, wrapped
 from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.heads import CERTAIN_ODDS, Costs, Ending, Head, happens
-from lcdrl.dynamics.law import Choice, Law
+from lcdrl.dynamics.heads import CERTAIN_ODDS, Costs, Ending, Head
+from lcdrl.dynamics.law import Law
 from lcdrl.dynamics.layout import Layout
+from lcdrl.dynamics.levels import ENDING_STREAM, happens, mixed, weighted_choice
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.nn import Standardiser
 
 MAX_INPUT = 1e3  # in standard deviations, so that no rollout can overflow
 LIMIT_MARGIN = 0.03  # in deviations of the reward: atoms only get close to a point
-# A level times one of these, modulo 1, is as good as another level. Each is nearly 64 or 96 times
-# a whole number and a golden or silver ratio, so even levels give evenly mixed ones.
-STRIDES = (4135, 8347, 12_349, 16_603, 20_779)
 
 
-def mixed(levels: Tensor, stream: int) -> Tensor:
-    """Levels in [0, 1) that do not follow these, nor those of another stream. Stream 0 is these."""
-    if not stream:
-        return levels
-    return levels * (STRIDES[(stream - 1) % len(STRIDES)] + 6 * ((stream - 1) // len(STRIDES))) % 1
+class Drawn(NamedTuple):
+    """What the laws give for n outcomes of each of B steps.
+
+    Attributes:
+        after: The next features, shape (B, n, states).
+        rewards, regimes: The last law's, with the first standardised. Shape (B, n).
+        log_weights: Terms of `Outcomes.log_weights`.
+    """
+
+    after: Tensor
+    rewards: Tensor
+    regimes: Tensor
+    log_weights: list[Tensor]
+    weights: Tensor | None
 
 
 class Dynamics(nn.Module):
@@ -84,7 +91,7 @@ class Dynamics(nn.Module):
         self.reward = Head(n_outcomes)
         self.ending = Ending(n_outcomes, n_states) if layout.ends else None
         self.costs = Costs(n_outcomes, layout.n_costs) if layout.n_costs else None
-        self.reads_outcome = False
+        self.reads_outcome, self._has_whole = False, bool(states.whole.any())
         self.register_load_state_dict_post_hook(Dynamics._note_reward)
 
     def _note_reward(self, *_: Any) -> None:
@@ -118,16 +125,6 @@ class Dynamics(nn.Module):
     def categorical(self) -> Tensor:
         """Which of the features of a state and an action stand for categories, shape (inputs,)."""
         return torch.cat([self.states.one_hot, self.actions.one_hot])
-
-    def _group_sizes(self) -> dict[int | None, int]:
-        """Of the weighted outcomes, by the law in which they are rare."""
-        n = self.layout.n_atoms
-        return {None: n} | {index: -(-n // 2) for index, law in enumerate(self.laws) if len(law.tail)}
-
-    def weighted_levels(self) -> Tensor:
-        """Even ones for the atoms, and again for each tail. Shape (n,)."""
-        sizes = self._group_sizes().values()
-        return torch.cat([(torch.arange(n, device=self.device).double() + 0.5) / n for n in sizes])
 
     def is_bounded(self, law: Law) -> bool:
         """Whether the data piles up at a bound of one of a law's features."""
@@ -206,7 +203,7 @@ class Dynamics(nn.Module):
         views: Tensor | None = None,
         replayed: tuple[list[int], Tensor] | None = None,
     ) -> Outcomes:
-        """One step. It trusts its inputs, and for n = 1 neither branches on them nor leaves PyTorch.
+        """One step. It trusts its inputs, and for n = 1 it is one graph of PyTorch.
 
         Args:
             observations, actions: Flat, shapes (B, obs_dim) and (B, action_dim).
@@ -219,36 +216,18 @@ class Dynamics(nn.Module):
         """
         inputs, before = self.features(observations, actions), self.states.features(observations)
         levels = None if levels is None else levels.double()
-        n = 1 if levels is None else levels.shape[1]
-        x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
-        after = self.known(observations, actions, before)[:, None].expand(-1, n, -1)
-        before, log_weights, weights = before[:, None], [], None
-        for stream, law in enumerate(self.laws):
-            conditions = x if law.n_conditions == x.shape[1] else x[:, law.block.reads]
-            causes = self.causes(law, before, after)
-            if levels is None:
-                regimes = law.likeliest(conditions)[:, None]
-                own = law.inputs(conditions, None if causes is None else causes[:, 0], regimes[:, 0])
-                standard = law.centre(own, law.read(own))[:, None]
-            else:
-                if weighted:
-                    choice = self._weighted_choice(stream, conditions, levels)
-                    weights = choice.weights if weights is None else weights * choice.weights
-                else:
-                    choice = law.choose(conditions, mixed(levels, stream))
-                regimes, standard = choice.regimes, law(conditions, causes, choice, views)
-                log_weights += [choice.log_weights] * bool(law.jumps or len(law.tail))
-            after = self._moved(law, before, after, standard, regimes)
-            if replayed is not None:
-                logged = self.states.features(replayed[1])[:, None, replayed[0]].to(after)
-                after = after.index_copy(2, after.new_tensor(replayed[0]).long(), logged)
-        successors = self.states.from_features(after)
+        known = self.known(observations, actions, before)
+        drawn = self._draw(inputs, before, known, levels, weighted, views, replayed)
+        after, rewards, regimes, log_weights, weights = drawn
+        # `allowed` has kept to the space, unless that has categories or whole numbers.
+        successors = self.states.from_features(after) if self._has_whole else after
+        after, last = self.states.features(successors), self.laws[-1]
 
-        rewards, after = standard[..., -1], self.states.features(successors)
         if self.reads_outcome or self.ending or self.costs:
-            outcomes = self.read(self.outcome(inputs[:, None].expand(-1, n, -1), before, after))
+            repeated = inputs[:, None].expand(-1, after.shape[1], -1)
+            outcomes = self.read(self.outcome(repeated, before[:, None], after))
         if self.reads_outcome:
-            rewards = rewards + law.unit[-1] * self.reward(outcomes)[..., 0]
+            rewards = rewards + last.unit[-1] * self.reward(outcomes)[..., 0]
         terminated = torch.zeros_like(rewards) + self.always_ends
         if termination_fn is not None:
             terminated = termination_fn(observations, actions, successors)
@@ -256,15 +235,15 @@ class Dynamics(nn.Module):
             odds = self.end_odds(outcomes, after)
             terminated = odds.sigmoid()
             if not smooth:
-                coins = torch.full_like(odds, 0.5) if levels is None else mixed(levels, 3)
+                coins = odds.new_tensor(0.5) if levels is None else mixed(levels, ENDING_STREAM)
                 ended, weights = happens(terminated.detach(), coins, weights)
                 terminated = ended.float()
                 log_weights.append(F.logsigmoid(odds.where(ended, -odds)))
         if self.ending is not None:
             rewards = rewards + terminated * self.ending.paid(outcomes)
-        rewards = (self.targets.centre[-1] + self.targets.scale[-1] * rewards.double()).to(after)
-        if law.jumps is not None:
-            rewards = law.jumps.pay(rewards, regimes)
+        rewards = self.targets.centre[-1] + self.targets.scale[-1] * rewards.to(after)
+        if last.jumps is not None:
+            rewards = last.jumps.pay(rewards, regimes)
         costs = None
         if self.costs is not None:
             costs, weights = self._costs(outcomes, None if smooth else levels, weights)
@@ -273,47 +252,66 @@ class Dynamics(nn.Module):
             limited(rewards, self.reward_limits, self.targets.scale[-1]),
             terminated.to(rewards),
             torch.stack(log_weights).sum(0) if log_weights else None,
-            None if weights is None else F.normalize(weights.double(), p=1, eps=1e-300),
+            None if weights is None else F.normalize(weights.double(), p=1),
             None if costs is None else costs.to(rewards),
         )
 
-    def _weighted_choice(self, stream: int, conditions: Tensor, levels: Tensor) -> Choice:
-        """One law's part of the `weighted_levels`.
-
-        The first group of outcomes is ordinary in every law. Each other is rare in one, ordinary in
-        those before it, and drawn freely in those after it.
-        """
-        law, sizes, choices = self.laws[stream], self._group_sizes(), []
-        chance = law.rare_chance(conditions)
-        for (rare_in, size), own in zip(sizes.items(), levels.split([*sizes.values()], 1), strict=True):
-            # Two uneven weights would leave a few outcomes to stand for all.
-            leads = stream == rare_in or (rare_in is None and (not stream or law.jumps is not None))
-            if rare_in is not None and rare_in < stream:
-                choices.append(law.choose(conditions, mixed(own, stream)))
-                continue
-            part, mass = (law.rare, chance) if stream == rare_in else (law.ordinary, 1 - chance)
-            choice = part(conditions, own if stream == (rare_in or 0) else mixed(own, stream + 1), leads)
-            weights = F.normalize(choice.weights, p=1) * (mass.detach() * (size if stream else 1))
-            choices.append(choice._replace(log_weights=choice.log_weights + mass.log(), weights=weights))
-        return Choice(*(torch.cat(fields, 1) for fields in zip(*choices, strict=True)))
+    def _draw(
+        self,
+        inputs: Tensor,
+        before: Tensor,
+        known: Tensor,
+        levels: Tensor | None,
+        weighted: bool,
+        views: Tensor | None,
+        replayed: tuple[list[int], Tensor] | None,
+    ) -> Drawn:
+        """From each law in turn. The arguments are those of `forward`, as features."""
+        x, before = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT), before[:, None]
+        after = known[:, None].expand(-1, 1 if levels is None else levels.shape[1], -1)
+        log_weights, weights = [], None
+        for index, law in enumerate(self.laws):
+            conditions = x if law.n_conditions == x.shape[1] else x[:, law.block.reads]
+            causes = self.causes(law, before, after)
+            if levels is None:
+                standard, regimes = law.central(conditions, causes)
+            else:
+                if weighted:
+                    choice = weighted_choice(self.laws, index, conditions, levels)
+                    weights = choice.weights if weights is None else weights * choice.weights
+                else:
+                    choice = law.choose(conditions, mixed(levels, index))
+                standard, regimes = law(conditions, causes, choice, views), choice.regimes
+                if law.jumps is not None or len(law.tail):
+                    log_weights.append(choice.log_weights)
+            after = self._moved(law, before, after, standard, regimes)
+            if replayed is not None:
+                places, logged = replayed
+                given = self.states.features(logged)[:, None, places].to(after)
+                after = after.index_copy(2, after.new_tensor(places).long(), given)
+        return Drawn(after, standard[..., -1], regimes, log_weights, weights)
 
     def causes(self, law: Law, before: Tensor, after: Tensor) -> Tensor | None:
         """The standardised changes (..., causes) that a law reads, if it reads any."""
         if not law.block.causes:
             return None
-        standard = self.targets(F.pad(self.changes(before, after), (0, 1)))
-        return standard[..., law.block.causes]
+        changes = short_way(after - before, self.layout.angles)
+        outcomes = F.pad(changes, (len(self.outcomes.scale) - changes.shape[-1], 0))
+        return self.outcomes(outcomes)[..., -changes.shape[-1] :][..., law.block.causes]
 
     def _moved(
         self, law: Law, before: Tensor, after: Tensor, standard: Tensor, regimes: Tensor
     ) -> Tensor:
         """The next features (B, n, states), with those of one law from its targets."""
-        owns = list(law.block.owns)
-        places = after.new_tensor(owns).long()
-        centre, scale = (part[places].to(after) for part in (self.targets.centre, self.targets.scale))
-        own = (before * self.incremental)[..., places] + centre + scale * standard[..., : len(owns)]
+        n_owns, whole = len(law.block.owns), len(law.block.owns) == after.shape[2]
+        places = slice(n_owns) if whole else list(law.block.owns)
+        centre, scale = (own[places].to(after) for own in (self.targets.centre, self.targets.scale))
+        start = torch.addcmul(centre, before[..., places], self.incremental[places])
+        own = torch.addcmul(start, scale, standard[..., :n_owns])
         own = own if law.jumps is None else law.jumps.land(own, regimes)
-        return self.allowed(after.index_copy(2, places, own))
+        return self.allowed(
+            own if whole else after.index_copy(2, after.new_tensor(places).long(), own)
+        )
 
     def _costs(
         self, outcomes: Tensor, levels: Tensor | None, weights: Tensor | None
@@ -323,9 +321,11 @@ class Dynamics(nn.Module):
         chances = self.costs.odds(outcomes).sigmoid()
         if levels is None:
             return chances * self.costs.amounts(outcomes, None), weights
-        coins = torch.stack([mixed(levels, 4 + cost) for cost in range(chances.shape[2])], 2)
+        streams = range(ENDING_STREAM + 1, ENDING_STREAM + 1 + chances.shape[2])
+        coins = torch.stack([mixed(levels, stream) for stream in streams], 2)
         # The few weighted outcomes that have a cost cannot also stand for its spread.
-        amounts = self.costs.amounts(outcomes, coins / chances.detach() if weights is None else None)
+        ranks = coins / chances.detach() if weights is None else None
+        amounts = self.costs.amounts(outcomes, ranks)
         paid = []
         for own, coin in zip(chances.detach().unbind(2), coins.unbind(2), strict=True):
             happened, weights = happens(own, coin, weights)

@@ -1,6 +1,5 @@
 """A network, the data that it has learned, and how long to train it on more."""
 
-import copy
 import math
 import warnings
 from collections.abc import Mapping
@@ -20,6 +19,7 @@ from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.law import BELOW_ONE
 from lcdrl.dynamics.layout import Layout, find_layout
+from lcdrl.dynamics.levels import weighted_levels
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.dynamics.review import review
@@ -33,11 +33,14 @@ REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is gi
 GROWTH_RANGE = (0.7, 8.0)  # of a fit's steps, which go with the root of the data's size
 WARM = 0.5  # the factor on the steps and the rates of a refit
 CONTINUING = 0.1  # the same for a network that is up to date, once it is calibrated anew
-UPDATING = 0.4  # the factor on the rates in `update`, where the running average takes out the jitter
+UPDATING = (
+    0.4  # the factor on the rates in `update`, where the running average takes out the jitter
+)
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
 CALIBRATION_GROWTH, REVIEW_GROWTH = 1.5, 1.1  # by which the data grows between those
 SMALL_DATA, MOST_PACE = 1000, 3  # less data is worth more steps for each transition
 SCORED_ROWS, REMEMBERED_SCORES = 1000, 500
+OUTCOMES_AT_ONCE = 2**14  # bounds the memory of `atoms`
 DITHER = 3.0  # see `_even_levels`
 
 
@@ -186,10 +189,14 @@ class NeuralModel:
         """All outcomes of flat, checked steps."""
         network = self.network
         if weighted:
-            levels = network.weighted_levels().expand(len(actions), -1)
+            levels = weighted_levels(network.laws).expand(len(actions), -1)
         else:
             levels = self._even_levels(observations, actions)
-        return network(observations, actions, levels, False, termination_fn, weighted=weighted)
+        size = max(1, OUTCOMES_AT_ONCE // levels.shape[1])
+        blocks = zip(*(own.split(size) for own in (observations, actions, levels)), strict=True)
+        parts = [vars(network(*own, False, termination_fn, weighted=weighted)) for own in blocks]
+        given = [name for name, own in parts[0].items() if own is not None]
+        return Outcomes(**{name: torch.cat([part[name] for part in parts]) for name in given})
 
     def _even_levels(self, observations: Tensor, actions: Tensor) -> Tensor:
         """One in each of n equal shares of [0, 1), shape (B, n).
@@ -236,7 +243,10 @@ class NeuralModel:
     def to_state(self) -> State:
         """In terms that `storage.save` takes, without what the kernel stores itself."""
         return {
-            "network": {"layout": asdict(self.network.layout), "weights": self.network.state_dict()},
+            "network": {
+                "layout": asdict(self.network.layout),
+                "weights": self.network.state_dict(),
+            },
             "data": self.data.to_state(),
             "calibrated": min(self.calibrated, KEPT_ROWS),
             "reviewed": min(self.reviewed, KEPT_ROWS),
@@ -290,7 +300,9 @@ def _same_parts(old: Dynamics, new: Dynamics) -> bool:
 
     def parts(network: Dynamics) -> tuple:
         layout, spaces = network.layout, (network.states.space, network.actions.space)
-        anchors = [law.jumps.anchors.nan_to_num(math.inf).tolist() for law in network.laws if law.jumps]
+        anchors = [
+            law.jumps.anchors.nan_to_num(math.inf).tolist() for law in network.laws if law.jumps
+        ]
         return spaces, replace(layout, columns=(), clock=None), layout.angles, anchors
 
     return parts(old) == parts(new)

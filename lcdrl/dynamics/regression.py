@@ -40,7 +40,9 @@ class Regression(nn.Module):
             action_space=actions,
         )
         data, plain = Dataset.of(steps), {index: {"quantity"} for index in range(y.shape[1])}
-        recipe = Recipe((Codec(states), Codec(actions)), CONFIG, 0, x.device, {}, plain, jumps=False)
+        recipe = Recipe(
+            (Codec(states), Codec(actions)), CONFIG, 0, x.device, {}, plain, jumps=False
+        )
         network = recipe.network(data, draw_seed(rng))
         calibrate(network, data, fresh=True)
         Trainer(network, data, CONFIG, rng, 1.0, CONFIG.steps).run(CONFIG.steps)

@@ -1,4 +1,4 @@
-"""What a trained network takes from its data: its tails, and whether it leaves anything to chance."""
+"""What a trained network takes from its data: its tails, and what it leaves to chance."""
 
 import torch
 import torch.nn.functional as F
@@ -25,7 +25,9 @@ FEWEST_SHOCKS, SHOCK, AGREEMENT, UNFORESEEN = 3, 0.25, 0.1, 0.2
 def review(network: Dynamics, data: Dataset) -> None:
     """Set all that follows from the trained networks."""
     rows = data.survey(most=REVIEWED_ROWS)
-    random = [_review_law(law, network, data, rows) for law in network.laws]
+    for law in network.laws:
+        _review_law(law, network, data, rows)
+    random = [law.random for law in network.laws]
     survey = Examples(network, data, data.survey())
     events = survey.events
     if network.ending is not None:
@@ -43,28 +45,32 @@ def review(network: Dynamics, data: Dataset) -> None:
                 table.copy_(own[((torch.arange(RATIOS) + 0.5) * len(own) / RATIOS).long()])
 
 
-def _review_law(law: Law, network: Dynamics, data: Dataset, rows: Tensor) -> bool:
-    """Set its tail, drifts and order, and say whether it has noise."""
+def _review_law(law: Law, network: Dynamics, data: Dataset, rows: Tensor) -> None:
+    """Set its tail, its drifts and its atoms' masses, and whether it has noise."""
     size = max(1, PART_NUMBERS // (len(law.unit) * len(law.order)))
     parts = [_residuals(law, Examples(network, data, part)) for part in rows.split(size)]
-    conditions, regimes, free, left_out, seen, doubts, rare = map(torch.cat, zip(*parts, strict=True))
-    rare &= not isinstance(law.atoms, FixedAtoms)
-    law.tail.fit(conditions, left_out, regimes, rare, law.unit)
+    conditions, regimes, free, left_out, seen, doubts, rare = map(
+        torch.cat, zip(*parts, strict=True)
+    )
     stretches = [own.mean(0).nan_to_num(0) for own in left_out.tensor_split(STRETCHES)]
     law.drifts[1:] = torch.stack(stretches) - left_out.mean(0)
+    law.typical_atoms.copy_(law.atoms(torch.zeros_like(law.low)[None])[0])
 
-    if not isinstance(law.atoms, FixedAtoms) and not rare.all():
+    random = (seen.abs().sum(0) / free.sum(0).clamp(min=1) * law.unit >= NOISE_FLOOR).any()
+    if law.jumps is not None:
+        likeliest = law.jumps(conditions[scattered(len(rows), WEIGHED_ROWS)]).amax(1)
+        random |= likeliest.exp().mean() <= CERTAIN
+    sizes = (seen * law.unit).norm(dim=1)
+    shocks = rare & (sizes > SHOCK) & ((doubts * law.unit).norm(dim=1) < AGREEMENT * sizes)
+    learned = not isinstance(law.atoms, FixedAtoms)
+    rare = rare & learned & (random | shocks.any())
+    law.tail.fit(conditions, left_out, regimes, rare, law.unit)
+    if len(law.tail) and shocks.sum() >= FEWEST_SHOCKS:
+        random |= (law.tail.chance(conditions[shocks]) < UNFORESEEN).sum() >= FEWEST_SHOCKS
+    law.random = bool(random)
+    if learned and not rare.all():
         ordinary = rows[~rare.cpu()]
         _weigh_atoms(law, Examples(network, data, ordinary[scattered(len(ordinary), WEIGHED_ROWS)]))
-
-    noisy = (seen.abs().sum(0) / free.sum(0).clamp(min=1) * law.unit >= NOISE_FLOOR).any()
-    if law.jumps is not None:
-        noisy |= law.jumps(conditions[:: len(conditions) // 4096 + 1]).amax(1).exp().mean() <= CERTAIN
-    sizes = (seen[rare] * law.unit).norm(dim=1)
-    shocks = (sizes > SHOCK) & ((doubts[rare] * law.unit).norm(dim=1) < AGREEMENT * sizes)
-    if shocks.sum() >= FEWEST_SHOCKS:
-        noisy |= (law.tail.chance(conditions[rare][shocks]) < UNFORESEEN).sum() >= FEWEST_SHOCKS
-    return bool(noisy)
 
 
 def _residuals(law: Law, rows: Examples) -> tuple[Tensor, ...]:
@@ -96,8 +102,12 @@ def _weigh_atoms(law: Law, rows: Examples) -> None:
     """
     misses = (_misses(law, rows, rows.fit(law).location) * joint_weights(law)[:, None]).mT
     n, shape = misses.shape[1], misses.mean(0) - misses.mean((0, 1))
+    law.masses.fill_(1 / n)
     law.order.copy_((shape @ torch.linalg.svd(shape, full_matrices=False).Vh[0]).argsort())
-    between = sum(torch.cdist(part, part).sum(0) for part in misses.split(256)) / len(misses)
+    if not law.random:
+        return
+    between = torch.stack([torch.cdist(part, part).sum(0) for part in misses.split(256)]).sum(0)
+    between = between / len(misses)
     slopes = (misses.norm(dim=2).mean(0) - between.mean(1)).double()
     curvature = torch.eye(n, device=misses.device) * MASS_RIDGE * between.mean() - between
     system = F.pad(curvature.double(), (0, 1, 0, 1), value=1)

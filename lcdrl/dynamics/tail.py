@@ -78,7 +78,9 @@ class Tail(nn.Module):
         """s, shape (batch,)."""
         return _size(x, self.slopes)
 
-    def fit(self, x: Tensor, residuals: Tensor, regimes: Tensor, rare: Tensor, unit: Tensor) -> None:
+    def fit(
+        self, x: Tensor, residuals: Tensor, regimes: Tensor, rare: Tensor, unit: Tensor
+    ) -> None:
         """Keep the `rare` (rows,) among logged steps, whose columns count by `unit` (targets,)."""
         rows, ordinary = rare.nonzero()[:, 0], (~rare).nonzero()[:, 0]
         kept, counts = _largest_and_some((residuals[rows] * unit).norm(dim=1), MOST_RARE)
@@ -95,10 +97,9 @@ class Tail(nn.Module):
             self.residuals = self.residuals / self.size(x[rows])[:, None]
 
     def left_out_chances(self, metric: Tensor) -> Tensor:
-        """p at each of the `points`, without the step that is there."""
+        """p at each of the `points`, without the steps for which it stands."""
         near = (-squared_distances(self.points, self.points, metric)).exp()
-        own = (1 / self.counts).where(torch.arange(len(near), device=near.device) < len(self), 1)
-        return _share(near - own.diag(), self.counts, len(self))
+        return _share(near - near.diagonal().diag(), self.counts, len(self))
 
     def _fit_chance(self) -> None:
         """By the log loss of which steps are rare."""
@@ -173,7 +174,9 @@ def _largest_and_some(sizes: Tensor, most: int) -> tuple[Tensor, Tensor]:
     ordered, order = sizes.double().sort()
     levels = (torch.arange(most, device=sizes.device) + 0.5) / most * ordered.sum()
     ranks, hits = torch.searchsorted(ordered.cumsum(0), levels).unique(return_counts=True)
-    counts = (hits * ordered.sum() / most / ordered[ranks]).where(ordered[ranks] * most < ordered.sum(), 1)
+    counts = (hits * ordered.sum() / most / ordered[ranks]).where(
+        ordered[ranks] * most < ordered.sum(), 1
+    )
     return order[ranks], (counts * len(sizes) / counts.sum()).float()
 
 

@@ -20,25 +20,36 @@ from lcdrl.dynamics.layout import LEAST_WIDTH
 from lcdrl.dynamics.losses import model_loss
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.estimator.networks import AtomNetwork
-from lcdrl.nn import Descent, Group, ParallelNetworks, soft_update
+from lcdrl.nn import Descent, Group, soft_update
 from lcdrl.progress import track
 
-CHUNK = 40  # steps whose batches are made at once
+CHUNK, FEWEST_CHUNKS = (10, 40), 16  # steps whose batches are made at once; chunks in a fit
 AVERAGING, AVERAGED_EVERY = 0.02, 4  # the least weight of a step in the running average
 REMEMBERED_ROWS = 1000  # by the running errors
-OUTLIER, LEAST_ERROR = 8.0, 1e-4  # in typical errors; a larger one counts as this
-# Learning rates and weight decays.
-MEMBER_RATE, HEAD_RATE, SCALE_RATE, ATOM_RATE, LEVEL_RATE = 1.2e-2, 2e-2, 5e-3, 1.5e-2, 3e-2
-EVENT_DECAY, SCALE_DECAY, ATOM_DECAY, HEAD_DECAY, JUMP_DECAY = 0.1, 4.0, 0.1, 0.02, 0.1
-DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500
-NOISE_ROWS, MOST_SCARCITY = 2000, 5
-JUDGED_ROWS, OVERFIT, EARLIEST, LATE = 2048, 0.02, 0.2, 0.4
-HOPELESS = 0.7
-HEAD_GAIN = (0.35, 0.5)  # its error over the members', below which it is taken up, and kept
+OUTLIER = 8.0  # in typical errors; a larger one counts as this
+LEAST_ERROR = 1e-4
+
+MEMBER_RATE, HEAD_RATE, SCALE_RATE, ATOM_RATE, LEVEL_RATE = 1.6e-2, 2e-2, 5e-3, 1.5e-2, 3e-2
+EVENT_DECAY = 0.1  # keeps a border soft, so that gradients feel it from afar
+REWARD_DECAY = 0.02
+MEMBER_DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500  # see `_member_decay`
+# The noise's decays are for so many rows, and fall as 1 / rows. With less, a plan seeks out the
+# places where the noise has learned a lucky streak. With more, it is blurred where it does vary.
+SCALE_DECAY, ATOM_DECAY, NOISE_ROWS, MOST_SCARCITY = 4.0, 0.1, 2000, 5
+
+JUDGED_ROWS = 2048
+OVERFIT, EARLIEST = (
+    0.02,
+    0.2,
+)  # the rise in the judges' log error that stops them, from this share on
+# The reward head's error over the members': below which it is taken up, kept, and still trained
+# once this share of a fit is over.
+TAKEN_UP, KEPT, HOPELESS, LATE = 0.35, 0.5, 0.7, 0.4
+SETTLED = 0.3  # the share of the rates below which the atoms could not follow another reward
 
 
 class Record(NamedTuple):
-    """How some members did, in logarithms of their error: on rows that they leave out, and on others."""
+    """The log errors of some members, on rows that they leave out and on others."""
 
     judged: float
     learned: float
@@ -46,7 +57,7 @@ class Record(NamedTuple):
 
 
 class Trainer:
-    """Descends `model_loss` on a copy of a network, and keeps the network at the running average.
+    """Descends `model_loss` on a copy of a network, and keeps the network at its running average.
 
     Args:
         rate: A factor on all learning rates.
@@ -81,8 +92,9 @@ class Trainer:
         first, descent = self._descent.taken, self._descent
         if descent.steps is not None and descent.rate == 1:  # the trend alone may be best
             self._stop_early()
-        for start in track(range(first, first + steps, CHUNK), "Learning the kernel"):
-            examples, batches = self._batches.make(range(start, min(start + CHUNK, first + steps)))
+        chunk = int(np.clip((descent.steps or math.inf) / FEWEST_CHUNKS, *CHUNK))
+        for start in track(range(first, first + steps, chunk), "Learning the kernel"):
+            examples, batches = self._batches.make(range(start, min(start + chunk, first + steps)))
             for batch in batches:
                 with torch.enable_grad():
                     loss, transport = model_loss(self._copy, batch)
@@ -95,7 +107,7 @@ class Trainer:
                     latest = max(AVERAGING, 5 / (descent.taken + 4))  # forgets the start quickly
                     soft_update(averaged, trained, 1 - (1 - latest) ** AVERAGED_EVERY)
             self._follow(examples)
-            if descent.steps is not None and (start // CHUNK) % (1 + start // 400) == 0:
+            if descent.steps is not None and (start // chunk) % (1 + start // 400) == 0:
                 self._stop_early()
 
     def _follow(self, examples: Examples) -> None:
@@ -119,7 +131,9 @@ class Trainer:
             self._groups[trained.log_scale].weight_decay = SCALE_DECAY * scarcity
             self._groups[trained.atoms].weight_decay = ATOM_DECAY * scarcity
 
-    def _choose_reward(self, examples: Examples, sizes: Tensor, learned: Tensor, rate: float) -> None:
+    def _choose_reward(
+        self, examples: Examples, sizes: Tensor, learned: Tensor, rate: float
+    ) -> None:
         """A head helps where the reward follows from the outcome, and can magnify its errors."""
         network, law = self.network, self.network.laws[-1]
         targets = examples.of(law)
@@ -136,8 +150,10 @@ class Trainer:
         head, members = self._reward_errors.tolist()
         if self._descent.steps and self._descent.taken > LATE * self._descent.steps:
             self._batches.with_reward &= network.reads_outcome or head < HOPELESS * members
-        if self._descent.pace > 0.3:  # later the atoms could not follow
-            better = head < HEAD_GAIN[network.reads_outcome] * members and bool(law.noisy[-1])
+        if self._descent.pace > SETTLED:
+            better = head < (KEPT if network.reads_outcome else TAKEN_UP) * members and bool(
+                law.noisy[-1]
+            )
             for own in (network, self._copy):
                 own.pay_by_outcome(better or bool(network.layout.with_role("context")))
         if network.reads_outcome:
@@ -152,9 +168,16 @@ class Trainer:
             if law.jumps is not None and trained.jumps is not None:
                 parts.append((law.jumps.members, trained.jumps.members, _jumps_error))
             for members, copied, error in (part for part in parts if part[1].learns):
-                now = Record(*error(law, rows), copy.deepcopy(members.state_dict()))
-                best = self._best[members] = min(self._best.get(members, now), now, key=itemgetter(0))
-                if late and now.judged > best.judged + OVERFIT and now.learned < best.learned:
+                judges, others = error(law, rows)
+                now = Record(judges, others, copy.deepcopy(members.state_dict()))
+                best = self._best[members] = min(
+                    self._best.get(members, now), now, key=itemgetter(0)
+                )
+                if (
+                    late
+                    and now.judged > best.judged + OVERFIT
+                    and now.learned < best.learned - OVERFIT
+                ):
                     members.load_state_dict(best.weights)
                     copied.requires_grad_(False).load_state_dict(best.weights)
                     self._groups[copied].parameters = []
@@ -167,9 +190,9 @@ def _groups(network: Dynamics) -> Iterator[tuple[nn.Module, Group]]:
         rate = MEMBER_RATE * min(1.0, LEAST_WIDTH / width) ** 0.5
         yield law.members, Group([*law.members.parameters()], rate, LEAST_DECAY)
         if law.jumps is not None:
-            yield law.jumps.members, Group([*law.jumps.parameters()], HEAD_RATE, JUMP_DECAY)
+            yield law.jumps.members, Group([*law.jumps.parameters()], HEAD_RATE, EVENT_DECAY)
         # What is the same at every input needs no decay, and may move quickly.
-        levels = [law.log_scale[-1].bias]
+        levels = [law.log_scale[-1].get_parameter("bias")]
         levels += [law.atoms.head.bias] if isinstance(law.atoms, AtomNetwork) else []
         yield law, Group(levels, LEVEL_RATE)
         for module, rate, decay in (
@@ -178,7 +201,7 @@ def _groups(network: Dynamics) -> Iterator[tuple[nn.Module, Group]]:
         ):
             others = [p for p in module.parameters() if not any(p is own for own in levels)]
             yield module, Group(others, rate, decay)
-    yield network.reward, Group([*network.reward.parameters()], HEAD_RATE, HEAD_DECAY)
+    yield network.reward, Group([*network.reward.parameters()], HEAD_RATE, REWARD_DECAY)
     for events in filter(None, (network.ending, network.costs)):
         yield events, Group([*events.parameters()], HEAD_RATE, EVENT_DECAY)
 
@@ -190,7 +213,7 @@ def _member_decay(law: Law, rows: int) -> float:
     """
     errors = law.errors[law.unit > 0]
     noise = float(errors.min()) if len(errors) else 0.0
-    return max(LEAST_DECAY, DECAY * noise * min(1, ROWS_PER_INPUT * len(law.low) / rows))
+    return max(LEAST_DECAY, MEMBER_DECAY * noise * min(1, ROWS_PER_INPUT * len(law.low) / rows))
 
 
 def _members_error(law: Law, rows: Examples) -> list[float]:

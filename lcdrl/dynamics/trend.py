@@ -47,7 +47,9 @@ def _principal_axes(design: Tensor) -> tuple[Tensor, Tensor]:
     return powers[kept], axes[:, kept]
 
 
-def steadied(line: Tensor, x: Tensor, targets: Tensor, lift: Tensor, own: Tensor, radius: float = 1.0) -> tuple[Tensor, float]:
+def steadied(
+    line: Tensor, x: Tensor, targets: Tensor, lift: Tensor, own: Tensor, radius: float = 1.0
+) -> tuple[Tensor, float]:
     """The line that fits best among those under which no error grows, and what that costs.
 
     An error δ in the inputs becomes δ · (own + slopes · lift). While an eigenvalue of that matrix

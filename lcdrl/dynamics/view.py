@@ -39,7 +39,8 @@ class ModelView:
         self._kernel = model if isinstance(model, TransitionKernel) else None
         self._inside = inside = getattr(model, "_learner", None)
         # A kernel's own codec knows which bounds the data has passed.
-        self.observations = self.model._fitted.states if inside else Codec(model.observation_space)
+        fitted = getattr(model, "_fitted", None)
+        self.observations = fitted.states if fitted else Codec(model.observation_space)
         self.actions = Codec(model.action_space, "actions")
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
@@ -51,6 +52,7 @@ class ModelView:
         self.lags, self.angles = (layout.lags, layout.angles) if layout else ((), ())
         self.counts = inside if isinstance(inside, Counts) else None
         self.given = self._kernel._fitted.given if self._kernel else None
+        self.single = bool(self._kernel and self._kernel._fitted.single)
         self.schema = schema_of(model)
         self.memory = Memory(self.observations, self.actions, self.schema)
 
@@ -209,7 +211,9 @@ def schema_of(model: Model) -> Schema:
 def _replaces(kernel: TransitionKernel, *methods: str) -> bool:
     """Whether a user has put another in the place of one of these."""
     own = (getattr(getattr(kernel, name), "__func__", None) for name in methods)
-    return any(f is not getattr(TransitionKernel, name) for f, name in zip(own, methods, strict=True))
+    return any(
+        f is not getattr(TransitionKernel, name) for f, name in zip(own, methods, strict=True)
+    )
 
 
 def _is_plain_kernel(model: Model) -> bool:

@@ -88,14 +88,15 @@ def in_order(values: Tensor) -> Tensor:
     """Sorted along the last axis, with gradients. NumPy is many times quicker than PyTorch."""
     if not fusable(values):
         return values.sort().values
+    if not values.requires_grad:
+        return torch.from_numpy(np.sort(as_array(values)))
     return values.gather(-1, torch.from_numpy(as_array(values).argsort()))
 
 
 def sorted_cost(atoms: Tensor, targets: Tensor) -> Tensor:
     """Exact W₁ for dim = 1: ∫ |F⁻¹(u) - G⁻¹(u)| du, summed over the steps of both."""
     i, j, mass = (t.to(atoms.device) for t in _monotone_plan(targets.shape[1], atoms.shape[1]))
-    atoms, targets = in_order(atoms[..., 0]), targets[..., 0]
-    targets = torch.from_numpy(np.sort(as_array(targets))) if fusable(atoms) else in_order(targets)
+    atoms, targets = in_order(atoms[..., 0]), in_order(targets[..., 0])
     return (atoms.index_select(1, j) - targets.index_select(1, i)).abs() @ mass.to(atoms.dtype)
 
 

@@ -1,4 +1,4 @@
-"""Switches, impacts and rewards for progress, each against the law that made the data."""
+"""Switches, impacts and rewards that read the outcome, each against the law that made the data."""
 
 import numpy as np
 import pytest
@@ -37,37 +37,17 @@ def test_an_impact_ends_an_episode_although_the_state_after_it_looks_like_rest(q
     np.testing.assert_allclose(ended.mean(1), [1, 0, 0], atol=0.1)
 
 
-def moving(reward):
+def nearer(before, after):
+    return np.linalg.norm(before, axis=-1) - np.linalg.norm(after, axis=-1)
+
+
+def test_a_reward_that_follows_from_the_outcome_stays_paired_with_it(quick_kernel):
     def law(x, u, rng):
         after = x + 0.05 * (u + rng.normal(size=x.shape))
-        return {"next_observations": after, "rewards": reward(x, after) - 0.01 * u[:, 0]}
+        return {"next_observations": after, "rewards": nearer(x, after) - 0.01 * u[:, 0]}
 
-    return steps(law)
-
-
-def nearer(before, after):
-    return np.linalg.norm(before, axis=1) - np.linalg.norm(after, axis=1)
-
-
-@pytest.mark.parametrize(
-    ("reward", "progress"),
-    [
-        (lambda x, after: (np.abs(x) - np.abs(after)).sum(1), True),
-        (lambda x, after: -np.abs(after).sum(1), False),
-        (lambda x, after: np.sin(9 * x[:, 0] * x[:, 1]), False),
-    ],
-)
-def test_only_a_reward_for_progress_is_taken_for_one(reward, progress):
-    data = moving(reward)
-    codecs = Codec(data.observation_space), Codec(data.action_space)
-    assert pays_for_progress(Dataset.of(data), *codecs) == progress
-
-
-def test_a_round_trip_earns_next_to_nothing_from_the_potential(quick_kernel):
-    model = quick_kernel(200).fit(moving(nearer))
     angles = torch.linspace(0, 2 * torch.pi, 41)
     circle = torch.stack([0.2 + 0.5 * angles.cos(), 0.5 * angles.sin()], 1)
-    with torch.no_grad():
-        paid = model._learner.network.potential(circle[:-1], circle[1:])
-    np.testing.assert_allclose(paid, nearer(circle[:-1], circle[1:]), atol=0.015)
-    assert paid.sum() == pytest.approx(0, abs=1e-5)
+    out = quick_kernel(600).fit(steps(law)).atoms(circle, torch.zeros(41, 1))
+    misses = out.rewards.numpy() - nearer(circle[:, None], out.next_observations)
+    assert np.abs(misses).mean() < 0.15 * out.rewards.std()  # 1.1 if they were apart

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial import KDTree
+from scipy.stats import wasserstein_distance
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
@@ -26,10 +27,11 @@ def test_noisy_kernels_are_accurate_in_their_tails_too(task, error):
     assert not model.deterministic
     assert scores["error"] < error
     assert 0.06 < scores["below_10"] < 0.14
-    observations, actions = data.observations[:64], data.actions[:64]
-    one = model.outcome(observations, actions, (torch.arange(64) + 0.5) / 64)
-    every = model.atoms(observations, actions).select(torch.arange(64)[:, None])
-    torch.testing.assert_close(one.next_observations, every.next_observations, atol=1e-4, rtol=0)
+    step = [part[:1].expand(20_000, -1) for part in data[5:].flat()[:2]]
+    drawn = model.outcome(*step, (torch.arange(20_000) + 0.5) / 20_000).next_observations[:, 0]
+    every = model.atoms(*(part[:1] for part in step), weighted=True)
+    for own, atoms in zip(drawn.T, every.next_observations[0].T, strict=True):
+        assert wasserstein_distance(own, atoms, None, every.weights[0]) < 0.05 * own.std()
 
 
 def test_termination_is_learned_and_truncation_is_not(cartpole, pendulum, pendulum_data):
@@ -212,7 +214,7 @@ def test_the_step_exports_as_one_graph(quick_kernel, env):
             return out.next_observations, out.rewards, out.terminated
 
     data = collect(env, 400, seed=0)
-    step, inputs = Step(), (*data.flat()[:2], torch.arange(400)[:, None] % 64)
+    step, inputs = Step(), (*data.flat()[:2], torch.arange(400)[:, None] / 400)
     first, second = (tuple(t[rows] for t in inputs) for rows in (slice(200), slice(200, None)))
     torch.testing.assert_close(torch.export.export(step, first).module()(*second), step(*second))
 
@@ -220,7 +222,7 @@ def test_the_step_exports_as_one_graph(quick_kernel, env):
 @pytest.mark.parametrize(
     ("changes", "share_near_the_mean"),
     [
-        ({"search": "rbsp"}, 0),
+        ({"search": "exact"}, 0),
         ({"transport": False}, 0),
         ({"noise": "stdnet"}, 0),
         ({"noise": "gaussian"}, 0.31),  # P(|Z| < ½ E|Z|)
@@ -237,13 +239,12 @@ def test_variants_see_two_modes_or_not(changes, share_near_the_mean):
     assert (noise.abs() < 0.5).float().mean() == pytest.approx(share_near_the_mean, abs=0.12)
 
 
-@pytest.mark.parametrize(("transport", "low", "high"), [(True, 0.85, 1.0), (False, -0.5, 0.5)])
-def test_only_transport_learns_how_the_columns_move_together(transport, low, high):
+def test_the_atoms_learn_how_the_columns_move_together():
     """Each column alone has the same noise everywhere. Their correlation is the state's sign."""
     rng = np.random.default_rng(0)
     x, shock = rng.uniform(-1, 1, (1500, 2)), rng.normal(size=1500)
     moved = x + np.c_[shock, shock * np.sign(x[:, 0])]
     data = Transitions(observations=x, actions=0 * shock, next_observations=moved)
-    model = TransitionKernel(DynamicsConfig(steps=1000, transport=transport), seed=0).fit(data)
+    model = TransitionKernel(DynamicsConfig(steps=1000), seed=0).fit(data)
     left, right = model.atoms([[-0.6, 0], [0.6, 0]], np.zeros((2, 1))).next_observations
-    assert low < (right.T.corrcoef()[0, 1] - left.T.corrcoef()[0, 1]) / 2 <= high
+    assert (right.T.corrcoef()[0, 1] - left.T.corrcoef()[0, 1]) / 2 > 0.85

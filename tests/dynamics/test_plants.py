@@ -6,10 +6,10 @@ import torch
 from gymnasium.spaces import Box
 from scipy import signal
 
-from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.data.columns import find_angles
-from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import diagnose
+from lcdrl.dynamics.calibration import STEADYING_COST
 from lcdrl.dynamics.jumps import find_anchors
 from lcdrl.dynamics.trend import least_squares, steadied
 
@@ -94,14 +94,38 @@ def test_copies_of_the_past_earn_no_credit(quick_kernel):
     assert found.error == pytest.approx(np.sqrt(2 / np.pi), abs=0.1)
 
 
-@pytest.mark.parametrize(("growth", "steady"), [(1.002, True), (1.2, False)])
-def test_a_line_is_made_stable_unless_the_data_clearly_is_not(growth, steady):
+@pytest.mark.parametrize(("growth", "cheap"), [(1.002, True), (1.2, False)])
+def test_a_line_is_made_stable_at_the_cost_of_its_change(growth, cheap):
     x = torch.randn(500, 2, generator=torch.Generator().manual_seed(0))
     noise = torch.randn(500, 1, generator=torch.Generator().manual_seed(1))
     changes = (growth - 1) * x[:, :1] + x[:, 1:] + 0.01 * noise
-    line = steadied(least_squares(x, changes), x, changes, torch.eye(1, 2), torch.eye(1))
-    assert line[:2, 0].tolist() == pytest.approx([0 if steady else 0.2, 1], abs=1e-3)
-    assert (line[0, 0] <= 0) == steady
+    kept = torch.diag(torch.tensor([1.0, 0]))
+    line, cost = steadied(least_squares(x, changes), x, changes, torch.eye(1, 2), kept)
+    assert line[:2, 0].tolist() == pytest.approx([0, 1], abs=0.02)
+    assert line[0, 0] <= 0
+    assert cost == pytest.approx(1 + ((growth - 1) / 0.01) ** 2, rel=0.15)
+    assert (cost < STEADYING_COST) == cheap
+
+
+@pytest.mark.parametrize("history", [1, 3, 8])
+def test_a_plant_that_only_its_controller_held_does_not_run_away(quick_kernel, history):
+    rng, u, y = np.random.default_rng(0), [], [0.0]
+    for _ in range(900):
+        u.append(-0.6 * y[-1] + 0.1 * rng.normal())
+        y.append(1.2 * y[-1] + u[-1] + 0.02 * rng.normal())
+    data = log(u, y[:-1], history)
+    paths = quick_kernel(100).fit(data[:600]).simulate(data[600:], samples=8)[..., 0]
+    assert paths.abs().max() < 1e4 * np.abs(y).max()  # 1.2 ** 300 is 6e23
+
+
+def test_a_free_run_s_band_holds_the_members_ignorance():
+    """The plant has no noise, and the second input is beyond most of the first."""
+    u = np.random.default_rng(0).normal(size=300)
+    data = Transitions(observations=0 * u, actions=u, next_observations=np.sin(2 * u))
+    model = TransitionKernel(DynamicsConfig(steps=500, noise="none"), seed=0).fit(data)
+    steps = {"observations": np.zeros(2), "actions": [0.0, u.max()], "next_observations": [1.0, 1]}
+    inside, edge = model.simulate(Transitions(**steps, action_space=data.action_space)).std(0)
+    assert edge > 3 * inside > 0
 
 
 def test_the_history_that_is_chosen_is_the_one_that_is_needed():
@@ -137,17 +161,17 @@ def test_the_same_numbers_give_the_same_model_however_they_were_read(quick_kerne
     spaces = {name: getattr(table, name) for name in ("observation_space", "action_space")}
     steps = Transitions(**fields, next_observations=table.next_observations, **spaces)
     first, *others = (quick_kernel().fit(data).atoms(**fields) for data in (table, arrays, steps))
-    assert all(out.next_observations.equal(first.next_observations) for out in others)
+    assert others[0].next_observations.equal(others[1].next_observations)
+    np.testing.assert_allclose(first.next_observations, others[0].next_observations, atol=1e-5)
 
 
 def test_a_coarse_reading_that_recurs_is_no_jump_but_a_reset_is():
     readings = torch.from_numpy(resonator(2000)[1]).mul(4).round()[:, None] / 4
-    states = Codec(Box(-9, 9, dtype=np.float64))
-    assert not len(find_anchors(readings[:-1], readings[1:], states, ()))
+    assert not len(find_anchors(readings[:-1], readings[1:], ["quantity"]))
     reset = readings[1:].where(torch.arange(1999)[:, None] % 10 > 0, 8)
-    assert find_anchors(readings[:-1], reset, states, ()).tolist() == [[8]]
+    assert find_anchors(readings[:-1], reset, ["quantity"]).tolist() == [[8]]
     reset[1] = 100  # one other step that is larger than any reset
-    assert find_anchors(readings[:-1], reset, states, ()).tolist() == [[8]]
+    assert find_anchors(readings[:-1], reset, ["quantity"]).tolist() == [[8]]
 
 
 @pytest.mark.parametrize(

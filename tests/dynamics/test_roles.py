@@ -1,4 +1,4 @@
-"""Disturbances and context, which a model replays from the log."""
+"""Disturbances and context, which a model forecasts, or replays from the log."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import torch
 
 from lcdrl import TransitionKernel, Transitions
 from lcdrl.dynamics import diagnose
-from lcdrl.envs import LearnedEnv
+from lcdrl.envs import LearnedEnv, Simulator
 from lcdrl.experiments.simulated_plants import COLUMNS, PI, PLANTS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -29,7 +29,19 @@ def test_the_plant_feels_a_disturbance_and_no_context(model):
     ]
     assert (outputs[1] - outputs[0])[..., 0].mean() > 0.005
     assert outputs[2][..., 0].equal(outputs[0][..., 0])
-    assert (outputs[0][..., 1:3] == seen[:, None, 1:3]).all()
+
+
+def test_a_rollout_forecasts_them_whatever_the_actions(model):
+    simulator, paths = Simulator(model), []
+    for action in (0.0, 0.1):
+        simulator.seed(0)
+        starts = simulator.reset(64, anywhere=True)
+        steps = simulator.rollout(lambda _, u=action: torch.full((64, 1), u), starts, 200)
+        paths.append(steps.next_observations[..., 1:3])
+    assert paths[0].equal(paths[1])
+    moves = np.abs(np.diff(paths[0], axis=0)).mean((0, 1))
+    logged = [np.abs(np.diff(TABLE[name][:1200])).mean() for name in ("d", "sp")]
+    np.testing.assert_allclose(moves, logged, rtol=0.6)
 
 
 def test_a_free_run_replays_them_and_scores_only_the_output(model):
@@ -56,12 +68,10 @@ def test_an_update_extends_the_log(quick_kernel):
     assert len(quick_kernel(2).fit(LOG[:300]).update(LOG[300:400]).visited_observations) == 400
 
 
-def test_fit_names_observations_that_no_action_moves(quick_kernel):
-    with pytest.warns(UserWarning, match="name it under `context`") as told:
-        quick_kernel(2).fit(
-            Transitions.from_table(TABLE, observations=["y", "d", "sp"], actions=["u"])
-        )
-    assert [str(each.message).split("'")[1] for each in told] == ["d", "sp"]
+def test_fit_finds_the_observations_that_no_action_moves(quick_kernel):
+    log = Transitions.from_table(TABLE, observations=["y", "d", "sp"], actions=["u"])
+    found = quick_kernel(2).fit(log).columns
+    assert [column.role for column in found.values()] == [None, "exogenous", "exogenous"]
 
 
 @pytest.mark.parametrize("cell", ["", "NaN", "Bad Input", "#N/A"])

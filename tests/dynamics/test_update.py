@@ -47,7 +47,7 @@ def test_a_transition_costs_no_more_steps_on_more_data(quick_kernel, monkeypatch
             patch.setattr(Descent, "step", lambda *given, taken=taken: taken.append(real(*given)))
             model.update(data[rows : rows + 100])
         steps.append(len(taken))
-    assert steps == [12, 12]  # ten for the location, and two for the scale
+    assert steps == [10, 10]
 
 
 def test_the_first_ending_and_the_first_reward_are_learned_at_once(quick_kernel):
@@ -98,7 +98,7 @@ def test_different_actions_are_never_neighbours(search):
     rng = np.random.default_rng(0)
     action = rng.choice(3, 2000, p=[0.6, 0.395, 0.005])
     x = torch.from_numpy(np.c_[rng.normal(size=(2000, 8)), np.eye(3)[action]])
-    batches = neighbourhoods(x, torch.arange(11) >= 8, DynamicsConfig(k=16, search=search), rng)
+    batches = neighbourhoods(x, torch.arange(11) >= 8, 32, DynamicsConfig(k=16, search=search), rng)
     for found in islice(batches, 25):
         gaps = (x[found] - x[found[:, :1]]).abs()
         assert not gaps[..., 8:].any()

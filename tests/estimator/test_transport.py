@@ -1,12 +1,9 @@
-from functools import partial
-
 import numpy as np
 import ot
 import pytest
 import torch
 from scipy.stats import energy_distance, wasserstein_distance
 
-from lcdrl.estimator import transport
 from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.compiled import exp2
 from lcdrl.estimator.scores import (

@@ -92,7 +92,7 @@ def test_fit_and_plan_show_progress_but_not_in_a_folder_that_cannot_be(corridor,
 
     np.savetxt("log.txt", np.random.default_rng(0).normal(size=(60, 2)))
     assert run("fit log.txt --observations 0 --actions 1 --kernel.steps 5") == 0
-    assert "Learning the typical step" in capsys.readouterr().err
+    assert "Learning the kernel" in capsys.readouterr().err
 
 
 def test_the_commands_help_needs_no_pytorch():

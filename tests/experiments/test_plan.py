@@ -46,7 +46,9 @@ def test_a_target_is_held_by_a_saved_agent(folder, agent):
 
 def test_the_reward_may_be_logged_or_be_the_user_s_function(folder, capsys):
     (folder / "my_aims.py").write_text("def low(s, a, after): return -(after[:, 0] + 0.2).abs()")
-    assert run(f"fit a.csv --observations level --actions valve --rewards paid {QUICK}0") == 0
+    assert (
+        run("fit a.csv --observations level --actions valve --rewards paid --kernel.steps 600") == 0
+    )
     assert run("plan model/model.lcdrl --gamma 0.5") == 0
     assert action_at(-1.0) == pytest.approx(-0.5, abs=0.2)
     assert run("plan model --reward my_aims:low --mpc.horizon 2 --overwrite") == 0
@@ -76,4 +78,4 @@ def test_gears_are_choices_unless_told_otherwise(folder, flag):
     model = TransitionKernel.load("model/model.lcdrl")
     assert hasattr(model.action_space, "n") == (not flag)
     reached = model.atoms([[1.0]], [[2]]).next_observations
-    assert reached.allclose(torch.tensor(2.5).double(), atol=1e-3)
+    assert reached.allclose(torch.tensor(2.5), atol=1e-3)

@@ -71,12 +71,12 @@ def test_a_kernel_of_the_risk_study_pays_the_tasks_own_reward(monkeypatch):
 def test_a_newsvendors_order_is_scored_by_its_closed_form(monkeypatch):
     """An order q of at most 100α has a CVaR of 4q - 4q² / (100α)."""
     monkeypatch.setattr(newsvendor, "ALPHAS", (0.8,))
-    monkeypatch.setattr(newsvendor, "CONFIGS", {"brief": DynamicsConfig(steps=200)})
+    monkeypatch.setitem(DynamicsConfig.__init__.__kwdefaults__, "steps", 300)
     (row,) = newsvendor.newsvendor(range(1), orders=1000)
-    (order,) = row["brief: order"]
+    (order,) = row["order"]
     assert order == pytest.approx(40, abs=10)
     share = (4 * order - order**2 / 20) / 80
-    assert row["brief: share of the optimal CVaR"] == pytest.approx([share], abs=1e-3)
+    assert row["share of the optimal CVaR"] == pytest.approx([share], abs=1e-3)
 
 
 def test_the_selling_study_scores_a_plan_beside_selling_at_once(monkeypatch):
