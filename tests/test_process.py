@@ -3,9 +3,11 @@
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from lcdrl import ConditionalKernel, KernelConfig, Outcomes
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.experiments.cli import main
+from lcdrl.signals import deferred
 
 SCRIPT = """
 import json, os, signal, numba, numpy as np, torch
@@ -98,3 +101,16 @@ def test_the_command_prints_in_ascii(monkeypatch):
         main(["train", "--help"])
     out.seek(0)
     assert "--resume" in out.read()
+
+
+def test_ctrl_c_outlasts_code_that_swallows_it():
+    def swallows():
+        with deferred(), suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            swallows()
+    finally:
+        signal.signal(signal.SIGINT, before)

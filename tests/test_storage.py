@@ -79,7 +79,10 @@ def test_files_of_each_version_give_what_they_gave(version):
 
 @pytest.mark.parametrize(
     "name",
-    "1/model 2/model 2/ending 3/model 3/clock 3/log 3/plant 3/potential 3/angle 4/model".split(),  # noqa: SIM905
+    [
+        *("1/model", "2/model", "2/ending", "3/model", "3/clock", "3/log", "3/plant"),
+        *("3/potential", "3/angle", "4/model", "6/hedge"),
+    ],
 )
 def test_stored_kernels_give_whole_outcomes_even_once_saved_again(name, tmp_path):
     path = VERSION_1.parent / name
@@ -202,6 +205,18 @@ def test_a_kernel_of_version_3_is_fitted_anew_to_its_steps_and_the_new_ones():
     assert model.atoms(**step).next_observations.mean() == pytest.approx(
         1.3, abs=0.03
     )  # the log turns by 0.3
+
+
+def test_a_kernel_of_version_5_with_roles_is_fitted_anew_and_then_forecasts_them():
+    model = TransitionKernel.load(VERSION_1.with_name("5") / "roles.lcdrl")
+    assert [column.role for column in model.columns.values()] == [None, "exogenous", "context"]
+    log, rows = model._known_steps(), len(model.visited_observations)
+    step = log.observations[-1:], log.actions[-1:]
+    assert model.atoms(*step).next_observations[..., 1].std() == 0
+    model.update(log[-5:])
+    assert model.atoms(*step).next_observations[..., 1].std() > 0
+    assert len(model.visited_observations) == rows + 5
+    assert model._learner.data["observations"][:, 2].std() > 0  # the file had 0 for the context
 
 
 def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):

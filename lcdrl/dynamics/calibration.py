@@ -230,8 +230,9 @@ def _carriers(network: Dynamics, law: Law) -> tuple[Tensor, Tensor]:
 
 def _set_unit(law: Law, data: Dataset, network: Dynamics) -> None:
     """Measure what the trend leaves over, and what an ending pays beyond it."""
-    parts = [Examples(network, data, part) for part in data.parts()]
-    left = torch.cat([rows.off_trend(law) for rows in parts])
+    parts = (Examples(network, data, part) for part in data.parts())
+    found = [(rows.off_trend(law), rows.free(law)) for rows in parts]
+    left, free = map(torch.cat, zip(*found, strict=True))
     if law is network.laws[-1] and network.ending is not None:
         bonuses = left[data["ended"], -1]
         left[data["ended"], -1] -= bonuses.mean()
@@ -240,8 +241,7 @@ def _set_unit(law: Law, data: Dataset, network: Dynamics) -> None:
         deviation = left[:, -1].std() + bonuses.std(correction=0)
         sizes = [bonuses.min() - slack, bonuses.mean(), bonuses.max() + slack, deviation]
         network.ending.sizes.copy_(torch.stack(sizes))
-    free = torch.stack([rows.free(law).sum(0) for rows in parts]).sum(0)
-    unit = (left.square().sum(0) / free.clamp(min=1)).sqrt()
+    unit = (left.square().sum(0) / free.sum(0).clamp(min=1)).sqrt()
     law.unit.copy_(unit * (unit > LEAST_UNIT))
 
 

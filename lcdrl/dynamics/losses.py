@@ -162,7 +162,8 @@ def crps(misses: Tensor) -> Tensor:
 def is_rare(misses: Tensor, scale: Tensor, law: Law) -> Tensor:
     """Whether some column is far from all the atoms, from (rows, targets, n) in scales."""
     floor = NOISE_FLOOR / (law.unit.clamp(min=LEAST_UNIT) * scale)
-    return (misses.abs().amin(2) > REACH + floor).any(1)
+    reach = REACH + law.noisy.sum().clamp(min=1).log10() / 2  # of many columns, one is often far
+    return (misses.abs().amin(2) > reach + floor).any(1)
 
 
 def joint_weights(law: Law) -> Tensor:

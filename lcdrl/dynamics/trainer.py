@@ -30,7 +30,7 @@ OUTLIER = 8.0  # in typical errors; a larger one counts as this
 LEAST_ERROR = 1e-4
 
 MEMBER_RATE, HEAD_RATE, SCALE_RATE, ATOM_RATE, LEVEL_RATE = 1.6e-2, 2e-2, 5e-3, 1.5e-2, 3e-2
-EVENT_DECAY = 0.1  # keeps a border soft, so that gradients feel it from afar
+EVENT_DECAY = 0.15  # keeps a border soft, so that gradients feel it from afar
 REWARD_DECAY = 0.02
 MEMBER_DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500  # see `_member_decay`
 # The noise's decays are for so many rows, and fall as 1 / rows. With less, a plan seeks out the

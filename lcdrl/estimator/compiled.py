@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from numba import extending
 
+from lcdrl.signals import deferred
+
 OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
@@ -29,7 +31,10 @@ def from_python(loop: Callable[..., Any], parallel: bool = False) -> Any:
     @functools.wraps(loop)
     def call(*arguments: Any) -> Any:
         try:
-            return compiled(*arguments)
+            if compiled.signatures:
+                return compiled(*arguments)
+            with deferred():  # LLVM's callbacks drop any exception while a loop is loaded
+                return compiled(*arguments)
         except SystemError as error:
             cause: BaseException | None = error
             while isinstance(cause, SystemError):

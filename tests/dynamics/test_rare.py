@@ -143,4 +143,5 @@ def test_a_tail_ignores_inputs_that_do_not_matter_and_stands_for_all_its_steps()
     tail.fit(x, residuals.exponential_(generator=generator), 0 * rare.long(), rare, torch.ones(1))
     np.testing.assert_allclose(tail.chance(x[:100]), rare.float().mean(), rtol=0.1)
     means = tail.size(x[:100]) * (tail.log_shares(x[:100]).exp() @ tail.residuals[:, 0])
-    np.testing.assert_allclose(means, residuals[rare].mean(), rtol=0.15)
+    assert means.mean() == pytest.approx(residuals[rare].mean(), rel=0.05)
+    assert means.std() < 0.15
