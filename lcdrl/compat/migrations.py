@@ -17,6 +17,7 @@ RENAMED_IN_3 = {
     "regime.": "jumps.classifier.",
     "step.lipnet.": "step.atoms.",
 }
+DEFAULTS_IN_6 = {"search": ("auto", "rbsp"), "held_out": (0.15, 0.25)}  # for the next fit
 RENAMED_IN_4 = {"ending.": "termination.", "progress.": "potential."}
 
 
@@ -84,7 +85,9 @@ def to_version_6(state: State, kind: str) -> None:
         return
     given, data = kernel.get("given"), kernel.get("data", {})
     kernel |= {"declared": [], "single": False, "logged_reward": given and given.pop("reward")}
-    kernel["config"] |= {"search": "rbsp"} if kernel["config"].get("search") == "auto" else {}
+    for name, (was, now) in DEFAULTS_IN_6.items():
+        if kernel["config"].get(name) == was:
+            kernel["config"][name] = now
     for label in ("regimes", "bonuses"):
         data.pop(label, None)
     if given:  # the steps were stored without their context

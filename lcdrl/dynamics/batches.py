@@ -1,11 +1,9 @@
 """The batches of `model_loss`. Many are made at once, under the network's running average."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lcdrl.dynamics.config import DynamicsConfig
@@ -101,12 +99,11 @@ class Batches:
         if len(found) < n:
             rows = torch.from_numpy(self._rng.choice(size, min(size, SEARCHED_ROWS), replace=False))
             x = Examples(self.network, self.data, rows).x(law)
-            categorical = F.pad(
-                self.network.categorical[list(law.block.reads)], (0, len(law.block.causes))
-            )
-            categorical = F.pad(categorical, (0, law.block.n_anchors), value=True)
+            categorical = torch.ones(x.shape[1], dtype=torch.bool)  # the anchors come last
+            categorical[: law.n_conditions] = self.network.categorical[list(law.block.reads)]
+            categorical[law.n_conditions : x.shape[1] - law.block.n_anchors] = False
             wanted = QUERIES * max(n, BATCHES_PER_SEARCH)
-            (near,) = islice(neighbourhoods(x, categorical, wanted, self.config, self._rng), 1)
+            near = next(neighbourhoods(x, categorical, wanted, self.config, self._rng))
             found[:] = rows[near[self._rng.permutation(wanted)]].split(QUERIES)
         return torch.stack([found.pop() for _ in range(n)])
 
@@ -149,9 +146,8 @@ def _member_batches(
     examples: Examples, law: Law, drawn: Tensor, weights: Tensor
 ) -> Iterator[MemberBatch]:
     targets, relative = examples.of(law), examples.fit(law).relative_scale
-    noise = (
-        _quantiles(law, targets.z) * (relative * law.errors * (WIDER - (WIDER - 1) * law.noisy))
-    )[:, drawn].transpose(0, 1)[:, :, None]
+    sizes = relative * law.errors * (WIDER - (WIDER - 1) * law.noisy)
+    noise = (_quantiles(law, targets.z) * sizes)[:, drawn].transpose(0, 1)[:, :, None]
     members = torch.arange(examples.network.layout.members, device=drawn.device)[:, None]
     own = (targets.folds[drawn][:, None] != members) * weights[:, None]
     # Noisy columns must not drown out exact ones, nor those starve a column that lags behind.

@@ -21,6 +21,7 @@ KINDS = ("quantity", "bounded", "levels", "switch", "counter", "angle", "exogeno
 ROLES = ("exogenous", "context")
 MOST_LEVELS, ROWS_A_LEVEL = 128, 8
 OFF_LEVEL = 1e-3  # of the gap between levels, for rounding
+UNBOUNDED = 1e30  # many spaces give the largest float for no bound
 FEWEST_ROWS = 16  # fewer show no kind
 PILE, PILE_HEIGHT = 5, 3  # rows on an extreme, and times those on each value next to it
 COMMON_PILE = 0.01  # a share of the rows, from which half that of the values next to it is enough
@@ -117,7 +118,9 @@ def find_columns(
     columns = []
     for index in range(states.dim):
         steps = before[:, index].double(), after[:, index].double()
-        column = Column(low=float(states.low[index]), high=float(states.high[index]))
+        bounds = torch.stack([states.low[index], states.high[index]])
+        low, high = bounds.where(bounds.abs() < UNBOUNDED, bounds * math.inf).tolist()
+        column = Column(low=low, high=high)
         if states.discrete[index]:
             column = replace(column, form="category")
         elif index in declared:

@@ -39,7 +39,7 @@ from lcdrl.precision import in_float32
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
-RESOLUTION = 1e-4  # of a step's deviation, which float32 must resolve
+RESOLUTION = 1e-4  # of a typical step, which float32 must resolve
 MOST_PADDING = 0.2  # of the longest episode; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
@@ -543,9 +543,8 @@ def _fits_float32(data: Transitions) -> bool:
     before, actions, after = data.flat()
     if not data._schema.observations or before.dtype == torch.float32:
         return False
-    spreads = torch.cat(
-        [(after - before).std(0).where((after != before).any(0), before.std(0)), actions.std(0)]
-    )
+    moves = (after - before).square().mean(0).sqrt()
+    spreads = torch.cat([moves.where(moves > 0, before.std(0)), actions.std(0)])
     values = torch.cat([after, actions], 1)
     errors = (values - values.float()).abs().amax(0)
     return bool(((errors <= RESOLUTION * spreads) | (values.std(0) == 0)).all())

@@ -22,7 +22,7 @@ from lcdrl.dynamics.layout import Layout, find_layout
 from lcdrl.dynamics.levels import weighted_levels
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import Dynamics
-from lcdrl.dynamics.review import review
+from lcdrl.dynamics.review import has_new_shock, review
 from lcdrl.dynamics.scores import StepUnits
 from lcdrl.dynamics.trainer import Trainer
 from lcdrl.dynamics.uncertainty import HELD_OUT, Support
@@ -33,9 +33,7 @@ REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is gi
 GROWTH_RANGE = (0.7, 8.0)  # of a fit's steps, which go with the root of the data's size
 WARM = 0.5  # the factor on the steps and the rates of a refit
 CONTINUING = 0.1  # the same for a network that is up to date, once it is calibrated anew
-UPDATING = (
-    0.4  # the factor on the rates in `update`, where the running average takes out the jitter
-)
+UPDATING = 0.4  # the factor on the rates in `update`, whose running average takes out the jitter
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
 CALIBRATION_GROWTH, REVIEW_GROWTH = 1.5, 1.1  # by which the data grows between those
 SMALL_DATA, MOST_PACE = 1000, 3  # less data is worth more steps for each transition
@@ -147,8 +145,11 @@ class NeuralModel:
         self.data.extend(new)
         calibration.widen_ranges(network, new)
         pace = np.clip(SMALL_DATA / rows, 1, MOST_PACE) * self.recipe.config.steps / REFERENCE_ROWS
+        read_outcome = network.reads_outcome
         trainer.run(int(pace * rows) - int(pace * (rows - len(new))))
-        if rows >= REVIEW_GROWTH * self.reviewed:
+        # The tail's rewards are residuals of the head, or of the members.
+        outdated = network.reads_outcome != read_outcome or has_new_shock(network, new)
+        if outdated or rows >= REVIEW_GROWTH * self.reviewed:
             review(network, self.data)
             self.reviewed = rows
         self.metrics |= scores | {"loss": trainer.transport or self.metrics["loss"]}

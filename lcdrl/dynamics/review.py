@@ -16,6 +16,7 @@ WEIGHED_ROWS, MASS_RIDGE, LEAST_MASS = 4096, 0.5, 0.1  # the last is a share of 
 CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not left to chance
 EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not either
 FEWEST_ENDINGS = 10
+NEW_SHOCK = 8.0  # times the typical noise, and at least the deviation of a step
 # Rare steps are shocks, and not the model's own errors, if at least so many are this large in
 # deviations of a step, while the members agree to this share of that and could not see them coming.
 FEWEST_SHOCKS, SHOCK, AGREEMENT, UNFORESEEN = 3, 0.25, 0.1, 0.2
@@ -43,6 +44,19 @@ def review(network: Dynamics, data: Dataset) -> None:
         for table, own in zip(costs.ratios, ratios.T, strict=True):
             if len(own := own[own > 0].sort().values):
                 table.copy_(own[((torch.arange(RATIOS) + 0.5) * len(own) / RATIOS).long()])
+
+
+def has_new_shock(network: Dynamics, new: Dataset) -> bool:
+    """Whether one of these steps lies far beyond the noise, and beyond all that the tails hold."""
+    rows = Examples(network, new)
+    for law in network.laws:
+        targets, tail = rows.of(law), law.tail
+        centres = rows.fit(law).location.clamp(targets.low, targets.high)
+        size = ((targets.y - centres) * targets.free * law.unit).norm(dim=1).max()
+        known = (tail.residuals * law.unit).norm(dim=1) * tail.size(tail.points[: len(tail)])
+        if size > max(1.0, NEW_SHOCK * float((law.spread * law.unit).norm()), *known.tolist()):
+            return True
+    return False
 
 
 def _review_law(law: Law, network: Dynamics, data: Dataset, rows: Tensor) -> None:

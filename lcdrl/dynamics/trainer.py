@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -38,10 +37,8 @@ MEMBER_DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500  # see `_member_decay
 SCALE_DECAY, ATOM_DECAY, NOISE_ROWS, MOST_SCARCITY = 4.0, 0.1, 2000, 5
 
 JUDGED_ROWS = 2048
-OVERFIT, EARLIEST = (
-    0.02,
-    0.2,
-)  # the rise in the judges' log error that stops them, from this share on
+OVERFIT = 0.02  # the rise in the judges' log error at which the members stop
+EARLIEST = 0.2  # the share of a fit before which they do not
 # The reward head's error over the members': below which it is taken up, kept, and still trained
 # once this share of a fit is over.
 TAKEN_UP, KEPT, HOPELESS, LATE = 0.35, 0.5, 0.7, 0.4
@@ -54,6 +51,10 @@ class Record(NamedTuple):
     judged: float
     learned: float
     weights: dict[str, Tensor]
+
+    def overfits(self, earlier: "Record") -> bool:
+        """Whether the first error has clearly risen since, and the second fallen."""
+        return self.judged > earlier.judged + OVERFIT and self.learned < earlier.learned - OVERFIT
 
 
 class Trainer:
@@ -151,9 +152,8 @@ class Trainer:
         if self._descent.steps and self._descent.taken > LATE * self._descent.steps:
             self._batches.with_reward &= network.reads_outcome or head < HOPELESS * members
         if self._descent.pace > SETTLED:
-            better = head < (KEPT if network.reads_outcome else TAKEN_UP) * members and bool(
-                law.noisy[-1]
-            )
+            gain = KEPT if network.reads_outcome else TAKEN_UP
+            better = bool(law.noisy[-1]) and head < gain * members
             for own in (network, self._copy):
                 own.pay_by_outcome(better or bool(network.layout.with_role("context")))
         if network.reads_outcome:
@@ -170,14 +170,10 @@ class Trainer:
             for members, copied, error in (part for part in parts if part[1].learns):
                 judges, others = error(law, rows)
                 now = Record(judges, others, copy.deepcopy(members.state_dict()))
-                best = self._best[members] = min(
-                    self._best.get(members, now), now, key=itemgetter(0)
-                )
-                if (
-                    late
-                    and now.judged > best.judged + OVERFIT
-                    and now.learned < best.learned - OVERFIT
-                ):
+                best = self._best.setdefault(members, now)
+                if now.judged < best.judged:
+                    self._best[members] = now
+                elif late and now.overfits(best):
                     members.load_state_dict(best.weights)
                     copied.requires_grad_(False).load_state_dict(best.weights)
                     self._groups[copied].parameters = []

@@ -107,6 +107,12 @@ def test_updates_take_in_shocks_that_the_fit_never_saw(quick_kernel):
     assert chance_below(model, 0, 0.5, -LOSS / 2) == pytest.approx(logged, rel=0.4)
 
 
+def test_one_small_update_takes_in_a_first_shock(quick_kernel):
+    data = insured(lambda *_: -LOSS * (np.arange(ROWS) == 1005))
+    model = quick_kernel(100).fit(data[:1000]).update(data[1000:1010])
+    assert chance_below(model, 0, 0.5, -LOSS / 2) == pytest.approx(1 / 1010, rel=0.5)
+
+
 def test_a_rare_ending_and_a_rare_cost_keep_their_chances(quick_kernel):
     ended, costly = np.random.default_rng(1).random((2, ROWS)) < CHANCE
     data = insured(lambda x, *_: -LOSS * ended, terminated=ended, costs=3.0 * costly)
@@ -143,5 +149,5 @@ def test_a_tail_ignores_inputs_that_do_not_matter_and_stands_for_all_its_steps()
     tail.fit(x, residuals.exponential_(generator=generator), 0 * rare.long(), rare, torch.ones(1))
     np.testing.assert_allclose(tail.chance(x[:100]), rare.float().mean(), rtol=0.1)
     means = tail.size(x[:100]) * (tail.log_shares(x[:100]).exp() @ tail.residuals[:, 0])
-    assert means.mean() == pytest.approx(residuals[rare].mean(), rel=0.05)
+    assert float(means.mean()) == pytest.approx(float(residuals[rare].mean()), rel=0.05)
     assert means.std() < 0.15
