@@ -10,7 +10,6 @@ from lcdrl.experiments.output import Row
 VARIANTS: dict[str, dict[str, Any]] = {
     "lcdrl": {},
     "no neighbours": {"transport": False},
-    "exact neighbours": {"search": "exact"},
     "StdNet for LipNet": {"noise": "stdnet"},
     "Gaussian noise": {"noise": "gaussian"},
     "no noise": {"noise": "none"},

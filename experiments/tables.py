@@ -60,7 +60,7 @@ TABLES = {
     "verdicts": ["measure verdicts --seeds 1"],
     "speed": ["measure cost", "measure vec-env", "measure reading", "measure scaling"],
     "ledge": ["measure risk --task Ledge --seeds 3"],
-    "tails": ["measure risk --task Inventory Trading WetChicken --agent dp --seeds 3"],
+    "tails": ["measure risk --task Inventory Trading --agent dp --seeds 3"],
     "selling": ["measure selling --seeds 3"],
     "newsvendor": ["measure newsvendor --seeds 3"],
 }
