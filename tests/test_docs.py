@@ -162,7 +162,7 @@ def test_the_guide_from_a_log_to_onnx_gives_the_right_numbers():
 
 
 def test_the_guide_to_logs_simulates_its_plant():
-    made = follow("logs.md", MEDIUM)
+    made = follow("logs.md", MEDIUM | {DynamicsConfig: {"steps": 1000}})
     real = made.log[450:].next_observations[:, 0]
     errors = np.asarray(made.paths)[..., 0].mean(0) - real
     assert np.sqrt(np.mean(errors**2)) < 0.25 * real.std()
@@ -205,7 +205,7 @@ def test_the_guide_to_runs_goes_on_from_a_file():
 
 
 def test_the_guide_to_mpc_pushes_forwards_to_spin():
-    assert follow("mpc.md").action[0] > 1
+    assert follow("mpc.md", SMALL | {DynamicsConfig: {}}).action[0] > 1
 
 
 def test_the_guide_to_risk_orders_what_the_true_kernel_calls_for():
