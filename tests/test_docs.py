@@ -205,7 +205,7 @@ def test_the_guide_to_runs_goes_on_from_a_file():
 
 
 def test_the_guide_to_mpc_pushes_forwards_to_spin():
-    assert follow("mpc.md", SMALL | {DynamicsConfig: {}}).action[0] > 1
+    assert follow("mpc.md", {}).action[0] > 1
 
 
 def test_the_guide_to_risk_orders_what_the_true_kernel_calls_for():

@@ -128,10 +128,9 @@ def test_a_batch_and_its_warm_start(corridor):
 
 @pytest.mark.slow
 def test_a_planned_agent_solves_cartpole(cartpole):
-    """With no critic it sees 30 steps ahead, and drops the pole in about one episode of seven."""
-    returns = evaluate(
-        MPC(seed=0).plan(cartpole), gym.make("CartPole-v1", max_episode_steps=150), 3
-    )
+    """With no critic it sees 30 steps ahead, and one search in about seven drops the pole."""
+    env = gym.make("CartPole-v1", max_episode_steps=150)
+    returns = [evaluate(MPC(seed=seed).plan(cartpole), env, 1)[0] for seed in range(5)]
     assert np.median(returns) == 150
 
 
