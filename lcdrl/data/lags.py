@@ -14,11 +14,6 @@ from lcdrl.data.columns import Angle
 Lag = tuple[int, int]  # a feature, and the one whose last value it holds
 
 
-def lags_among(copies: dict[int, int], n_continuous: int) -> tuple[Lag, ...]:
-    """The results of `find_copies` that are between continuous features of the state."""
-    return tuple(lag for lag in copies.items() if max(lag) < n_continuous)
-
-
 class Differences(nn.Module):
     """Replaces each lag among features (..., features) by its difference from the next newer value.
 
