@@ -88,7 +88,8 @@ class ModelView:
     ) -> Tensor:
         """The next observations (B, obs_dim) of a free run. See `free_run.py`."""
         if self._kernel is None or _replaces(self._kernel, "atoms", "outcome"):
-            return self.outcome(observations, actions, levels).next_observations[:, 0]
+            reached = self.outcome(observations, actions, levels).next_observations[:, 0]
+            return self.given.roles.replayed(reached, logged) if self.given else reached
         parts = observations, actions, logged, levels, paths
         return self._kernel._path_step(*(p.to(self._kernel.device) for p in parts)).to(observations)
 

@@ -1,5 +1,7 @@
 """Disturbances and context, which a model forecasts, or replays from the log."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -52,6 +54,13 @@ def test_a_free_run_replays_them_and_scores_only_the_output(model):
     verdict = diagnose(model, held).verdict()
     assert "The upper tail of y" in verdict
     assert [name for name in (" d ", " sp ") if name in verdict] == []
+
+
+def test_a_kernel_with_a_method_of_the_user_s_replays_them_too(model):
+    own = copy.copy(model)
+    own.outcome = lambda *step: model.outcome(*step)
+    found = diagnose(own, LOG[1200:1260])
+    np.testing.assert_allclose(found.model_paths[0, :, 1:3], found.real_path[:, 1:3], atol=1e-6)
 
 
 def test_a_learned_environment_replays_them_whatever_the_actions(model, tmp_path):
