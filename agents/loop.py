@@ -22,10 +22,8 @@ from lcdrl.agents.logger import Logger, brief, episode_scalars, report
 from lcdrl.agents.return_gap import ReturnGap
 from lcdrl.agents.sb3.callbacks import CallbackRunner
 from lcdrl.agents.uncertainty import (
-    COVERABLE_FEATURES,
     EXPLORING_SHARE,
     RewardScale,
-    online_threshold,
 )
 from lcdrl.checks import count, whole
 from lcdrl.data.collection import Behaviour, Collector, affordable
@@ -42,7 +40,6 @@ ROUND_GROWTH = 0.3  # later rounds add this share of the data, since a few more 
 ROUNDED_TO = 100
 LAST_ROUND = 1.5  # a round may be this much longer, so that no short one is left over
 PLAN_ROUNDS = 5  # `plan` works as long as this many rounds
-LATEST_EPISODES = 20
 
 
 @in_float32
@@ -334,13 +331,7 @@ class Agent(BaseAgent):
     @property
     def _curious(self) -> bool:
         """Whether real steps should now seek what the model does not know."""
-        features = self._memory.shown.n_features + self._memory.actions.n_features
-        return self._spent < EXPLORING_SHARE and features <= COVERABLE_FEATURES and not self._limits
-
-    def _online_threshold(self, view: ModelView) -> float:
-        """How far from the data real steps may now go."""
-        episodes = self._collector.episodes[-LATEST_EPISODES:] if self._collector else []
-        return online_threshold([steps for _, steps in episodes], view.time_limit)
+        return self._spent < EXPLORING_SHARE and not self._limits
 
     def _exploring(self) -> Chooser:
         """How to take the next round's real steps."""

@@ -6,7 +6,6 @@ step cannot end the episode. So the edge of the data is never a place to gain fr
 it also has some of each cost, and there is no bonus.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.limits import Limits
-from lcdrl.dynamics import Model, Outcomes
+from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.dataset import evenly
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.episodes import MAX_NOVELTY
@@ -25,29 +24,14 @@ from lcdrl.seeding import draw_seed
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
 THRESHOLD = MAX_NOVELTY
 ONLINE_THRESHOLD = 3 * THRESHOLD  # real steps can correct the model, so they may go further
-LEAST_THRESHOLD, LONG_EPISODE = 2.0, 1000  # see `online_threshold`
 NEAR_ENOUGH = 1.0  # in standard deviations; see `offline_threshold`
 RAMP = 1 / 3  # uncertainty rises over this share of the threshold, on either side of it
 EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
-# Of a state and an action. In more, few steps cannot cover the space, so novelty never runs out and
-# seeking it only pays for flailing.
-COVERABLE_FEATURES = 16
 UNKNOWN_COST = 0.1  # of a wholly uncertain step, in typical costs
 BONUS = 0.5  # in typical rewards
 MOST_BONUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
-SAMPLED_REWARDS, SORTED_REWARDS, SORTED_STATES = 1024, 100_000, 1000
+SAMPLED_REWARDS, SORTED_REWARDS = 1024, 100_000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
-
-
-def online_threshold(lengths: Sequence[int], time_limit: int) -> float:
-    """For a policy that real steps will try, after episodes of these lengths.
-
-    Trying what the model only guesses corrects it quickly. But a mistake, such as a body landing on
-    its back, can waste the rest of the episode. So the threshold falls as 1 / its length.
-    """
-    length = np.mean(lengths) if lengths else time_limit
-    threshold = LEAST_THRESHOLD * LONG_EPISODE / length
-    return float(np.clip(threshold, LEAST_THRESHOLD, ONLINE_THRESHOLD))
 
 
 def offline_threshold(view: ModelView) -> float:
@@ -148,29 +132,6 @@ class Shaping:
         return rewards - uncertainty * (rewards.relu() + self.penalty) + bonus, terminated * (
             uncertainty < 1
         )
-
-
-class ClampedView(ModelView):
-    """A model whose states stay near the range of its data, for a policy gradient.
-
-    Some directions have no data at all, such as that which takes a cosine above 1. Errors can grow
-    along them step by step, and a gradient soon finds them. So a column may pass its extreme only
-    by as much as that lies beyond its quartile. That is far where the data thins out, and hardly at
-    all at a hard limit.
-    """
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        visited, whole = self.visited(), self.observations.whole
-        lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
-        self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)
-        self._high = (2 * visited.amax(0) - upper).masked_fill(whole, torch.inf)
-
-    def outcome(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
-    ) -> Outcomes:
-        out = super().outcome(observations, actions, levels, smooth)
-        return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
 
 
 class ShapedModel:

@@ -18,7 +18,7 @@ from lcdrl.agents.loop import PLAN_ROUNDS, ROUND_STEPS
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import imagined_episodes
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.uncertainty import RewardScale, Shaping, offline_threshold
+from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, RewardScale, Shaping, offline_threshold
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Policy, Sampler
@@ -28,7 +28,7 @@ from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 INTERVAL = 10  # real steps between updates of the model and the networks
 NARROW, WIDE = 64, 128  # the width, in small spaces and in others
 SMALL_DATA, MOST_PACE = 1200, 4  # narrow networks take SMALL_DATA / rows updates for each step
-PLAN_PACE, SHARP_SHARE = 2, 0.4
+PLAN_PACE = 2
 MARGIN = 2.0  # the actor improves steadily enough that only a clear loss keeps an earlier one
 SURVEY_EVERY, CHECK_EVERY = 100, 750  # updates between new units, and between selections
 # Under limits a selection also moves the multipliers. It comes after so many updates for each step
@@ -72,9 +72,7 @@ class ActorCritic:
         self._has_kept = False
         self._reached: Tensor | None = None
 
-    def keep_up(
-        self, view: ModelView, steps: int, rows: int, threshold: float, curious: bool
-    ) -> None:
+    def keep_up(self, view: ModelView, steps: int, rows: int, curious: bool) -> None:
         """Take the updates that `steps` new real steps are worth, among `rows` in all."""
         pace = float(np.clip(SMALL_DATA / rows * (NARROW / self._width) ** 2, 1, MOST_PACE))
         if self.config.updates is not None:
@@ -82,22 +80,13 @@ class ActorCritic:
         # A long log is worth no more updates at once than `plan` takes.
         self._owed += pace * min(steps, PLAN_ROUNDS * ROUND_STEPS)
         updates, self._owed = divmod(self._owed, 1)
-        self._train(view, int(updates), threshold, curious, "online")
+        self._train(view, int(updates), ONLINE_THRESHOLD, curious, "online")
 
     def plan(self, view: ModelView) -> None:
-        """Train to the end, cautiously.
-
-        Entropy helps to find a policy, but holds its mode back from the actions' bounds. No real
-        step needs the variety here, so a neutral plan's last updates go without. An averse
-        objective says little about good outcomes, and there entropy keeps the policy from drifting.
-        """
+        """Train to the end, cautiously."""
         self._scale = None  # this model may pay other rewards than the last
         updates = PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS)
-        neutral = not (self._objective.nested or self._objective.static)
-        threshold, last = offline_threshold(view), round(SHARP_SHARE * updates) if neutral else 0
-        self._train(view, updates - last, threshold, curious=False, phase="offline")
-        if last:
-            self._train(view, last, threshold, curious=False, phase="sharp")
+        self._train(view, updates, offline_threshold(view), curious=False, phase="offline")
 
     def _train(
         self, view: ModelView, updates: int, threshold: float, curious: bool, phase: Phase

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from itertools import chain, count, repeat
 from typing import Any
 
 import gymnasium as gym
@@ -21,7 +20,6 @@ from lcdrl.agents.limits import CostLimit
 from lcdrl.agents.loop import Agent
 from lcdrl.agents.objective import Objective, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.uncertainty import ClampedView
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
@@ -30,8 +28,6 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.precision import in_float32
 from lcdrl.risk import CVaR, RiskFunction, describe
 from lcdrl.seeding import torch_generator
-
-NOISE_STEPS = 50  # real steps for which the noise of discrete choices stays the same
 
 
 @in_float32
@@ -125,16 +121,9 @@ class PolicyGradient(Agent):
         return self._following(partial(self._act, deterministic=deterministic))
 
     def _exploring(self) -> Chooser:
-        """The actor as it trains, so that real steps correct the model where training goes.
-
-        The noise of its discrete choices lasts a while. So where it is indifferent it keeps to one
-        choice, and finds what only persistence brings about, such as coming to rest.
-        """
+        """The actor as it trains, so that real steps correct the model where training goes."""
         actor, noise = self._actor_critic.trainer.actor, self._noise
-        gumbel = chain.from_iterable(repeat(actor.gumbel(1, noise), NOISE_STEPS) for _ in count())
-        return self._following(
-            lambda flat, logit_mask: actor(flat, noise, next(gumbel), logit_mask).actions
-        )
+        return self._following(lambda flat, logit_mask: actor(flat, noise, logit_mask).actions)
 
     def _following(self, policy: Callable[[Tensor, Tensor | None], Tensor]) -> Chooser:
         augmentation = self._actor_critic.augmentation
@@ -168,14 +157,12 @@ class PolicyGradient(Agent):
         return self._actor_critic.kept(observations, self._noise, logit_mask=logit_mask).actions
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        rows, threshold = len(self._experience), self._online_threshold(view)
-        clamped = ClampedView(self.model)
-        self._actor_critic.keep_up(clamped, steps, rows, threshold, self._curious)
+        self._actor_critic.keep_up(view, steps, len(self._experience), self._curious)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
             self._actor_critic.plan(view)
-        self._actor_critic.select(ClampedView(self.model) if online else view, online)
+        self._actor_critic.select(view, online)
         return dict(self._actor_critic.metrics)
 
     def settings(self) -> storage.State:

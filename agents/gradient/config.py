@@ -20,7 +20,7 @@ class PolicyGradientConfig(Settings):
             200, and up to 800 while the data and the networks are small.
         learning_rate: Of the actor and the critics; 0.128 / width, and at most 0.003, if None.
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
-            to keep the policy exploring, and 0 at the end of a neutral `plan`.
+            to keep the policy exploring.
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
         finish_episodes: Has no effect: every real episode runs to its end.
 

@@ -104,10 +104,9 @@ class Actor(nn.Module):
         self,
         observations: Tensor,
         generator: torch.Generator,
-        gumbel: Tensor | None = None,
         logit_mask: Tensor | None = None,
     ) -> Draw:
-        """Draw an action for each flat observation, with new `gumbel` noise unless it is given."""
+        """Draw an action for each flat observation."""
         x = self.read(observations)
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
@@ -115,7 +114,7 @@ class Actor(nn.Module):
         latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
         scores = logits.detach()
         if self.actions.sizes:
-            scores = scores + (self.gumbel(len(scores), generator) if gumbel is None else gumbel)
+            scores = scores + self.gumbel(len(scores), generator)
         return Draw(self._flat(latent, scores, logit_mask), x, latent, log_spread, logits)
 
     def assess(self, draw: Draw) -> Choice:

@@ -24,7 +24,7 @@ RATE_BY_WIDTH, MOST_RATE = 0.128, 3e-3
 MAX_NORM, WEIGHT_DECAY = 10.0, 0.01
 TARGET_RATE, AVERAGE_RATE = 0.1, 0.02  # at which the slow critics and the slow actor follow
 FIRST_TEMPERATURE, TEMPERATURE_RANGE = 0.1, (1e-4, 10.0)
-COOLING = {"online": 3e-3, "offline": 1e-2, "sharp": 0.0}  # of its logarithm, in each update
+COOLING = {"online": 3e-3, "offline": 1e-2}  # of its logarithm, in each update
 EXPLORING_ENTROPY, REFINING_ENTROPY = -0.5, -1.0  # wanted of each continuous column, in [-1, 1]
 DISCRETE_ENTROPY = 0.35  # wanted of each discrete column, as a share of the most it can have
 WALKERS, WALK_STEPS, WALK_EVERY = 256, 10, 25  # the rollouts that find imagined starts
@@ -32,12 +32,12 @@ SMALL_FEATURES = 9
 SETTLING_UPDATES = 300  # for new critics to catch up with a trained actor, before they steer it
 
 # Online, the data follows the policy. Offline there are no real steps to vary, so entropy falls
-# sooner. Sharp is offline too, and pays nothing for entropy unless the config fixes its weight.
-Phase = Literal["online", "offline", "sharp"]
+# sooner.
+Phase = Literal["online", "offline"]
 
 
 def is_small(states: Codec, actions: Codec) -> bool:
-    """Whether narrow networks do for these spaces, and a few hundred walks can cover them."""
+    """Whether narrow networks do for these spaces."""
     return states.n_features + actions.n_features <= SMALL_FEATURES
 
 
@@ -114,7 +114,7 @@ class Trainer(nn.Module):
     ) -> dict[str, float]:
         """Take one step with each network, and return scalars to log."""
         config, generator = self.config, sampler.generator
-        tuned = 0.0 if phase == "sharp" else float(self.log_temperature.exp())
+        tuned = float(self.log_temperature.exp())
         temperature = tuned if config.entropy is None else config.entropy
         draws: list[Draw] = []
 
@@ -190,8 +190,6 @@ class Trainer(nn.Module):
 
         Without the second kind, the critics would only guess at where the policy leads. A log shows
         where another policy went, so offline some walks begin an episode, or go on from the last.
-        Online, a few episodes leave gaps in which the next may begin. So in a small space, some
-        walks begin with the columns of two real states mixed.
         """
         visited, generator = sampler.view.visited(), sampler.generator
 
@@ -203,14 +201,8 @@ class Trainer(nn.Module):
                 return real(n)
             return self._imagined[torch.randint(len(self._imagined), (n,), generator=generator)]
 
-        def mixed(n: int) -> Tensor:
-            first = real(n)
-            return first.where(torch.rand(first.shape, generator=generator) < 0.5, real(n))
-
         if self._critic_descent.taken % WALK_EVERY == 0:
-            mixable = is_small(self.actor.states, self.actor.actions) and not sampler.view.lags
-            sources = [real, mixed] if mixable else [real]
-            sources = sources if online else [real, sampler.reset, imagined]
+            sources = [real] if online else [real, sampler.reset, imagined]
             walkers = torch.cat([source(WALKERS // len(sources)) for source in sources])
             walk = sampler.rollout(lambda s: self.actor(s, generator).actions, walkers, WALK_STEPS)
             ended = torch.rand(walk.terminated.shape, generator=generator) < walk.terminated

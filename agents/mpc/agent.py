@@ -24,7 +24,13 @@ from lcdrl.agents.mpc.planner import HORIZON, Planner
 from lcdrl.agents.mpc.search import shifted
 from lcdrl.agents.objective import Objective, as_risk, saved_risk, steps_taken
 from lcdrl.agents.policy import Policy
-from lcdrl.agents.uncertainty import THRESHOLD, ClampedView, RewardScale, Shaping, offline_threshold
+from lcdrl.agents.uncertainty import (
+    ONLINE_THRESHOLD,
+    THRESHOLD,
+    RewardScale,
+    Shaping,
+    offline_threshold,
+)
 from lcdrl.checks import as_tensor, given_or_default
 from lcdrl.data.memory import Memory
 from lcdrl.dynamics import TransitionKernel
@@ -147,9 +153,9 @@ class MPC(Agent):
 
         def bold() -> Planner:
             planner = self._ready_planner()
-            threshold = self._online_threshold(planner.view)
             return replace(
-                planner, shaping=Shaping.of(self._scale, threshold, self._curious, self._limits)
+                planner,
+                shaping=Shaping.of(self._scale, ONLINE_THRESHOLD, self._curious, self._limits),
             )
 
         return self._carrying(bold, deterministic=False)
@@ -195,7 +201,7 @@ class MPC(Agent):
         view = ModelView(self.model)
         self._functions = functions_of(self.model)
         if guided:
-            view = ClampedView(view.noise_only() if self.risk == Mean() else self.model)
+            view = ModelView(view.noise_only() if self.risk == Mean() else self.model)
         self._scale = RewardScale.sample(view, np.random.default_rng(self.seed))
         if self._limits:
             self._limits.follow(view, self._scale.size, self.seed)
@@ -214,14 +220,10 @@ class MPC(Agent):
         return self._planner
 
     def _keep_up(self, view: ModelView, steps: int) -> None:
-        threshold = self._online_threshold(view)
         guided = self.config.updates != 0 and not self._objective.horizon
         if guided:
-            clamped = ClampedView(self.model)
-            self._ready_actor_critic().keep_up(
-                clamped, steps, len(self._experience), threshold, self._curious
-            )
-        self._prepare(min(threshold, offline_threshold(view)), guided)
+            self._ready_actor_critic().keep_up(view, steps, len(self._experience), self._curious)
+        self._prepare(offline_threshold(view), guided)
 
     def _improve(self, view: ModelView, online: bool) -> Metrics:
         if not online:
@@ -229,7 +231,7 @@ class MPC(Agent):
             self._prepare(offline_threshold(view), guided=False)
         metrics: Metrics = {}
         if self._guided:
-            (actor_critic := self._ready_actor_critic()).select(ClampedView(self.model), online)
+            (actor_critic := self._ready_actor_critic()).select(view, online)
             metrics |= actor_critic.metrics
         if self._limits:
             self._limits.expected = self._ready_planner().expected_costs(self.seed)

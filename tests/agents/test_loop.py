@@ -7,7 +7,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from lcdrl import Outcomes, Transitions
+from lcdrl import Transitions
 from lcdrl.agents import (
     MPC,
     Dyna,
@@ -19,9 +19,7 @@ from lcdrl.agents import (
     evaluate,
     load_agent,
 )
-from lcdrl.agents.control import control
 from lcdrl.agents.rollout import lambda_returns
-from lcdrl.dynamics.view import ModelView
 
 BRIEF_SEARCH = MPCConfig(horizon=2, candidates=16, outcomes=1, iterations=1, updates=3)
 QUICK = {
@@ -138,35 +136,10 @@ def test_policy_gradient_swings_the_real_pendulum_up():
     assert evaluate(PolicyGradient("Pendulum-v1", seed=0).learn(1000), "Pendulum-v1").mean() > -150
 
 
-def test_online_walks_reach_states_between_those_of_the_data():
-    class Still:
-        observation_space, action_space = gym.spaces.Box(-1, 1, (2,)), gym.spaces.Box(-1, 1)
-        start_observations = visited_observations = torch.tensor([[-1.0, -1.0], [1.0, 1.0]])
-
-        def atoms(self, observations, actions):
-            return Outcomes(observations[:, None], -actions.square(), 0 * actions.detach())
-
-    agent = PolicyGradient(seed=0)
-    agent._follow(Still())
-    agent._actor_critic.keep_up(ModelView(Still()), 1, rows=2, threshold=9, curious=False)
-    reached = agent._actor_critic.trainer._imagined.unique(dim=0)
-    assert reached.tolist() == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
-
-
 @pytest.mark.slow
 def test_policy_gradient_learns_discrete_actions_from_termination_alone(cartpole):
     agent = PolicyGradient(config=PolicyGradientConfig(updates=100), seed=0).plan(cartpole)
     assert evaluate(agent, "CartPole-v1", 5).mean() > 150  # random actions get 22
-
-
-def test_an_indifferent_explorer_keeps_to_a_choice_for_a_while_and_tries_all_equally():
-    agent = PolicyGradient("Acrobot-v1", seed=0)
-    for parameter in agent._actor_critic.trainer.actor.parameters():
-        parameter.data.zero_()
-    act = control(agent._exploring(), agent._memory)
-    stretches = np.array([act(np.zeros(6), 0.0) for _ in range(5000)]).reshape(100, 50)
-    assert (stretches == stretches[:, :1]).all()
-    np.testing.assert_allclose(np.bincount(stretches[:, 0]) / 100, 1 / 3, atol=0.12)
 
 
 def test_policy_gradient_feels_jumps(quick_kernel):

@@ -1,14 +1,12 @@
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
 
 from lcdrl import Transitions
-from lcdrl.agents import PolicyGradient
 from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.uncertainty import ClampedView, RewardScale, Shaping, online_threshold
+from lcdrl.agents.uncertainty import RewardScale, Shaping
 from lcdrl.dynamics.view import ModelView
 
 
@@ -62,13 +60,6 @@ def test_which_candidate_is_kept(options, kept):
     assert best is not candidates[kept]
 
 
-def test_the_longer_a_mistake_can_last_the_nearer_is_the_edge():
-    edges = [online_threshold([steps] * 2, 1000) for steps in (1, 200, 500, 1000, 10**6)]
-    assert edges == [9, 9, 4, 2, 2]
-    assert online_threshold([], time_limit=500) == 4
-    assert online_threshold([250, 750], time_limit=1000) == 4
-
-
 def test_an_explorer_pays_what_an_ending_costs(quick_kernel):
     x = np.random.default_rng(0).uniform(-1, 1, (300, 1))
     falls = x[:, 0] < -0.5
@@ -77,10 +68,4 @@ def test_an_explorer_pays_what_an_ending_costs(quick_kernel):
         rewards=-1 - 9 * falls,
     )  # fmt: skip
     kernel, step = quick_kernel(100).fit(data), torch.tensor([[[-0.8]], [[0.0]]]).double()
-    assert ClampedView(kernel).atoms(*step).rewards.mean().item() == pytest.approx(-10, abs=0.1)
-
-
-@pytest.mark.parametrize(("columns", "curious"), [(15, True), (16, False)])
-def test_novelty_is_sought_only_in_a_space_that_can_be_covered(columns, curious):
-    env = gym.make("Corridor-v0", actions=gym.spaces.Box(0, 10, (columns,)))
-    assert PolicyGradient(env)._curious == curious
+    assert ModelView(kernel).atoms(*step).rewards.mean().item() == pytest.approx(-10, abs=0.1)
