@@ -45,7 +45,7 @@ def evaluate_with_costs(
         >>> evaluate_with_costs(lambda observation: [0.0], "lcdrl/SlowPendulum-v0", episodes=2)[1]
         {'cost': array([31., 17.])}
     """
-    return _play(agent, env, episodes, seed, getattr(agent, "_cost_reader", None) or OfferedCosts())
+    return _play(agent, env, episodes, seed, getattr(agent, "cost_reader", None) or OfferedCosts())
 
 
 def evaluation_scalars(agent: Any, env: str | gym.Env, episodes: int) -> dict[str, float]:
@@ -58,20 +58,25 @@ def evaluation_scalars(agent: Any, env: str | gym.Env, episodes: int) -> dict[st
 def _play(
     agent: Any, env: str | gym.Env, episodes: int, seed: int, read_costs: CostReader
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    returns, real = np.zeros(count("episodes", episodes)), RealEnv(make_env(env))
+    returns = np.zeros(count("episodes", episodes))
+    real = RealEnv(make_env(env))
     timed = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers(real.env))
     limit = math.inf if timed else real.time_limit or MAX_EPISODE_STEPS
     act = as_behaviour(agent, real.env, deterministic=True)
     costs: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(episodes))
     for episode in range(episodes):
-        observation, reward, steps, ends = real.reset(int(seed) + episode), None, 0, [False]
+        observation = real.reset(int(seed) + episode)
+        reward = None
+        steps = 0
+        ends = [False]
         while not any(ends) and steps < limit:
             action = act(observation, reward, real.mask())
             before = copy.deepcopy(observation)  # the environment may reuse its array
             observation, reward, *ends = real.step(action)
             for name, cost in read_costs(real.info, (before, action, observation)).items():
                 costs[name][episode] += cost
-            returns[episode], steps = returns[episode] + reward, steps + 1
+            returns[episode] = returns[episode] + reward
+            steps = steps + 1
         if not (any(ends) or real.time_limit):
             warnings.warn(
                 f"An episode had not ended after {limit:,} steps, so its return is of those alone. "

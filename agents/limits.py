@@ -25,8 +25,11 @@ from lcdrl.risk import RiskFunction, describe
 
 CostLimit = float | Mapping[str, float] | None
 
-SAMPLED_COSTS, RESAMPLES = 2048, 32
-COMPARED_EPISODES, MOST_CORRECTION, SLACK = 5, 10.0, 0.1  # the last is a share of the bound
+SAMPLED_COSTS = 2048
+RESAMPLES = 32
+COMPARED_EPISODES = 5
+MOST_CORRECTION = 10.0
+SLACK = 0.1  # a share of the bound
 
 
 class Limits:
@@ -44,7 +47,8 @@ class Limits:
                 f"Set cost_limit to a finite number of at least 0, or a dict of such; got "
                 f"{cost_limit!r}."
             )
-        self.names, self.bounds = tuple(bounds), np.array([*bounds.values()], float)
+        self.names = tuple(bounds)
+        self.bounds = np.array([*bounds.values()], float)
         self.functions = by_name(cost_fn)
         if callable(cost_fn) and len(bounds) == 1:
             self.functions = {self.names[0]: cost_fn}
@@ -88,7 +92,7 @@ class Limits:
         if len(offered) == len(self.names) == 1:
             offered = self.names
         self._columns = {name: column for column, name in enumerate(offered)}
-        self._shown = view.memory.shown.dim
+        self._shown = view.history.shown.dim
         sampler = Sampler(view, seed, strict=False)
         states = sampler.reset(SAMPLED_COSTS, anywhere=True)
         actions = view.actions.draw(SAMPLED_COSTS, np.random.default_rng(seed))
@@ -103,7 +107,8 @@ class Limits:
 
         The successors may have one axis more than the steps, for their atoms.
         """
-        seen, acted = observations[..., : self._shown].flatten(0, -2), actions.flatten(0, -2)
+        seen = observations[..., : self._shown].flatten(0, -2)
+        acted = actions.flatten(0, -2)
         reached = successors[..., : self._shown].reshape(len(seen), -1, self._shown)
         known = known_costs(self.functions, seen, acted, reached)
         costs = {name: cost.reshape(successors.shape[:-1]) for name, cost in known.items()}
@@ -118,17 +123,18 @@ class Limits:
 
     def charged(self, data: Transitions, view: ModelView) -> Transitions:
         """Real steps, whose rewards pay for their costs. An unknown cost counts as none."""
-        own = data._with_costs(view.cost_names).costs
+        own = data.with_costs(view.cost_names).costs
         learned = None if own is None else torch.from_numpy(np.nan_to_num(own))
         paid = self.costs(*data.flat(), learned) @ self.multipliers.prices
-        return data._with(data._arrays() | {"rewards": data.rewards - paid.numpy()})
+        return data.replace(rewards=data.rewards - paid.numpy())
 
     def measure(self, totals: Tensor) -> np.ndarray:
         """From imagined episodes' costs (..., episodes, n_costs), what is held to the bounds.
 
         It is their risk and one standard error of that, times any correction by real episodes.
         """
-        losses, episodes = -totals.double().mT, totals.shape[-2]
+        losses = -totals.double().mT
+        episodes = totals.shape[-2]
         drawn = np.random.default_rng(0).integers(episodes, size=(RESAMPLES, episodes))
         measured = self.risk(losses[..., drawn]).std(-1) - self.risk(losses)
         return measured.numpy() * self._correction()
@@ -195,7 +201,8 @@ class Limits:
     def restore(self, state: storage.State) -> None:
         """Take the multipliers of `to_state`, if they are for these limits."""
         if [*state["bounds"].items()] == [*zip(self.names, self.bounds, strict=True)]:
-            self.multipliers.values, self.multipliers.unit = state["multipliers"], state["unit"]
+            self.multipliers.values = state["multipliers"]
+            self.multipliers.unit = state["unit"]
 
 
 def saved_arguments(state: storage.State | None) -> storage.State:

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FIRST_MULTIPLIER, MULTIPLIER_RANGE = 5.0, (1e-3, 1e3)
-FULL_ERROR, PROPORTIONAL_GAIN = 0.2, 0.25
+FIRST_MULTIPLIER = 5.0
+MULTIPLIER_RANGE = (1e-3, 1e3)
+FULL_ERROR = 0.2
+PROPORTIONAL_GAIN = 0.25
 # The integral gains, for an excess and for a margin. Online a policy changes slowly, and real steps
 # pay for any mistake.
-OFFLINE_GAINS, ONLINE_GAINS = (0.4, 0.4), (0.12, 0.03)
+OFFLINE_GAINS = (0.4, 0.4)
+ONLINE_GAINS = (0.12, 0.03)
 
 
 class Multipliers:
@@ -24,9 +27,11 @@ class Multipliers:
     """
 
     def __init__(self, bounds: np.ndarray) -> None:
-        self._bounds, self.values = bounds, np.full(len(bounds), FIRST_MULTIPLIER)
-        self.sizes, self.unit = torch.ones(2, len(bounds))
-        self._errors, self._seen = np.zeros(len(bounds)), np.zeros(len(bounds), bool)
+        self._bounds = bounds
+        self.values = np.full(len(bounds), FIRST_MULTIPLIER)
+        self.sizes, self.unit = torch.ones(2, len(bounds), dtype=torch.float32)
+        self._errors = np.zeros(len(bounds))
+        self._seen = np.zeros(len(bounds), bool)
 
     @property
     def prices(self) -> Tensor:
@@ -52,4 +57,5 @@ class Multipliers:
         errors = self._seen * ((costs - self._bounds) / total / FULL_ERROR).clip(-1, 1)
         gains = np.where(errors > 0, *(ONLINE_GAINS if online else OFFLINE_GAINS))
         change = steps * gains * errors + PROPORTIONAL_GAIN * (errors - self._errors)
-        self._errors, self.values = errors, (self.values * np.exp(change)).clip(*MULTIPLIER_RANGE)
+        self._errors = errors
+        self.values = (self.values * np.exp(change)).clip(*MULTIPLIER_RANGE)

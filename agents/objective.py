@@ -1,23 +1,27 @@
-"""What an agent maximises."""
+"""What an agent maximises.
+
+Static CVaR(α) of the return G is the most of b - E(b - G)₊ / α over the *budget* b. Each reward r
+takes the budget to (b - r) / γ, and a policy that sees the budget need only maximise a mean.
+"""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from lcdrl.checks import Settings
 from lcdrl.risk import CVaR, Mean, RiskFunction, describe, parse
 
 GAMMA = 0.99
+TIE_BREAK = 0.05  # the mean's weight beside the CVaR, so that a met budget leaves something to gain
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective(Settings):
-    """The risk of the return. See `RiskAverseDP` for the fields."""
+    """The risk of the return. `Agent` describes the fields."""
 
     risk: RiskFunction
-    gamma: float
+    gamma: float | None = None
     horizon: int | None = None
     static: bool = False
 
@@ -25,56 +29,63 @@ class Objective(Settings):
         super().__post_init__()
         self._positive("horizon")
         self._within(0, 1, "gamma")
-        if self.gamma == 1 and self.horizon is None:
-            raise ValueError("gamma=1 needs a horizon. Give one, or set gamma below 1.")
-        if self.static and not (isinstance(self.risk, CVaR) and self.gamma > 0):
+        if self.static and not (isinstance(self.risk, CVaR) and self.discount > 0):
             raise ValueError("static=True needs risk=CVaR(alpha) and gamma above 0.")
 
-    @classmethod
-    def of(
-        cls, risk: RiskFunction | str | None, gamma: float | None, horizon: int | None, static: bool
-    ) -> Self:
-        """From an agent's arguments."""
-        gamma = (GAMMA if horizon is None else 1.0) if gamma is None else gamma
-        return cls(risk=as_risk(risk), gamma=gamma, horizon=horizon, static=static)
+    @property
+    def discount(self) -> float:
+        """γ, or the usual one if none was given."""
+        if self.gamma is not None:
+            return self.gamma
+        return GAMMA if self.horizon is None else 1.0
+
+    @property
+    def span(self) -> float:
+        """Σ γᵗ over the horizon: what a reward of 1 on every step returns."""
+        if self.discount == 1:
+            return float(self.horizon or 0)
+        return (1 - (self.discount**self.horizon if self.horizon else 0)) / (1 - self.discount)
 
     @property
     def nested(self) -> bool:
         """Whether every step is measured by something other than its mean."""
         return not self.static and self.risk != Mean()
 
+    @property
+    def reactive(self) -> bool:
+        """Whether the best policy needs only the state: neither the step nor a budget."""
+        return not self.static and self.horizon is None
+
+    @property
+    def alpha(self) -> float:
+        """Of a static CVaR."""
+        assert isinstance(self.risk, CVaR)
+        return self.risk.alpha
+
+    def spend(self, budgets: Tensor, rewards: Tensor) -> Tensor:
+        """The budgets after these rewards."""
+        return (budgets - rewards) / self.discount
+
+    def utility(self, budgets: Tensor) -> Tensor:
+        """Of ending with so much of the budget unmet: -b₊ / α, and a little of -b."""
+        return -(budgets.relu() / self.alpha).lerp(budgets, TIE_BREAK)
+
     def described(self) -> dict[str, Any]:
         """The fields as JSON values. A user's own measure is None."""
         return vars(self) | {"risk": describe(self.risk)}
 
-    def check_exportable(self) -> None:
+    def require_finite(self) -> None:
+        """Refuse a sum that never ends."""
+        if self.gamma == 1 and self.horizon is None:
+            raise ValueError("gamma=1 needs a horizon. Give one, or set gamma below 1.")
+
+    def require_reactive(self) -> None:
         """Refuse a module of observations alone, where the policy needs more."""
-        if self.static or self.horizon is not None:
+        if not self.reactive:
             raise ValueError(
                 "This policy depends on the step or on the rewards so far, so it is no module of "
                 "the observation alone. Use controller()."
             )
-
-    def check_predictable(self) -> None:
-        """Refuse to act from observations alone, if the policy needs rewards too."""
-        if self.static:
-            raise RuntimeError(
-                "A static CVaR policy needs each step's reward. Use act = agent.controller(), then "
-                "act(observation, None) as an episode begins and act(observation, reward) after."
-            )
-
-    @property
-    def span(self) -> float:
-        """Σ γᵗ over the horizon: what a reward of 1 on every step returns."""
-        if self.gamma == 1:
-            return float(self.horizon or 0)
-        return (1 - (self.gamma**self.horizon if self.horizon else 0)) / (1 - self.gamma)
-
-
-def steps_taken(rows: int, state: Any, episode_start: Any) -> np.ndarray:
-    """Each row's steps in its episode, from the `state` that `predict` last returned."""
-    steps = np.zeros(rows, int) + (0 if state is None else state)
-    return steps if episode_start is None else np.where(episode_start, 0, steps)
 
 
 def as_risk(risk: RiskFunction | str | None) -> RiskFunction:

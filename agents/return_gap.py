@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 
 FAR_APART = 0.5  # a gap at which one return is about three times the other
-ROUNDS_AT_END, ROUNDS_UNDER_WAY = 2, 4  # early gaps close as the model learns, so those must last
+# Early gaps close as the model learns, so those must last
+ROUNDS_AT_END = 2
+ROUNDS_UNDER_WAY = 4
 TOO_HOPEFUL = (
     "The policy may be using the model's errors. Take more real steps, and check that the "
     "observation holds the whole state and that any reward_fn is right."
@@ -15,7 +17,7 @@ TOO_GLOOMY = (
     "Judge it by real episodes."
 )
 
-Episodes = list[tuple[float, int]]  # the return and length of each
+Played = list[tuple[float, int]]  # the return and length of each
 
 
 def return_gap(imagined: float, real: float, spread: float) -> float:
@@ -28,11 +30,11 @@ class ReturnGap:
 
     def __init__(self) -> None:
         self._imagined: list[float] = []
-        self._rounds_apart, self._warned, self._message = 0, False, ""
+        self._rounds_apart = 0
+        self._warned = False
+        self._message = ""
 
-    def measure(
-        self, metrics: dict[str, float], played: Episodes, every: Episodes
-    ) -> dict[str, float]:
+    def measure(self, metrics: dict[str, float], played: Played, every: Played) -> dict[str, float]:
         """The scalar to log for a round, if it has both returns.
 
         The real return is the evaluation's, or else that of the episodes that the policy `played`
@@ -42,7 +44,8 @@ class ReturnGap:
             return {}
         promises = self._imagined = [*self._imagined[-1:], metrics["model/imagined_return"]]
         if "eval/mean_reward" in metrics:
-            real, promises = metrics["eval/mean_reward"], promises[-1:]
+            real = metrics["eval/mean_reward"]
+            promises = promises[-1:]
         elif played:
             real = float(np.mean([total for total, _ in played]))
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,14 +11,18 @@ from torch import Tensor
 from lcdrl.agents.limits import Limits
 from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, RewardScale, Shaping
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Policy, Sampler, Steps
+from lcdrl.envs.policy import Policy
+from lcdrl.envs.sampler import Rollout, Sampler, Steps, survival
 
-EPISODES, SIMULATED_STEPS = 32, 500
+EPISODES = 32
+SIMULATED_STEPS = 500
 REPEATS = 4  # the most episodes that begin at each known start, on average
 STRETCH = 25  # steps between checks of whether any episode still runs
 # A cost may be rare, so under limits a noisy model plays more episodes: about so many steps, and
 # enough for so many episodes in the tail that a risk measure reads.
-COSTED_STEPS, TAIL_EPISODES, MOST_EPISODES = 2**14, 20, 2**14
+COSTED_STEPS = 2**14
+TAIL_EPISODES = 20
+MOST_EPISODES = 2**14
 
 
 class Imagined(NamedTuple):
@@ -40,12 +44,6 @@ class Imagined(NamedTuple):
         return cls(returns, np.empty((len(returns), 0)), np.zeros(len(returns)))
 
 
-def running(stops: Tensor) -> Tensor:
-    """Which steps no earlier one has stopped, from flags (horizon, batch). The same shape."""
-    stops = stops.bool().long()
-    return stops.cumsum(0) == stops
-
-
 def within_data(sampler: Sampler, steps: Steps, threshold: float) -> Tensor:
     """Which steps of a rollout come before the first whose novelty passes the threshold."""
     return (sampler.novelty(steps, floor=threshold) > threshold).cumsum(0) == 0
@@ -59,7 +57,7 @@ def imagine(
     shaping: Shaping,
     gamma: float,
     priced: bool = True,
-) -> tuple[Steps, Tensor, Tensor]:
+) -> tuple[Rollout, Tensor, Tensor]:
     """A rollout, with its shaped rewards and its discounts, both of shape (horizon, batch).
 
     A discount is γ times the chance of going on. A clock ends a rollout however novel the step is.
@@ -78,13 +76,36 @@ def imagine(
 
 def lambda_returns(rewards: Tensor, discounts: Tensor, next_values: Tensor, lam: float) -> Tensor:
     """Gₜ = rₜ + γₜ ((1 - λ) V(sₜ₊₁) + λ Gₜ₊₁), ending in V. All shapes are (horizon, batch)."""
-    returns, following = [], next_values[-1]
+    returns = []
+    following = next_values[-1]
     for reward, discount, value in reversed(
         list(zip(rewards, discounts, next_values, strict=True))
     ):
         following = reward + discount * value.lerp(following, lam)
         returns.append(following)
     return torch.stack(returns[::-1])
+
+
+class SideBySide(Policy):
+    """Gives each policy an equal block of the batch."""
+
+    def __init__(self, policies: Sequence[Policy]) -> None:
+        super().__init__()
+        self._policies = policies
+
+    def begin(self, states: Tensor) -> list[Any]:
+        return [policy.begin(block) for policy, block in self._blocks(states)]
+
+    def act(self, states: Tensor, carry: Any, mask: Tensor | None = None) -> tuple[Tensor, Any]:
+        acted = [policy.act(block, own) for policy, block, own in self._blocks(states, carry)]
+        actions, carries = zip(*acted, strict=True)
+        return torch.cat(actions), carries
+
+    def paid(self, carry: Any, rewards: Tensor) -> list[Any]:
+        return [policy.paid(own, block) for policy, block, own in self._blocks(rewards, carry)]
+
+    def _blocks(self, rows: Tensor, *carries: Any) -> Any:
+        return zip(self._policies, rows.chunk(len(self._policies)), *carries, strict=True)
 
 
 @torch.no_grad()
@@ -111,43 +132,37 @@ def imagined_episodes(
     limit = min(time_limit, SIMULATED_STEPS)
     episodes = EPISODES if limits is None else _costed_episodes(view, limits, limit, effort)
 
-    def side_by_side(states: Tensor) -> Tensor:
-        blocks = zip(policies, states.split(episodes), strict=True)
-        return torch.cat([policy(block) for policy, block in blocks])
-
     sampler = Sampler(view, seed, denoise=limits is None, copies=len(policies))
     # A few episodes show too little of where they may begin, so other visited states fill in. A
     # cost may be past avoiding in those, though.
     shown = episodes if limits else min(episodes, REPEATS * len(view.starts()))
     starts = torch.cat([sampler.reset(shown), sampler.reset(episodes - shown, anywhere=True)])
     states = starts.repeat(len(policies), 1)
-    alive, totals = torch.ones(len(states), dtype=torch.bool), torch.zeros(len(states)).double()
-    costs = torch.zeros(len(states), len(limits.names) if limits else 0)
-    believed, unplayed = torch.zeros(2, len(states))
+    together = SideBySide(policies)
+    carry = together.begin(states)
+    alive = states.new_ones(len(states), dtype=torch.bool)
+    totals, believed, unplayed = states.new_zeros(3, len(states), dtype=torch.float64)
+    costs = totals.new_zeros(len(states), len(limits.names) if limits else 0)
     for first in range(0, limit, STRETCH):
-        steps = sampler.rollout(side_by_side, states, min(STRETCH, limit - first))
+        steps = sampler.rollout(together, states, min(STRETCH, limit - first), carry)
         lost = ~within_data(sampler, steps, ONLINE_THRESHOLD)
         stops = lost | (steps.terminated > 0)
-        left, counted = (
-            time_limit - first - torch.arange(len(stops))[:, None],
-            alive & running(stops),
-        )
+        counted = alive & survival(~stops).bool()
+        left = (time_limit - first - torch.arange(len(stops))[:, None]).to(steps.rewards)
         totals += steps.rewards.where(~lost, -scale.cost * left).where(counted, 0).sum(0)
         if limits is not None:
             own = limits.costs(
                 steps.observations, steps.actions, steps.next_observations, steps.costs
             )
-            costs += (
-                own.where(~lost[..., None], limits.multipliers.sizes)
-                .where(counted[..., None], 0)
-                .sum(0)
-            )
+            own = own.where(~lost[..., None], limits.multipliers.sizes)
+            costs += own.where(counted[..., None], 0).sum(0)
             believed += counted.sum(0)
             unplayed += ((left - 1) * (counted & lost)).sum(0)
         alive = alive & ~stops.any(0)
         if not alive.any():
             break
-        states = steps.next_observations[-1].where(alive[:, None], states)
+        states = steps.reached.where(alive[:, None], states)
+        carry = steps.carries[-1]
     totals[alive] *= time_limit / limit
     returns = totals.view(-1, episodes).numpy()
     if limits is None:

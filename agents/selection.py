@@ -33,7 +33,8 @@ class Selection(Generic[T]):
     costs: np.ndarray
 
     def __init__(self, margin: float | None = 0.0, ties_to_first: bool = False) -> None:
-        self._margin, self._ties_to_first = margin, ties_to_first
+        self._margin = margin
+        self._ties_to_first = ties_to_first
         self._returns: np.ndarray | None = None
         self._excess = math.inf
 
@@ -45,10 +46,13 @@ class Selection(Generic[T]):
     def offer(self, candidates: Sequence[T], judged: Imagined) -> T:
         """Judge these in order, by the first rows of `judged`, and give the best."""
         for candidate, returns, costs, excess in zip(candidates, *judged, strict=False):
-            safer, as_safe = excess < self._excess, excess == self._excess
+            safer = excess < self._excess
+            as_safe = excess == self._excess
             if self._returns is None or safer or (as_safe and self._wins(returns - self._returns)):
-                self.best, self._returns = copy.deepcopy(candidate), returns
-                self.costs, self._excess = costs, excess
+                self.best = copy.deepcopy(candidate)
+                self._returns = returns
+                self.costs = costs
+                self._excess = excess
         return self.best
 
     def _wins(self, gains: np.ndarray) -> bool:

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.limits import Limits
-from lcdrl.dynamics import Outcomes
-from lcdrl.dynamics.dataset import evenly
+from lcdrl.dynamics import Model, Outcomes
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.episodes import MAX_NOVELTY
 from lcdrl.envs.sampler import Sampler, Steps
+from lcdrl.nn import evenly
 from lcdrl.seeding import draw_seed
 
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
@@ -26,11 +26,12 @@ THRESHOLD = MAX_NOVELTY
 ONLINE_THRESHOLD = 3 * THRESHOLD  # real steps can correct the model, so they may go further
 NEAR_ENOUGH = 1.0  # in standard deviations; see `offline_threshold`
 RAMP = 1 / 3  # uncertainty rises over this share of the threshold, on either side of it
-EXPLORING_SHARE = 0.5  # of each call to `learn` seeks novelty; the rest refines the policy
 UNKNOWN_COST = 0.1  # of a wholly uncertain step, in typical costs
 BONUS = 0.5  # in typical rewards
 MOST_BONUS = 20.0  # the novelty past `KNOWN` at which the bonus stops growing
-SAMPLED_REWARDS, SORTED_REWARDS = 1024, 100_000
+SAMPLED_REWARDS = 1024
+SORTED_REWARDS = 100_000
+SORTED_STATES = 1000
 RARE = 0.1  # the share of rewards at either end that does not count as typical
 
 
@@ -134,11 +135,34 @@ class Shaping:
         )
 
 
+class ClampedView(ModelView):
+    """A model whose states stay near the range of its data, for a policy gradient.
+
+    Some directions have no data at all, such as that which takes a cosine above 1. Errors can grow
+    along them step by step, and a gradient soon finds them. So a column may pass its extreme only
+    by as much as that lies beyond its quartile. That is far where the data thins out, and hardly at
+    all at a hard limit.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        visited = self.visited()
+        whole = self.observations.whole
+        lower, upper = evenly(visited, SORTED_STATES).quantile(visited.new_tensor([0.25, 0.75]), 0)
+        self._low = (2 * visited.amin(0) - lower).masked_fill(whole, -torch.inf)
+        self._high = (2 * visited.amax(0) - upper).masked_fill(whole, torch.inf)
+
+    def outcome(self, *step: Any, **replay: Any) -> Outcomes:
+        out = super().outcome(*step, **replay)
+        return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
+
+
 class ShapedModel:
     """A model whose sampled steps pay the bonus and the costs, for agents that only see rewards."""
 
     def __init__(self, view: ModelView, shaping: Shaping) -> None:
-        self._view, self._shaping = view, shaping
+        self._view = view
+        self._shaping = shaping
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._view.model, name)

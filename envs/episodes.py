@@ -11,14 +11,14 @@ from lcdrl.data.costs import as_info
 from lcdrl.dynamics import Model
 from lcdrl.envs.sampler import Sampler, Steps
 from lcdrl.envs.simulator import open_model, usable_actions
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 from lcdrl.seeding import resolve_seed
 from lcdrl.storage import PathLike
 
 MAX_NOVELTY = 3.0
 
 
-@in_float32
+@in_plain_mode
 class Episodes:
     """n episodes that advance together, and are cut off at a time limit or far from the data.
 
@@ -41,15 +41,17 @@ class Episodes:
             raise ValueError(f"Set max_novelty above 0, or to None; got {max_novelty}.")
         view = open_model(model)
         self.sampler = Sampler(view, resolve_seed(seed))
-        self.states = view.observations if shows_history else view.memory.shown
+        self.states = view.observations if shows_history else view.history.shown
         self.actions = view.actions
         limit = view.time_limit if max_episode_steps is None else max_episode_steps
         self.time_limit = count("max_episode_steps", limit)
-        self.max_novelty, self.start_anywhere = max_novelty, start_anywhere
+        self.max_novelty = max_novelty
+        self.start_anywhere = start_anywhere
         self.novelty_terminates = novelty_terminates
         self.ages = np.zeros(n, dtype=np.int64)
         self.observations: Tensor | None = None
-        self._given, self._rows = view.given, torch.zeros(n, dtype=torch.long)
+        self._log = view.logged_steps
+        self._rows = torch.zeros(n, dtype=torch.long)
 
     def seed(self, seed: int) -> None:
         """Restart the private random stream."""
@@ -68,11 +70,11 @@ class Episodes:
 
     def _starts(self, which: np.ndarray) -> Tensor:
         n = int(which.sum())
-        if self._given is None:
+        if self._log is None:
             return self.sampler.reset(n, anywhere=self.start_anywhere)
-        rows = torch.randint(len(self._given.log), (n,), generator=self.sampler.generator)
+        rows = torch.randint(len(self._log[0]), (n,), generator=self.sampler.generator)
         self._rows[which] = rows
-        return self._given.steps[0][rows].to(self.sampler.view.observations.dtype)
+        return self._log[0][rows].to(self.sampler.view.observations.dtype)
 
     def costs(self, steps: Steps) -> dict[str, np.ndarray]:
         """What the steps' `info` holds, with a value for each episode."""
@@ -86,13 +88,14 @@ class Episodes:
             raise RuntimeError("Call reset() before step().")
         actions = usable_actions(self.sampler.view, actions, len(self.ages))
         logged = None
-        if self._given:  # after the log's last step comes its first
-            logged = self._given.steps[2][self._rows]
-            self._rows = (self._rows + 1) % len(self._given.log)
+        if self._log:  # after the log's last step comes its first
+            logged = self._log[2][self._rows]
+            self._rows = (self._rows + 1) % len(self._log[0])
         steps = self.sampler.step(self.observations, actions, logged)
         self.observations = steps.next_observations
         self.ages += 1
-        terminated, truncated = steps.terminated.numpy() > 0, self.ages >= self.time_limit
+        terminated = steps.terminated.numpy() > 0
+        truncated = self.ages >= self.time_limit
         if self.max_novelty is not None:
             novelty = self.sampler.novelty(steps, floor=self.max_novelty).numpy()
             # Gymnasium allows no truncation on an episode's first step.

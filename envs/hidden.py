@@ -12,7 +12,8 @@ class Sensors(gym.ObservationWrapper):
     def __init__(self, task: str, columns: list[int], noise: float = 0.0, **settings: Any) -> None:
         super().__init__(gym.make(task, **settings).unwrapped)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(columns),))
-        self._columns, self._noise = columns, noise
+        self._columns = columns
+        self._noise = noise
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         return self.np_random.normal(observation[self._columns], self._noise).astype(np.float32)
@@ -30,7 +31,8 @@ class Delay(gym.ActionWrapper):
         return super().reset(seed=seed, options=options)
 
     def action(self, action: np.ndarray) -> np.ndarray:
-        due, self._queue = self._queue[0], np.concatenate([self._queue[1:], [action]])
+        due = self._queue[0]
+        self._queue = np.concatenate([self._queue[1:], [action]])
         return due
 
 

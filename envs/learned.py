@@ -1,6 +1,5 @@
 """A model as a Gymnasium environment, single or vectorised."""
 
-import inspect
 from copy import deepcopy
 from typing import Any
 
@@ -71,15 +70,13 @@ class LearnedEnv(gym.Env):
         return observation, float(steps.rewards), bool(terminated[0]), bool(truncated[0]), info
 
 
-def made(model: Model | PathLike, **options: Any) -> LearnedEnv:
-    """The entry point of `gymnasium.make`, whose `max_episode_steps` replaces the model's own.
+def made(model: Model | PathLike, time_limit: int | None = None, **options: Any) -> LearnedEnv:
+    """The entry point of `gymnasium.make`.
 
-    Gymnasium keeps that argument for a `TimeLimit` around the result, which can only shorten
-    episodes, and has no way to tell the environment. So it is read from the caller's arguments.
+    Gymnasium keeps `max_episode_steps` for a `TimeLimit` around the result, which can only shorten
+    episodes. So here `time_limit` replaces the model's own.
     """
-    given = inspect.getargvalues(inspect.currentframe().f_back).locals  # type: ignore[union-attr, arg-type]
-    limit = given.get("max_episode_steps") or getattr(given.get("id"), "max_episode_steps", None)
-    options.setdefault("max_episode_steps", None if limit == -1 else limit)
+    options.setdefault("max_episode_steps", time_limit)
     return LearnedEnv(model, **options)
 
 

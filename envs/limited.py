@@ -11,7 +11,8 @@ class SpeedLimit(gym.Wrapper):
 
     def __init__(self, task: gym.Env, speed: Callable[[Any, Any], float], limit: float) -> None:
         super().__init__(task.unwrapped)
-        self._speed, self._limit = speed, limit
+        self._speed = speed
+        self._limit = limit
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)

@@ -1,18 +1,21 @@
 """The step under every rollout and learned environment. It trusts its inputs."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Policy
 
 CERTAIN_END = 0.999  # a probability of termination at which a rollout stops moving
-BELOW_ONE = 1 - 1e-6
+LAST_LEVEL = 1 - 1e-6  # the highest that stays below 1 in float32
 
-# From flat observations (B, obs_dim) to flat actions (B, action_dim) within their space.
-Policy = Callable[[Tensor], Tensor]
+
+def survival(going_on: Tensor) -> Tensor:
+    """The chance of reaching each step, from each one's chance of going on. Both (horizon, B)."""
+    return torch.cat([torch.ones_like(going_on[:1]), going_on[:-1]]).cumprod(0)
 
 
 @dataclass(frozen=True)
@@ -35,18 +38,27 @@ class Steps:
     log_weights: Tensor
     costs: Tensor | None = None
 
-    @staticmethod
-    def stack(steps: Sequence["Steps"]) -> "Steps":
-        """A rollout, from its steps."""
-        given = [name for name, field in vars(steps[0]).items() if field is not None]
-        return Steps(*(torch.stack([getattr(step, name) for step in steps]) for name in given))
+    @property
+    def alive(self) -> Tensor:
+        """For each step of a rollout, the chance that no earlier one has terminated."""
+        return survival(1 - self.terminated)
 
     def returns(self, gamma: float = 1.0) -> Tensor:
         """A rollout's discounted rewards up to termination, shape (B,)."""
-        total = torch.zeros_like(self.rewards[0])
-        for reward, terminated in zip(self.rewards.flip(0), self.terminated.flip(0), strict=True):
-            total = reward + gamma * (1 - terminated) * total
-        return total
+        return (survival(gamma * (1 - self.terminated)) * self.rewards).sum(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rollout(Steps):
+    """A policy's steps.
+
+    Attributes:
+        carries: The policy's, before each step and after the last.
+        reached: The observations from which to go on, shape (B, obs_dim).
+    """
+
+    carries: list[Any]
+    reached: Tensor
 
 
 class Sampler:
@@ -71,8 +83,12 @@ class Sampler:
         even: bool = False,
         strict: bool = True,
     ) -> None:
-        self.view, self.smooth, self._copies, self._even = view, smooth, copies, even
-        self._central, self._strict = denoise and view.deterministic, strict
+        self.view = view
+        self.smooth = smooth
+        self._copies = copies
+        self._even = even
+        self._central = denoise and view.deterministic
+        self._strict = strict
         self.generator = torch.Generator().manual_seed(seed)
 
     def reset(self, n: int, *, anywhere: bool = False) -> Tensor:
@@ -85,11 +101,9 @@ class Sampler:
         certain = self._central and self.smooth
         levels, coins = (None, None) if certain else self._noise(observations)
         levels = None if self._central else levels
-        if logged is None:
-            out = self.view.outcome(observations, actions, levels, self.smooth)
-        else:
-            out = self.view.replayed(observations, actions, levels, logged)
-        rewards, terminated = out.rewards.squeeze(1), out.terminated.squeeze(1)
+        out = self.view.outcome(observations, actions, levels, self.smooth, logged=logged)
+        rewards = out.rewards.squeeze(1)
+        terminated = out.terminated.squeeze(1)
         if self._strict:
             _require_finite(rewards.detach() + terminated.detach(), observations, actions)
         return Steps(
@@ -104,22 +118,37 @@ class Sampler:
 
     def _noise(self, rows: Tensor) -> tuple[Tensor, ...]:
         """A level for each row's outcome and a coin for its end, both uniform on [0, 1)."""
-        noise = torch.rand(2, len(rows) // self._copies, generator=self.generator)
+        noise = torch.rand(
+            2, len(rows) // self._copies, generator=self.generator, dtype=torch.float32
+        )
         if self._even:  # one draw in each equal share of [0, 1), in a random order
-            shares = torch.rand(noise.shape, generator=self.generator).argsort(1)
-            noise = ((shares + noise) / noise.shape[1]).clamp(max=BELOW_ONE)
+            shares = torch.rand(noise.shape, generator=self.generator, dtype=torch.float32).argsort(
+                1
+            )
+            noise = ((shares + noise) / noise.shape[1]).clamp(max=LAST_LEVEL)
         noise = noise.to(rows.device)
         return (noise.repeat(1, self._copies) if self._copies > 1 else noise).unbind()
 
-    def rollout(self, policy: Policy, observations: Tensor, horizon: int) -> Steps:
-        """Follow `policy` for `horizon` steps. A row that terminates stays where it was."""
-        steps, ended = [], observations.new_zeros(len(observations), 1, dtype=torch.bool)
+    def rollout(
+        self, policy: Policy, observations: Tensor, horizon: int, carry: Any = None
+    ) -> Rollout:
+        """Follow `policy` for `horizon` steps, from the start of an episode unless it has a carry.
+
+        A row that terminates stays where it was.
+        """
+        carries = [policy.begin(observations) if carry is None else carry]
+        ended = observations.new_zeros(len(observations), 1, dtype=torch.bool)
+        steps = []
         for _ in range(horizon):
-            steps.append(step := self.step(observations, policy(observations)))
+            actions, carry = policy.act(observations, carries[-1])
+            steps.append(step := self.step(observations, actions))
+            carries.append(policy.paid(carry, step.rewards))
             # Past the end the model has no data, and its states could grow without bound.
             ended = ended | (step.terminated[:, None] > CERTAIN_END)
             observations = observations.where(ended, step.next_observations)
-        return Steps.stack(steps)
+        given = [name for name, field in vars(steps[0]).items() if field is not None]
+        fields = (torch.stack([getattr(step, name) for step in steps]) for name in given)
+        return Rollout(*fields, carries=carries, reached=observations)
 
     def novelty(self, steps: Steps, floor: float = 0.0) -> Tensor:
         """As `ModelView.novelty`, in the shape of the steps' rewards."""

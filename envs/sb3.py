@@ -31,7 +31,8 @@ class SB3Codec:
         self.space = _sb3_space(codec.space, allow_dict=not acts)
         if acts and isinstance(self.space, spaces.Box):
             self.space = _with_room(self.space)
-        self._own, self._codec = codec, Codec(self.space, codec.name)
+        self._own = codec
+        self._codec = Codec(self.space, codec.name)
 
     def to_sb3(self, flat: Tensor) -> Any:
         """Flat rows (batch, dim) as SB3's batch."""
@@ -43,7 +44,8 @@ class SB3Codec:
 
     def from_flat(self, flat: Tensor) -> Tensor:
         """The same, for actions that are flat already."""
-        flat, own = flat.to(self.offset.dtype) + self.offset.to(flat.device), self._own
+        flat = flat.to(self.offset.dtype) + self.offset.to(flat.device)
+        own = self._own
         return own.clip(flat).where((own.whole | (own.low == own.high)).to(flat.device), flat)
 
 
@@ -112,11 +114,11 @@ class LearnedVecEnv(VecEnv):
             novelty_terminates,
             self._shows_history,
         )
-        self._states, self._actions = (
-            SB3Codec(self._episodes.states),
-            SB3Codec(self._episodes.actions),
-        )
-        self.render_mode, self.num_envs = None, n_envs  # the base constructor asks for these
+        self._states = SB3Codec(self._episodes.states)
+        self._actions = SB3Codec(self._episodes.actions)
+        # The base constructor asks for these
+        self.render_mode = None
+        self.num_envs = n_envs
         super().__init__(n_envs, self._states.space, self._actions.space)
 
     def reset(self) -> Any:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 from lcdrl.checks import count
 from lcdrl.dynamics import Model, TransitionKernel
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Reactive
 from lcdrl.envs.sampler import Sampler, Steps
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 from lcdrl.seeding import resolve_seed
 from lcdrl.storage import PathLike
 
@@ -24,7 +26,7 @@ def open_model(model: Model | PathLike) -> ModelView:
     )
 
 
-@in_float32
+@in_plain_mode
 class Simulator:
     """Samples a model on tensors, with gradients.
 
@@ -97,10 +99,11 @@ class Simulator:
 
         The result's fields have shape (horizon, B, ...). A row that terminates stays where it was.
         """
-        starts, horizon = self.view.observations.flatten(observations), count("horizon", horizon)
-        return self._sampler.rollout(
-            lambda seen: self._checked(policy(seen), seen), starts, horizon
-        )
+        starts = self.view.observations.flatten(observations)
+        horizon = count("horizon", horizon)
+        checked = Reactive(lambda seen: self._checked(policy(seen), seen))
+        rollout = self._sampler.rollout(checked, starts, horizon)
+        return Steps(*(getattr(rollout, field.name) for field in fields(Steps)))
 
     def _checked(self, actions: Any, observations: Tensor) -> Tensor:
         flat = self.view.actions.flatten(actions).to(observations.device)

@@ -63,8 +63,10 @@ class TrueKernel:
     """A task's step at the midpoints of `n_atoms` equal shares of its noise."""
 
     def __init__(self, task: StochasticTask, n_atoms: int) -> None:
-        self.task, self.max_episode_steps = task, TIME_LIMITS.get(type(task).__name__)
-        self.observation_space, self.action_space = task.observation_space, task.action_space
+        self.task = task
+        self.max_episode_steps = TIME_LIMITS.get(type(task).__name__)
+        self.observation_space = task.observation_space
+        self.action_space = task.action_space
         self._codecs = Codec(self.observation_space), Codec(self.action_space, "actions")
         self._levels = (torch.arange(count("n_atoms", n_atoms)) + 0.5) / n_atoms
         rng = np.random.default_rng(0)
@@ -78,13 +80,14 @@ class TrueKernel:
         self, observations: Any, actions: Any, levels: Tensor | None, smooth: bool = False
     ) -> Outcomes:
         """Only atom ⌊n_atoms · level⌋ of each step, or the middle one if there are no levels."""
-        levels = torch.tensor([0.5]) if levels is None else levels
+        levels = torch.tensor([0.5], dtype=torch.float32) if levels is None else levels
         slots = (levels[:, None] * len(self._levels)).long()
         return self.at(observations, actions, self._levels[slots])
 
     def at(self, observations: Any, actions: Any, noise: Tensor) -> Outcomes:
         """The outcomes under given uniform noise, shape (N,) or (B, N)."""
-        states, chosen = self._codecs[0].flatten(observations), self._codecs[1].flatten(actions)
+        states = self._codecs[0].flatten(observations)
+        chosen = self._codecs[1].flatten(actions)
         noise = noise.expand(len(states), -1)
         successors, rewards = self.task.transition(states[:, None], chosen[:, None], noise)
         return Outcomes(
@@ -104,7 +107,8 @@ class GustyPendulum(StochasticTask):
 
     def __init__(self, g: float = 10.0) -> None:
         self.g = g
-        self.observation_space, self.action_space = _box([-1, -1, -8], [1, 1, 8]), _box([-2], [2])
+        self.observation_space = _box([-1, -1, -8], [1, 1, 8])
+        self.action_space = _box([-2], [2])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         angle, speed = rng.uniform([-math.pi, -1], [math.pi, 1])
@@ -116,7 +120,8 @@ class GustyPendulum(StochasticTask):
         return 2 * (torch.where(noise < 0.5, -1, 1) + 0.15 * normal)
 
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        angle, speed = torch.atan2(state[..., 1], state[..., 0]), state[..., 2]
+        angle = torch.atan2(state[..., 1], state[..., 0])
+        speed = state[..., 2]
         torque = action[..., 0].clamp(-2, 2)
         reward = -(angle**2 + 0.1 * speed**2 + 0.001 * torque**2)
         speed = (
@@ -133,13 +138,15 @@ class WetChicken(StochasticTask):
     """
 
     def __init__(self) -> None:
-        self.observation_space, self.action_space = _box([0, 0], [5, 5]), _box([-1, -1], [1, 1])
+        self.observation_space = _box([0, 0], [5, 5])
+        self.action_space = _box([-1, -1], [1, 1])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         return [0.0, 0.0]
 
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        (x, y), (along, across) = state.unbind(-1), action.clamp(-1, 1).unbind(-1)
+        (x, y) = state.unbind(-1)
+        (along, across) = action.clamp(-1, 1).unbind(-1)
         x = x + 1.5 * along - 0.5 + 0.6 * y + (3.5 - 0.6 * y) * (2 * noise - 1)
         successor = _stack(x.clamp(min=0), (y + across).clamp(0, 5)) * (x <= 5)[..., None]
         return successor, successor[..., 0]
@@ -153,7 +160,8 @@ class Inventory(StochasticTask):
     """
 
     def __init__(self) -> None:
-        self.observation_space, self.action_space = _box([0], [10]), _box([0], [20])
+        self.observation_space = _box([0], [10])
+        self.action_space = _box([0], [20])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         return [0.0]
@@ -174,23 +182,26 @@ class Trading(StochasticTask):
     """
 
     def __init__(self) -> None:
-        self.observation_space, self.action_space = _box([-4, -1], [4, 1]), _box([-1], [1])
+        self.observation_space = _box([-4, -1], [4, 1])
+        self.action_space = _box([-1], [1])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         return [0.0, 0.0]
 
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        price, position = state[..., 0], action[..., 0].clamp(-1, 1)
+        price = state[..., 0]
+        position = action[..., 0].clamp(-1, 1)
         crash = noise < 1 / 16
         normal = ndtri(torch.where(crash, 16 * noise, (16 * noise - 1) / 15).clamp(1e-6, 1 - 1e-6))
-        moved = (0.8 * price + 0.25 * normal + 0.15 - 2.4 * crash).clamp(-4, 4)
+        moved = (0.8 * price + 0.25 * normal + 0.15 - 2.4 * crash.to(price)).clamp(-4, 4)
         successor = _stack(moved, position)
         return successor, self.reward(state, action, successor)
 
     @staticmethod
     def reward(state: Tensor, action: Tensor, successor: Tensor) -> Tensor:
         """What these steps earn, as a `reward_fn`."""
-        (price, held), position = state.unbind(-1), action[..., 0].clamp(-1, 1)
+        (price, held) = state.unbind(-1)
+        position = action[..., 0].clamp(-1, 1)
         return position * (successor[..., 0] - price) - 0.05 * (position - held).abs()
 
 
@@ -203,7 +214,8 @@ class Selling(StochasticTask):
     """
 
     def __init__(self) -> None:
-        self.observation_space, self.action_space = _box([0, 0, 0], [20, 1, 2]), _box([0], [1])
+        self.observation_space = _box([0, 0, 0], [20, 1, 2])
+        self.action_space = _box([0], [1])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         return [20.0, 1.0, 1.0]
@@ -226,7 +238,8 @@ class Reservoir(StochasticTask):
     """
 
     def __init__(self) -> None:
-        self.observation_space, self.action_space = _box([-3], [5]), _box([-1], [1])
+        self.observation_space = _box([-3], [5])
+        self.action_space = _box([-1], [1])
 
     def draw_start(self, rng: np.random.Generator) -> list[float]:
         return [rng.uniform(-0.5, 0.5)]
@@ -255,7 +268,7 @@ class Ledge(StochasticTask):
     def transition(self, state: Tensor, action: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         places, speeds = state.chunk(2, -1)
         stretch = F.pad(places.diff(dim=-1), (1, 1)).diff(dim=-1)
-        pushes = action.clamp(-1, 1) @ torch.eye(5)[::2]
+        pushes = action.clamp(-1, 1) @ torch.eye(5, dtype=torch.float32)[::2]
         gust = torch.where(noise < 1 / 16, 0.14 + 0.12 * 16 * noise, 0)[..., None]
         speeds = (0.6 * speeds + 0.3 * stretch + 0.06 * pushes - 0.01 + gust).clamp(-1, 1)
         places = (places + speeds).clamp(-3, 1)

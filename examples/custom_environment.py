@@ -14,7 +14,8 @@ class Boiler(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple:
         super().reset(seed=seed)
-        self.pressure, self.steps = 0.5, 0
+        self.pressure = 0.5
+        self.steps = 0
         return np.float32([self.pressure]), {}
 
     def step(self, action: np.ndarray) -> tuple:

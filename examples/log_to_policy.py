@@ -15,7 +15,8 @@ def tank(level: float, valve: float) -> float:
 
 
 def main(steps: int = 1000) -> None:
-    valves, levels = rng.uniform(0, 1, steps), [0.5]
+    valves = rng.uniform(0, 1, steps)
+    levels = [0.5]
     for valve in valves[:-1]:
         levels.append(tank(levels[-1], valve))
     table = {"level": levels, "valve": valves}  # a path such as "log.csv" works too
@@ -26,7 +27,8 @@ def main(steps: int = 1000) -> None:
     model.fit(log[:-held_out])
     print(diagnose(model, log[-held_out:]).verdict())
 
-    agent, level = PolicyGradient(seed=0).plan(model), 0.7
+    agent = PolicyGradient(seed=0).plan(model)
+    level = 0.7
     for _ in range(20):
         valve, _ = agent.predict([level], deterministic=True)
         level = tank(level, valve.item())

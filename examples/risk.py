@@ -8,7 +8,8 @@ ENV = "lcdrl/Trading-v0"
 
 
 def main(steps: int = 2000, episodes: int = 500) -> None:
-    model, worst = TransitionKernel(seed=0).fit(collect(ENV, steps, seed=0)), CVaR(0.2)
+    model = TransitionKernel(seed=0).fit(collect(ENV, steps, seed=0))
+    worst = CVaR(0.2)
     agents = {
         "Neutral": RiskAverseDP(horizon=10, seed=0),
         "Averse": RiskAverseDP(risk=worst, static=True, horizon=10, seed=0),

@@ -1,1 +1,1 @@
-"""The `lcdrl` command, the paper's studies and the benchmarks. Not a stable Python interface."""
+"""The benchmarks, the paper's studies and the plots. Not a stable Python interface."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
-from lcdrl.agents.loop import ROUND_STEPS
+from lcdrl.agents.agent import ROUND_STEPS
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.output import Row
 
@@ -30,7 +30,9 @@ def kernel_errors(seeds: range) -> list[Row]:
     rows = []
     for name, changes in VARIANTS.items():
         for task in NOISY_TASKS:
-            problem, fitted, updated = PROBLEMS[task], [], []
+            problem = PROBLEMS[task]
+            fitted = []
+            updated = []
             for seed in seeds:
                 data = problem.draw(seed)
                 first, second = (

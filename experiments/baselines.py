@@ -19,13 +19,14 @@ from lcdrl import Outcomes, TransitionKernel, Transitions
 from lcdrl.agents.uncertainty import THRESHOLD, offline_threshold
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import held_out_rows
-from lcdrl.dynamics.trend import least_squares
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments.early_stopping import minimise
+from lcdrl.linear import least_squares
 from lcdrl.nn import ParallelNetworks, Standardiser, mlp
 from lcdrl.seeding import borrowed_global_state
 
-N_ATOMS, COMPONENTS = 64, 5
+N_ATOMS = 64
+COMPONENTS = 5
 
 
 def normal_atoms(columns: int) -> Tensor:
@@ -38,7 +39,8 @@ class LinearGaussian:
     """The least-squares line through these steps, with Gaussian noise. It predicts no reward."""
 
     def __init__(self, data: Transitions) -> None:
-        self.observation_space, self.action_space = data.observation_space, data.action_space
+        self.observation_space = data.observation_space
+        self.action_space = data.action_space
         observations, actions, successors = (part.double() for part in data.flat())
         self._line = least_squares(torch.cat([observations, actions], 1), successors - observations)
         misses = successors - self._mean(observations, actions)
@@ -66,7 +68,10 @@ class GaussianMixtureModel(ABC):
     ends: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, seed: int, steps: int, rate: float, width: int) -> None:
-        self.seed, self.steps, self.rate, self.width = seed, steps, rate, width
+        self.seed = seed
+        self.steps = steps
+        self.rate = rate
+        self.width = width
 
     @abstractmethod
     def _build(self, n_in: int, n_out: int) -> nn.Module:
@@ -82,17 +87,22 @@ class GaussianMixtureModel(ABC):
 
     def fit(self, data: Transitions) -> Self:
         """Maximise the likelihood."""
-        self.observation_space, self.action_space = data.observation_space, data.action_space
-        self._states, self._actions = Codec(data.observation_space), Codec(data.action_space)
+        self.observation_space = data.observation_space
+        self.action_space = data.action_space
+        self._states = Codec(data.observation_space)
+        self._actions = Codec(data.action_space)
         observations, actions, successors = data.flat()
-        self.visited_observations, self.max_episode_steps = observations, data.max_episode_steps
+        self.visited_observations = observations
+        self.max_episode_steps = data.max_episode_steps
         self.start_observations = observations[data.episode_starts()]
         rewards = torch.tensor(np.zeros(len(data)) if data.rewards is None else data.rewards)
         inputs = torch.cat([observations, self._actions.features(actions)], 1)
         targets = torch.cat([successors - observations, rewards[:, None]], 1)
         self._inputs = Standardiser(inputs.shape[1]).fit(inputs)
         self._targets = Standardiser(targets.shape[1]).fit(targets)
-        x, y, varies = self._inputs(inputs), self._targets(targets), self._targets.scale > 0
+        x = self._inputs(inputs)
+        y = self._targets(targets)
+        varies = self._targets.scale > 0
         with borrowed_global_state(self.seed):
             network = self._build(x.shape[1], 1 + 2 * y.shape[1])
 

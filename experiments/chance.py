@@ -10,14 +10,16 @@ from torch import Tensor
 
 from lcdrl.agents import RiskAverseDP
 from lcdrl.experiments.baselines import MODELS
-from lcdrl.experiments.kernel_error import Problem
+from lcdrl.experiments.kernel_error import KnownKernel
 from lcdrl.experiments.output import Row
 from lcdrl.experiments.risk_study import TRUTH
 from lcdrl.figures import panels
 
-RESERVOIR, STEPS = Problem("lcdrl/Reservoir-v0", 5000), 20
+RESERVOIR = KnownKernel("lcdrl/Reservoir-v0", 5000)
+STEPS = 20
 ASKED = (0.01, 0.05, 0.1)  # of the steps
-PLAYED_EPISODES, AIM = 10_000, 1.5
+PLAYED_EPISODES = 10_000
+AIM = 1.5
 
 
 def overflows(_observations: Tensor, _actions: Tensor, next_observations: Tensor) -> Tensor:
@@ -28,14 +30,18 @@ def overflows(_observations: Tensor, _actions: Tensor, next_observations: Tensor
 def happened(model: Any, asked: float, seed: int) -> tuple[float, float]:
     """The real share of steps that overflow under a plan on this model, and their mean reward."""
     agent = RiskAverseDP(gamma=0.9, cost_limit=asked * STEPS, cost_fn=overflows, seed=seed)
-    act, truth = agent.plan(model).controller(), RESERVOIR.truth()
+    act = agent.plan(model).controller()
+    truth = RESERVOIR.truth()
     generator = torch.Generator().manual_seed(0)
     starts = torch.randint(len(truth.start_observations), (PLAYED_EPISODES,), generator=generator)
-    states, rewards, totals = truth.start_observations[starts], None, np.zeros(2)
+    states = truth.start_observations[starts]
+    rewards = None
+    totals = np.zeros(2)
     for _ in range(STEPS):
         noise = torch.rand(PLAYED_EPISODES, generator=generator).clamp(min=1e-6)
         actions = torch.from_numpy(act(states, rewards))
-        before, (states, rewards) = states, truth.task.transition(states, actions, noise)
+        before = states
+        (states, rewards) = truth.task.transition(states, actions, noise)
         totals += float(overflows(before, actions, states).float().mean()), float(rewards.mean())
     return totals[0] / STEPS, totals[1] / STEPS
 
@@ -65,7 +71,8 @@ def study(seeds: range, picture: Path) -> list[Row]:
 
 def _draw(percents: dict[tuple[str, float], np.ndarray], picture: Path) -> None:
     figure, ((axis,),) = panels(1, 1, width=5.5, height=4.2)
-    line, ticks = np.array([0.7, 14]), [0.2, 0.5, 1, 2, 5, 10, 20]
+    line = np.array([0.7, 14])
+    ticks = [0.2, 0.5, 1, 2, 5, 10, 20]
     axis.fill_between(line, line / AIM, line * AIM, color="0.92", label=f"within a factor of {AIM}")
     axis.plot(line, line, color="0.6", linewidth=1)
     for order, name in enumerate(dict.fromkeys(name for name, _ in percents)):

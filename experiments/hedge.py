@@ -18,16 +18,26 @@ from lcdrl.envs import Simulator
 from lcdrl.experiments.output import Row
 from lcdrl.risk import CVaR
 
-DAYS, STRIKE, FEE = 20, 100.0, 0.002
-DEVIATION, CHANCE, JUMP, JUMP_DEVIATION, PRICED_DEVIATION = 0.0126, 0.02, -0.04, 0.02, 0.0141
-LOGGED_EPISODES, PLAYED_EPISODES, DITHER = 200, 10_000, 0.2
-FALL, TAIL = 0.96, CVaR(0.1)
+DAYS = 20
+STRIKE = 100.0
+FEE = 0.002
+DEVIATION = 0.0126
+CHANCE = 0.02
+JUMP = -0.04
+JUMP_DEVIATION = 0.02
+PRICED_DEVIATION = 0.0141
+LOGGED_EPISODES = 200
+PLAYED_EPISODES = 10_000
+DITHER = 0.2
+FALL = 0.96
+TAIL = CVaR(0.1)
 COLUMNS = ["spot", "days", "held"]
 
 
 def call(states: Tensor) -> tuple[Tensor, Tensor]:
     """Its price and its delta, from (..., columns) to (...)."""
-    spot, width = states[..., 0], PRICED_DEVIATION * states[..., 1].clamp(min=1e-12).sqrt()
+    spot = states[..., 0]
+    width = PRICED_DEVIATION * states[..., 1].clamp(min=1e-12).sqrt()
     moneyness = (spot / STRIKE).log() / width + width / 2
     return spot * ndtr(moneyness) - STRIKE * ndtr(moneyness - width), ndtr(moneyness)
 
@@ -39,7 +49,8 @@ def delta_hedge(states: Tensor) -> Tensor:
 
 def reward(states: Tensor, actions: Tensor, reached: Tensor) -> Tensor:
     """As a `reward_fn`."""
-    (spot, _, held), shares = states.T, actions[:, 0]
+    (spot, _, held) = states.T
+    shares = actions[:, 0]
     gain = shares * (reached[:, 0] - spot) - (call(reached)[0] - call(states)[0])
     return gain - FEE * spot * (shares - held).abs()
 
@@ -48,7 +59,8 @@ def play(policy: Callable[[Tensor], Tensor], episodes: int, generator: torch.Gen
     """Shape (episodes, DAYS, 8): each step's state, action, next state and reward."""
     jump_gain = CHANCE * (math.exp(JUMP + JUMP_DEVIATION**2 / 2) - 1)
     drift = -(DEVIATION**2) / 2 - math.log1p(jump_gain)  # the spot is a martingale
-    states, steps = torch.tensor([STRIKE, DAYS, 0.0]).double().repeat(episodes, 1), []
+    states = torch.tensor([STRIKE, DAYS, 0.0]).double().repeat(episodes, 1)
+    steps = []
     for _ in range(DAYS):
         actions = policy(states).clamp(0, 1)
         usual, jump = torch.randn(2, episodes, generator=generator)
@@ -89,7 +101,8 @@ def study(seeds: range) -> list[Row]:
     rows = []
     for seed in seeds:
         data = log(seed)
-        model, (before, actions, after) = TransitionKernel(seed=seed).fit(data), data.flat()
+        model = TransitionKernel(seed=seed).fit(data)
+        (before, actions, after) = data.flat()
         falls = model.atoms(before, actions).next_observations[..., 0] < FALL * before[:, :1]
         row = {
             "seed": seed,

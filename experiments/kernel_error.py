@@ -26,7 +26,7 @@ class _CalmPendulum(GustyPendulum):
 
 
 @dataclass(frozen=True)
-class Problem:
+class KnownKernel:
     """A task, how its training data is drawn, and which column's tail is judged (-1: reward)."""
 
     env_id: str
@@ -44,7 +44,8 @@ class Problem:
         steps = steps or self.steps
         if not self.uniform:
             return collect(self.env_id, steps, seed=seed)
-        truth, rng = self.truth(), np.random.default_rng(seed)
+        truth = self.truth()
+        rng = np.random.default_rng(seed)
         observations = Codec(truth.observation_space).draw(steps, rng)
         actions = Codec(truth.action_space).draw(steps, rng)
         out = _sample(truth, observations, actions, 1, rng)
@@ -66,11 +67,13 @@ class Problem:
         draws, each coordinate in standard deviations of s′ - s. It is averaged over 200 fresh
         queries and divided by the number of coordinates.
         """
-        fresh, rng = _fresh(self, seed), np.random.default_rng(seed)
+        fresh = _fresh(self, seed)
+        rng = np.random.default_rng(seed)
         observations, actions, successors = fresh.flat()
         out = model.atoms(observations, actions)
         before, _, after = train.flat()
-        scale, rows = (after - before).std(0), rng.permutation(len(fresh))[:200]
+        scale = (after - before).std(0)
+        rows = rng.permutation(len(fresh))[:200]
         draws = _sample(self.truth(), observations[rows], actions[rows], 256, rng).next_observations
         scale = scale.where(scale > 0, 1)  # a clock always moves by the same amount
         costs = torch.cdist(out.next_observations[rows] / scale, draws / scale, p=1).double()
@@ -82,7 +85,7 @@ class Problem:
 
 
 @cache
-def _fresh(problem: Problem, seed: int) -> Transitions:
+def _fresh(problem: KnownKernel, seed: int) -> Transitions:
     """The steps on which every model of this seed is judged."""
     return problem.draw(seed + FRESH_SEED, 4000)
 
@@ -95,9 +98,9 @@ def _sample(
 
 
 PROBLEMS = {
-    "Pendulum": Problem("Pendulum-v1", 2000, tail_column=2),
-    "Gusty pendulum": Problem("lcdrl/GustyPendulum-v0", 2000, tail_column=2),
-    "WetChicken": Problem("lcdrl/WetChicken-v0", 2500, uniform=True),
-    "Inventory": Problem("lcdrl/Inventory-v0", 2000),
-    "Trading": Problem("lcdrl/Trading-v0", 2000),
+    "Pendulum": KnownKernel("Pendulum-v1", 2000, tail_column=2),
+    "Gusty pendulum": KnownKernel("lcdrl/GustyPendulum-v0", 2000, tail_column=2),
+    "WetChicken": KnownKernel("lcdrl/WetChicken-v0", 2500, uniform=True),
+    "Inventory": KnownKernel("lcdrl/Inventory-v0", 2000),
+    "Trading": KnownKernel("lcdrl/Trading-v0", 2000),
 }

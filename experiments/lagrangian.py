@@ -37,7 +37,8 @@ class Lagrangian(BaseCallback):
 
     def __init__(self, record: CostRecord, limit: float) -> None:
         super().__init__()
-        self._record, self.multipliers = record, Multipliers(np.array([limit]))
+        self._record = record
+        self.multipliers = Multipliers(np.array([limit]))
         self._episode = (record.spec and record.spec.max_episode_steps) or REPRICE_EVERY
 
     def _on_step(self) -> bool:
@@ -46,7 +47,8 @@ class Lagrangian(BaseCallback):
     def _on_rollout_end(self) -> None:
         if not (isinstance(self.model, OffPolicyAlgorithm) and self.model.replay_buffer):
             raise ValueError("Only an off-policy rival can keep a limit. Choose another agent.")
-        rewards, costs = np.array(self._record.rewards), np.array(self._record.costs)
+        rewards = np.array(self._record.rewards)
+        costs = np.array(self._record.costs)
         if len(costs) % REPRICE_EVERY == 0:
             size = RewardScale.of(torch.from_numpy(rewards)).size
             self.multipliers.take_units(size, torch.from_numpy(costs)[:, None])

@@ -10,17 +10,21 @@ import torch
 from lcdrl import Model, Transitions
 from lcdrl.dynamics.diagnostics import randomised_ranks
 
-STATES, ACTIONS, EXACT = 20, 4, 10
+STATES = 20
+ACTIONS = 4
+EXACT = 10
 QUERIES = 4000
 
 
 def draw(rows: int, seed: int) -> tuple[Transitions, np.ndarray, np.ndarray]:
     """Steps, their mean next states (rows, 20), and the noisy columns' deviations (rows, 10)."""
-    inputs, rng = STATES + ACTIONS, np.random.default_rng(seed)
+    inputs = STATES + ACTIONS
+    rng = np.random.default_rng(seed)
     weights = np.random.default_rng(0).normal(size=(inputs, 2 * STATES - EXACT)) / inputs**0.5
     x = rng.normal(size=(rows, inputs))
     drift, loudness = np.split(np.tanh(x @ weights), [STATES], axis=1)
-    means, deviations = x[:, :STATES] + 0.3 * drift, 0.1 * np.exp(loudness / 2)
+    means = x[:, :STATES] + 0.3 * drift
+    deviations = 0.1 * np.exp(loudness / 2)
     noise = deviations * (rng.exponential(size=deviations.shape) - 1)
     successors = means + np.pad(noise, ((0, 0), (EXACT, 0)))
     data = Transitions(

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
+import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import ContinuousCritic
@@ -14,9 +15,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
 from torch import Tensor, nn
 
-from lcdrl.agents.sb3 import algorithms
+from lcdrl.agents import algorithms
+from lcdrl.data.history import History
 from lcdrl.data.lags import Differences
-from lcdrl.data.memory import Memory
 from lcdrl.data.spaces import Codec
 
 _SAC = {
@@ -79,24 +80,26 @@ class Stacked(gym.Wrapper):
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
         codecs = Codec(env.observation_space), Codec(env.action_space, "actions")
-        self._memory = memory = Memory.of(*codecs, STACKED_STEPS)
-        own, step = codecs[0].dim, codecs[0].dim + codecs[1].dim
-        firsts = [0, *range(own, memory.states.dim, step)]
+        self._history = history = History.of(*codecs, STACKED_STEPS)
+        own = codecs[0].dim
+        step = codecs[0].dim + codecs[1].dim
+        firsts = [0, *range(own, history.states.dim, step)]
         lags = [(old + i, new + i) for new, old in pairwise(firsts) for i in range(own)]
-        self._differences = Differences(memory.states.dim).set(lags, ())
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (memory.states.dim,))
+        self._differences = Differences(history.states.dim).set(lags, ())
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (history.states.dim,))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         return self._show(observation, None), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        past = self._memory.remember(self._state, self._memory.actions.flatten(action))
+        past = self._history.remember(self._state, self._history.actions.flatten(action))
         observation, reward, terminated, truncated, info = self.env.step(action)
         return self._show(observation, past), reward, terminated, truncated, info
 
     def _show(self, observation: Any, past: Tensor | None) -> np.ndarray:
-        self._state = self._memory.recall(self._memory.read(observation)[0], past)
+        flat = self._history.read(observation)[0]
+        self._state = self._history.first(flat) if past is None else torch.cat([flat, past], 1)
         return self._differences(self._state)[0].float().numpy()
 
 
@@ -120,18 +123,19 @@ def as_seen_by(name: str, env: gym.Env) -> gym.Env:
 
 def make_rival(name: str, env: gym.Env, seed: int) -> BaseAlgorithm:
     """Build a rival. SB3 seeds the global generators."""
-    settings, policy, seen = deepcopy(RIVALS[name]), cast(Any, "MlpPolicy"), cast(Any, env)
+    settings = deepcopy(RIVALS[name])
+    policy = cast(Any, "MlpPolicy")
+    seen = cast(Any, env)
     if name == "sb3-recurrentppo":
-        algorithm, policy = algorithms.contributed("RecurrentPPO"), "MlpLstmPolicy"
+        algorithm = algorithms.contributed("RecurrentPPO")
+        policy = "MlpLstmPolicy"
     else:
         algorithm = algorithms.resolve(name.split("-")[1])
     if name.endswith(("-ln", "-stacked", "recurrentppo")):  # these standardise, as lcdrl does
         seen = VecNormalize(DummyVecEnv([lambda: env]), norm_reward=name.endswith("ppo"))
     if name == "sb3-sac-ln":  # and this one tunes its entropy as lcdrl does
-        policy, settings["target_entropy"] = (
-            LayerNormPolicy,
-            -Codec(env.action_space, "actions").dim / 2,
-        )
+        policy = LayerNormPolicy
+        settings["target_entropy"] = -Codec(env.action_space, "actions").dim / 2
     try:
         return algorithm(policy, seen, seed=seed, device="cpu", **settings)
     except AssertionError as error:
@@ -148,7 +152,9 @@ def learn(
 class _Checkpoints(BaseCallback):
     def __init__(self, steps: int, check: Callable[[int], bool]) -> None:
         super().__init__()
-        self._steps, self._check, self._due = steps, check, 200
+        self._steps = steps
+        self._check = check
+        self._due = 200
 
     def _on_step(self) -> bool:
         if self.num_timesteps < min(self._due, self._steps):

@@ -2,14 +2,10 @@
 
 import csv
 import json
-import os
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from lcdrl.storage import atomic
 
@@ -19,27 +15,6 @@ Row = dict[str, Any]
 def slug(text: str) -> str:
     """Text that is safe as one part of a file name."""
     return re.sub(r"[^A-Za-z0-9_-]+", "-", text).strip("-")[:60] or "unnamed"
-
-
-def claim(folder: Path, patterns: Iterable[str], overwrite: bool) -> list[Path]:
-    """Refuse a folder that holds earlier results, unless told to overwrite. Return those files."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise ValueError(f"{nearest} is a file. Give --out a folder.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise PermissionError(f"Cannot write in {nearest}. Choose another --out.")
-    found = [path for pattern in patterns for path in folder.glob(pattern)]
-    if found and not overwrite:
-        raise FileExistsError(f"{found[0]} exists. Choose another --out, or pass --overwrite.")
-    return found
-
-
-def lock(folder: Path) -> AbstractContextManager[Any]:
-    """Hold a run's folder until the block, or the process, ends. Two writers would lose steps."""
-    try:
-        return FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise ValueError(f"Another process is training in {folder}. Stop it, or wait.") from None
 
 
 def write_json(path: Path, contents: Any) -> None:

@@ -86,7 +86,8 @@ def swing_up(seeds: range, folder: Path) -> list[Row]:
     )
     rows = []
     for split, held in splits(len(log)).items():
-        known, (before, actions, after) = log[~held], log[held].flat()
+        known = log[~held]
+        (before, actions, after) = log[held].flat()
         units = StepUnits(Codec(log.observation_space), before, actions, after)
         scores = defaultdict(list)
         for seed in seeds:

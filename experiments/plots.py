@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lcdrl.agents import RiskAverseDP
-from lcdrl.agents.loop import Metrics
+from lcdrl.agents.agent import Metrics
 from lcdrl.dynamics.comparison import Comparison
 from lcdrl.dynamics.diagnostics import Diagnosis
 from lcdrl.dynamics.view import ModelView
@@ -18,7 +18,9 @@ from lcdrl.experiments.output import cell
 from lcdrl.figures import label, panels, wrapped_panels
 from lcdrl.risk import CVaR
 
-MOST_COLUMNS, MOST_STEPS, MOST_MARKED = 9, 1000, 30
+MOST_COLUMNS = 9
+MOST_STEPS = 1000
+MOST_MARKED = 30
 LEGEND_INCHES = 2.0  # for one entry
 CURVES = {
     "eval/mean_reward": "evaluation",
@@ -72,7 +74,8 @@ def _legend_below(figure: Figure, axis: Axes) -> None:
 
 def free_runs(path: Path, found: Comparison, names: list[str]) -> None:
     """Measured against simulated, on the first held-out steps. Dotted lines part the runs."""
-    shown, starts = found.columns[:MOST_COLUMNS], found.starts[:MOST_STEPS].nonzero()[0]
+    shown = found.columns[:MOST_COLUMNS]
+    starts = found.starts[:MOST_STEPS].nonzero()[0]
     figure, axes = panels(len(shown), 1, width=10, height=2.6 if len(shown) > 1 else 3.6)
     series = (*found.band(), found.paths.mean(0), found.linear, found.real)
     steps = np.insert(np.arange(min(MOST_STEPS, len(found.real)), dtype=float), starts, np.nan)
@@ -98,7 +101,8 @@ def imagined_runs(
     path: Path, view: ModelView, runs: Steps, running: Tensor, outside: Tensor
 ) -> None:
     """Each column along a policy's runs in the model. The masks have shape (steps, runs)."""
-    names, visited = view.memory.column_names(), view.visited()
+    names = view.history.column_names()
+    visited = view.visited()
     values = torch.cat([runs.observations, runs.actions], 2).where(running[..., None], torch.nan)
     low = torch.cat([visited.amin(0), view.actions.low]).tolist()
     high = torch.cat([visited.amax(0), view.actions.high]).tolist()
@@ -117,7 +121,8 @@ def imagined_runs(
 def calibration(path: Path, diagnosis: Diagnosis) -> None:
     """The share of real outcomes below each predicted quantile."""
     figure, ((axis,),) = panels(1, 1, 5, 4.5)
-    levels, names = np.linspace(0, 1, 51), diagnosis.labels()
+    levels = np.linspace(0, 1, 51)
+    names = diagnosis.labels()
     shown = [c for c in range(len(names)) if c not in diagnosis.copies][:MOST_COLUMNS]
     axis.plot([0, 1], [0, 1], "k:")
     lines = axis.plot(levels, np.stack([diagnosis.coverage(level)[shown] for level in levels]))
@@ -131,7 +136,8 @@ def return_distribution(path: Path, returns: np.ndarray, alpha: float) -> None:
     """A histogram with its mean and CVaR."""
     figure, ((axis,),) = panels(1, 1, 5.5, 3.5)
     axis.hist(returns, bins=int(np.clip(len(returns) // 4, 10, 50)), color="0.75")
-    mean, tail = returns.mean(), float(CVaR(alpha)(returns))
+    mean = returns.mean()
+    tail = float(CVaR(alpha)(returns))
     axis.axvline(mean, color="C0", label=f"mean {cell(mean)}")
     axis.axvline(tail, color="C3", linestyle="--", label=f"CVaR({alpha:g}) {cell(tail)}")
     axis.set(xlabel="real return", ylabel="episodes")

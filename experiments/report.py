@@ -7,18 +7,22 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import bootstrap
 
+from lcdrl.agents.catalogue import title
 from lcdrl.experiments import suite
-from lcdrl.experiments.catalogue import title
-from lcdrl.experiments.jobs import EVALUATED_COST, LEARNING_COST, SCORE, Job, Result
 from lcdrl.experiments.model_free import RIVALS
 from lcdrl.experiments.output import Row, write_csv, write_table
+from lcdrl.experiments.resuming import Result
+from lcdrl.experiments.runs import EVALUATED_COST, LEARNING_COST, SCORE, BenchmarkRun
 from lcdrl.figures import label, wrapped_panels
 
 COSTS = {"cost": EVALUATED_COST, "cost_while_learning": LEARNING_COST}
 
 
 def write(
-    out: Path, results: dict[str, Result], failures: list[tuple[Job, str]], threshold: float | None
+    out: Path,
+    results: dict[str, Result],
+    failures: list[tuple[BenchmarkRun, str]],
+    threshold: float | None,
 ) -> None:
     """Write everything. A `threshold` replaces the one that each result recorded."""
     if threshold is not None:
@@ -45,7 +49,9 @@ def write(
 
 
 def _row(result: Result) -> Row:
-    job, last, threshold = result["job"], result["curve"][-1], result["threshold"]
+    job = result["job"]
+    last = result["curve"][-1]
+    threshold = result["threshold"]
     solved = [p for p in result["curve"] if threshold is not None and p[SCORE] >= threshold]
     return {
         "env": job["env"],
@@ -93,7 +99,8 @@ def _curves(path: Path, groups: dict[tuple[str, str, int], list[Result]]) -> Non
     tasks, agents = (list(dict.fromkeys(key[part] for key in groups)) for part in (0, 1))
     figure, axes = wrapped_panels(len(tasks))
     for (task, agent, _), runs in groups.items():
-        axis, colour = axes[tasks.index(task)], f"C{agents.index(agent)}"
+        axis = axes[tasks.index(task)]
+        colour = f"C{agents.index(agent)}"
         curves = [np.array([(p["real_steps"], p[SCORE]) for p in run["curve"]]).T for run in runs]
         steps = np.unique(np.concatenate([curve[0] for curve in curves]))
         scores = np.stack([np.interp(steps, *curve) for curve in curves])

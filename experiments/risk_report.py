@@ -10,7 +10,8 @@ from lcdrl.experiments.output import Row, cell
 from lcdrl.experiments.risk_study import STUDIES, TRUTH
 from lcdrl.figures import wrapped_panels
 
-GAP_CLOSED, FEWER_FALLS = "share of the CVaR gap closed", "share of the falls avoided"
+GAP_CLOSED = "share of the CVaR gap closed"
+FEWER_FALLS = "share of the falls avoided"
 
 # By task, agent, model and the figure's name, a value for each seed.
 Figures = dict[tuple[str, str, str, str], list[float]]
@@ -30,7 +31,9 @@ def figures(plans: list[Row]) -> Figures:
     for plan in plans:
         pairs[plan["task"], plan["agent"], plan["model"], plan["seed"]][plan["averse"]] = plan
     for (task, agent, model, _), pair in sorted(pairs.items()):
-        neutral, averse, own = pair.get(False), pair.get(True), {}
+        neutral = pair.get(False)
+        averse = pair.get(True)
+        own = {}
         if neutral:
             own["neutral mean"] = neutral["mean"]
         if STUDIES[task].static:
@@ -61,9 +64,11 @@ def draw(found: Figures, picture: Path) -> None:
     tasks = [task for task in STUDIES if any(key[0] == task for key in gains)]
     if not tasks:
         return
-    (figure, axes), drawn = wrapped_panels(len(tasks), columns=2), {}
+    (figure, axes) = wrapped_panels(len(tasks), columns=2)
+    drawn = {}
     for axis, task in zip(axes, tasks, strict=True):
-        agents, models = STUDIES[task].agents, STUDIES[task].models
+        agents = STUDIES[task].agents
+        models = STUDIES[task].models
         for order, model in enumerate(models):
             colour = "black" if model == TRUTH else f"C{order - 1}"
             for place, agent in enumerate(agents):

@@ -1,11 +1,9 @@
 """What neutral and risk-averse plans on each model really earn."""
 
-import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,19 +11,20 @@ import torch
 from torch import Tensor
 
 from lcdrl import TransitionKernel
-from lcdrl.agents.loop import Agent
+from lcdrl.agents.agent import Agent
+from lcdrl.agents.catalogue import OWN_AGENTS
 from lcdrl.checks import chosen
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.model import StepFunction
 from lcdrl.envs.tasks import Trading, TrueKernel
 from lcdrl.experiments.baselines import MODELS, GaussianMixtureModel
-from lcdrl.experiments.catalogue import OWN_AGENTS
-from lcdrl.experiments.kernel_error import PROBLEMS, Problem
-from lcdrl.experiments.output import Row, slug, write_json
+from lcdrl.experiments.kernel_error import PROBLEMS, KnownKernel
+from lcdrl.experiments.output import Row, slug
 from lcdrl.experiments.resources import timed
 from lcdrl.risk import CVaR, Mean
 
-TRUTH, KNOWN_REWARD = "True kernel", "lcdrl with reward_fn"
+TRUTH = "True kernel"
+KNOWN_REWARD = "lcdrl with reward_fn"
 JUDGED = CVaR(0.2)
 PLAYED_STEPS = {"dp": 200_000, "pg": 200_000, "mpc": 4000}  # MPC searches anew at each of them
 
@@ -41,7 +40,7 @@ class Study:
         reward_fn: If given, one more kernel of lcdrl has this in place of a learned reward.
     """
 
-    problem: Problem
+    problem: KnownKernel
     agents: tuple[str, ...]
     objective: dict[str, Any] = field(default_factory=dict)
     alpha: float = JUDGED.alpha
@@ -83,7 +82,7 @@ STUDIES = {
         reward_fn=Trading.reward,
     ),
     "WetChicken": Study(PROBLEMS["WetChicken"], ("dp",), {"gamma": 0.95}, alpha=0.5),
-    "Ledge": Study(Problem("lcdrl/Ledge-v0", 10_000), ("pg",), {"gamma": 0.95}),
+    "Ledge": Study(KnownKernel("lcdrl/Ledge-v0", 10_000), ("pg",), {"gamma": 0.95}),
 }
 
 
@@ -97,22 +96,27 @@ def play(act: Callable[..., Any], truth: TrueKernel, steps: int) -> tuple[Tensor
     episodes = steps // truth.max_episode_steps
     generator = torch.Generator().manual_seed(10_000)
     states = truth.start_observations[torch.arange(episodes) % len(truth.start_observations)]
-    returns, falls = torch.zeros(episodes), 0
-    going, rewards = torch.ones(episodes, dtype=torch.bool), None
+    returns = torch.zeros(episodes)
+    falls = 0
+    going = torch.ones(episodes, dtype=torch.bool)
+    rewards = None
     for _ in range(truth.max_episode_steps):
         noise = torch.rand(episodes, 1, generator=generator).clamp(1e-6, 1 - 1e-6)
         out = truth.at(states, act(states, rewards), noise)
         states = out.next_observations[:, 0].where(going[:, None], states)
-        rewards, ended = out.rewards[:, 0] * going, out.terminated[:, 0].bool()
+        rewards = out.rewards[:, 0] * going
+        ended = out.terminated[:, 0].bool()
         falls += int((going & (ended | (states == 0).all(1))).sum())
-        returns, going = returns + rewards, going & ~ended
+        returns = returns + rewards
+        going = going & ~ended
     return returns, falls / episodes
 
 
 @cache
 def yardsticks(task: str, steps: int) -> Row:
     """On those episodes: a random policy's mean, and the true kernel's plans by `RiskAverseDP`."""
-    study, rng = STUDIES[task], np.random.default_rng(0)
+    study = STUDIES[task]
+    rng = np.random.default_rng(0)
     truth = study.problem.truth()
     actions = Codec(truth.action_space)
     random = play(lambda states, _: actions.draw(len(states), rng), truth, steps)[0]
@@ -126,17 +130,34 @@ def yardsticks(task: str, steps: int) -> Row:
     }
 
 
-def run(seeds: range, tasks: tuple[str, ...], agents: tuple[str, ...], folder: Path) -> list[Row]:
-    """Make and play the plans that the folder lacks, and return all that it holds."""
+@dataclass(frozen=True)
+class Trial:
+    """A `Job`: one agent plans on one model, and plays its plan."""
+
+    task: str
+    model: str
+    agent: str
+    averse: bool
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return slug(" ".join(map(str, vars(self).values())))
+
+    def run(self) -> Row:
+        model, figures = _fit(self.task, self.model, self.seed)
+        return vars(self) | figures | trial(self.task, model, self.agent, self.averse, self.seed)
+
+
+def trials(seeds: range, tasks: tuple[str, ...], agents: tuple[str, ...]) -> list[Trial]:
+    """Of these tasks and agents, or of all if there are none."""
     wanted = chosen("agent", agents, PLAYED_STEPS)
-    for task in chosen("task", tasks, STUDIES):
-        for seed, model, agent, averse in STUDIES[task].plans(seeds):
-            named = {"task": task, "model": model, "agent": agent, "averse": averse, "seed": seed}
-            path = folder / f"{slug(' '.join(map(str, named.values())))}.json"
-            if agent in wanted and not path.exists():
-                found, figures = _fit(task, model, seed)
-                write_json(path, named | figures | trial(task, found, agent, averse, seed))
-    return [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.json"))]
+    return [
+        Trial(task, model, agent, averse, seed)
+        for task in chosen("task", tasks, STUDIES)
+        for seed, model, agent, averse in STUDIES[task].plans(seeds)
+        if agent in wanted
+    ]
 
 
 @cache
@@ -159,7 +180,8 @@ def _fit(task: str, name: str, seed: int) -> tuple[Any, Row]:
 
 def trial(task: str, model: Any, name: str, averse: bool, seed: int) -> Row:
     """Let the agent of this name plan on the model, and play its plan."""
-    study, steps = STUDIES[task], PLAYED_STEPS[name]
+    study = STUDIES[task]
+    steps = PLAYED_STEPS[name]
     agent, seconds = timed(study.agent(name, averse, seed).plan, model)
     returns, falls = play(agent.controller(), study.problem.truth(), steps)
     row = {"mean": float(returns.mean()), "cvar": float(JUDGED(returns)), "falls": falls}

@@ -8,12 +8,13 @@ import torch
 
 from lcdrl import TransitionKernel
 from lcdrl.agents import PolicyGradient, RiskAverseDP
-from lcdrl.experiments.kernel_error import Problem
+from lcdrl.experiments.kernel_error import KnownKernel
 from lcdrl.experiments.output import Row
 from lcdrl.experiments.risk_study import PLAYED_STEPS, play
 from lcdrl.risk import CVaR, Mean
 
-SELLING, HORIZON = Problem("lcdrl/Selling-v0", 10_000), 20
+SELLING = KnownKernel("lcdrl/Selling-v0", 10_000)
+HORIZON = 20
 TAIL = CVaR(0.5)
 PLANS: dict[str, tuple[type[RiskAverseDP | PolicyGradient], dict[str, Any]]] = {
     "pg, neutral": (PolicyGradient, {}),

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-BOUND, SENSOR_NOISE = 3.0, 0.03
-MANUAL_SIZE, MANUAL_STEPS = 0.6, 10
+BOUND = 3.0
+SENSOR_NOISE = 0.03
+MANUAL_SIZE = 0.6
+MANUAL_STEPS = 10
 COLUMNS: dict[str, Any] = {
     "observations": ["y"],
     "actions": ["u"],
@@ -19,7 +21,7 @@ COLUMNS: dict[str, Any] = {
     "context": ["sp"],
 }
 # From a state, the input that arrives and the disturbances, to the next state. y is the first.
-Law = Callable[[np.ndarray, float, float], list[float]]
+PlantLaw = Callable[[np.ndarray, float, float], list[float]]
 
 
 def reward(row: Mapping[str, Any]) -> Any:
@@ -59,7 +61,7 @@ class Plant:
         dwell: The mean steps between changes of the set point.
     """
 
-    law: Law
+    law: PlantLaw
     old: tuple[float, float]
     gains: tuple[float, ...]
     delay: int = 0
@@ -75,7 +77,9 @@ class Plant:
         """
         draws = np.random.default_rng(seed).random((rows, 4))
         shocks = np.random.default_rng([seed, 1]).standard_normal((rows, 4))
-        state, queue, table = np.zeros(2), deque([0.0] * self.delay), []
+        state = np.zeros(2)
+        queue = deque([0.0] * self.delay)
+        table = []
         wanted = measured = load = offset = 0.0
         controller.reset()
         for (change, level, touch, size), (sensor, swing, wander, gust) in zip(
@@ -93,7 +97,8 @@ class Plant:
             state = np.clip(
                 self.law(state, queue.popleft(), measured + load + 0.05 * gust), -20, 20
             )
-            measured, load = 0.97 * measured + 0.06 * swing, 0.9995 * load + self.drift * wander
+            measured = 0.97 * measured + 0.06 * swing
+            load = 0.9995 * load + self.drift * wander
         return dict(zip(("y", "d", "sp", "u"), np.transpose(table), strict=True))
 
     def score(self, controller: Any, rows: int, seed: int, manual: float = 0.0) -> float:

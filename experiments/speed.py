@@ -79,22 +79,24 @@ def cost_of_a_step(env: str, steps: int) -> list[Row]:
     A machine's speed drifts, so SAC takes some steps after each round. Its warm-up is left out.
     """
     torch.set_num_threads(1)
-    sac, agent = SAC("MlpPolicy", env, seed=0, device="cpu"), PolicyGradient(env, seed=0)
+    sac = SAC("MlpPolicy", env, seed=0, device="cpu")
+    agent = PolicyGradient(env, seed=0)
     sac.learn(sac.learning_starts + 1)
-    first, last, sac_seconds = sac.num_timesteps, 0, 0.0
+    first = sac.num_timesteps
+    last = 0
+    sac_seconds = 0.0
 
     def take_turn(agent: PolicyGradient) -> None:
         nonlocal last, sac_seconds
         began = time.process_time()
         sac.learn(math.ceil(SAC_SHARE * (agent.real_steps - last)), reset_num_timesteps=False)
-        last, sac_seconds = agent.real_steps, sac_seconds + time.process_time() - began
+        last = agent.real_steps
+        sac_seconds = sac_seconds + time.process_time() - began
 
     began = time.process_time()
     agent.learn(steps, on_round=take_turn)
-    ours, theirs = (
-        (time.process_time() - began - sac_seconds) / steps,
-        sac_seconds / (sac.num_timesteps - first),
-    )
+    ours = (time.process_time() - began - sac_seconds) / steps
+    theirs = sac_seconds / (sac.num_timesteps - first)
     return [
         {
             "task": env,

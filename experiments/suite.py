@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import trim_mean
 
-from lcdrl.experiments.catalogue import title
-from lcdrl.experiments.jobs import SCORE, Result
+from lcdrl.agents.catalogue import title
 from lcdrl.experiments.output import Row, cell
+from lcdrl.experiments.resuming import Result
+from lcdrl.experiments.runs import SCORE
 
 RESAMPLES = 5000
 
@@ -68,7 +69,8 @@ def table(results: Iterable[Result]) -> list[Row]:
     """
     returns: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for result in sorted(results, key=lambda result: result["job"]["seed"]):
-        job, entry = result["job"], SUITE.get(result["job"]["env"])
+        job = result["job"]
+        entry = SUITE.get(result["job"]["env"])
         setting = job["steps"], job["env_kwargs"], job["stop_at"]
         if entry and setting == (entry.steps, entry.env_kwargs, None):
             returns[title(job["agent"])][job["env"]].append(result["curve"][-1][SCORE])
@@ -76,7 +78,8 @@ def table(results: Iterable[Result]) -> list[Row]:
 
 
 def _rows(agent: str, returns: dict[str, list[float]]) -> list[Row]:
-    rows, normalised = [], {}
+    rows = []
+    normalised = {}
     for env, entry in SUITE.items():
         if env in returns:
             gains = np.array(returns[env]) - entry.random

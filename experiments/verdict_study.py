@@ -12,7 +12,8 @@ from lcdrl.agents import improve, judge
 from lcdrl.experiments.output import Row, write_csv
 from lcdrl.experiments.simulated_plants import BOUND, COLUMNS, PI, PLANTS, Plant, reward
 
-ROWS, LONG_RUN = 5000, 30_000
+ROWS = 5000
+LONG_RUN = 30_000
 MANUAL = {"with manual action": 0.02, "without": 0.0}  # the chance that one begins in a step
 CLEAR = 0.1  # a gain of this share of the logged reward's size
 
@@ -68,7 +69,8 @@ def _best_gains(found: list[Row]) -> Row:
 def tally(found: list[Row]) -> Row:
     """Decisions are scored against the gain in the long run."""
     column = {key: np.array([case[key] for case in found]) for key in found[0]}
-    better, truth = column["decision"] == "better", column["long run"]
+    better = column["decision"] == "better"
+    truth = column["long run"]
 
     def count(hits: np.ndarray) -> str:
         return f"{hits.sum()} of {len(hits)}"

@@ -13,7 +13,8 @@ from lcdrl.storage import atomic
 
 MOST_FRAMES = 600
 MOST_PIXELS = 400  # along the longer side
-USUAL_FPS, MOST_FPS = 30, 50  # browsers slow down a GIF that is quicker
+USUAL_FPS = 30
+MOST_FPS = 50  # browsers slow down a GIF that is quicker
 
 
 def _cannot_film(cause: Exception) -> ValueError:
@@ -33,7 +34,8 @@ class Camera(gym.Wrapper):
 
     def reset(self, **options: Any) -> Any:
         result = self.env.reset(**options)
-        self._steps, self._stride = 0, int(np.ceil(self._fps / MOST_FPS))
+        self._steps = 0
+        self._stride = int(np.ceil(self._fps / MOST_FPS))
         self._frames = [self._shot()]
         return result
 
@@ -43,7 +45,8 @@ class Camera(gym.Wrapper):
         if self._steps % self._stride == 0:
             self._frames.append(self._shot())
         if len(self._frames) > MOST_FRAMES:
-            self._frames, self._stride = self._frames[::2], 2 * self._stride
+            self._frames = self._frames[::2]
+            self._stride = 2 * self._stride
         return result
 
     def _shot(self) -> Image.Image:

@@ -1,37 +1,30 @@
 """Running jobs in local processes or on Ray. Either way, each gets a process of its own."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, nullcontext, suppress
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any
 from unittest.mock import patch
 
-from lcdrl.experiments.jobs import Job, Result
 from lcdrl.experiments.resources import isolated
+from lcdrl.experiments.resuming import J, Result
 
 RETRIES = 2  # for a worker that is killed; a job that raises would only raise again
 # On every system, the second keeps Ray's processes on the loopback address.
 PRIVATE_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
-J = TypeVar("J")
-R = TypeVar("R")
-Work = Callable[[Job], Result]
-Finished = Iterator[tuple[Job, Result | BaseException]]
 
-
-def run_locally(
-    work: Callable[[J], R], jobs: Sequence[J], workers: int
-) -> Iterator[tuple[J, R | BaseException]]:
+def run_locally(jobs: Sequence[J], workers: int) -> Iterator[tuple[J, Result | BaseException]]:
     """Yield each job with its result or its error, as it ends."""
 
-    def attempt(job: J) -> R:
+    def attempt(job: J) -> Result:
         for _ in range(RETRIES):
             with suppress(BrokenProcessPool):
-                return isolated(work, job)
-        return isolated(work, job)
+                return isolated(job.run)
+        return isolated(job.run)
 
     pool = ThreadPoolExecutor(workers)
     try:
@@ -57,7 +50,9 @@ def private_ray() -> Iterator[None]:
             yield
 
 
-def run_on_ray(work: Work, jobs: Sequence[Job], address: str, cpus: int) -> Finished:
+def run_on_ray(
+    jobs: Sequence[J], address: str, cpus: int, threads: int
+) -> Iterator[tuple[J, Result | BaseException]]:
     """As `run_locally`, on the cluster at `address`, or on a private Ray if that is "local"."""
     if find_spec("ray") is None:
         raise ImportError("--ray needs the extra lcdrl[ray]. Install it, or leave --ray out.")
@@ -69,8 +64,8 @@ def run_on_ray(work: Work, jobs: Sequence[Job], address: str, cpus: int) -> Fini
         else:
             ray.init(address)
     try:
-        remote = ray.remote(max_calls=1, max_retries=RETRIES)(work)
-        pending = {remote.options(num_cpus=job.threads).remote(job): job for job in jobs}
+        remote: Any = ray.remote(max_calls=1, max_retries=RETRIES)(_run)
+        pending = {remote.options(num_cpus=threads).remote(job): job for job in jobs}
         while pending:
             (done,), _ = ray.wait(list(pending))
             try:
@@ -80,3 +75,7 @@ def run_on_ray(work: Work, jobs: Sequence[Job], address: str, cpus: int) -> Fini
             yield pending.pop(done), outcome
     finally:
         ray.shutdown()
+
+
+def _run(job: J) -> Result:
+    return job.run()

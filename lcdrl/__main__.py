@@ -1,6 +1,6 @@
 """`python -m lcdrl`, the same as the `lcdrl` command."""
 
-from lcdrl.experiments.cli import main
+from lcdrl.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

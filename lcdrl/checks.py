@@ -18,7 +18,8 @@ class Settings:
     def __post_init__(self) -> None:
         hints = get_type_hints(type(self))
         for field in fields(self):  # type: ignore[arg-type]
-            value, hint = plain(getattr(self, field.name)), hints[field.name]
+            value = plain(getattr(self, field.name))
+            hint = hints[field.name]
             if not _matches(value, hint):
                 raise ValueError(f"Set {field.name} to {_describe(hint)}, got {value!r}.")
             object.__setattr__(self, field.name, value)
@@ -47,7 +48,8 @@ def plain(value: Any) -> Any:
 
 
 def _matches(value: Any, hint: Any) -> bool:
-    origin, options = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    options = get_args(hint)
     if origin in (Union, UnionType):
         return any(_matches(value, option) for option in options)
     if origin is Literal:
@@ -61,7 +63,8 @@ def _matches(value: Any, hint: Any) -> bool:
 
 
 def _describe(hint: Any) -> str:
-    origin, options = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    options = get_args(hint)
     if origin in (Union, UnionType):
         return " or ".join(map(_describe, options))
     if origin is Literal:
@@ -155,8 +158,8 @@ def as_matrix(name: str, values: Any, columns: int | None = None) -> Tensor:
 
 
 def as_device(device: str | torch.device) -> torch.device:
-    """Return the device, if this machine has it."""
+    """Return the device, if this machine has it. "auto" is the CPU."""
     try:
-        return torch.empty(0, device=device).device
+        return torch.empty(0, device="cpu" if device == "auto" else device).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"Cannot use device {device!r}; try 'cpu'. {error}") from None

@@ -11,13 +11,24 @@ from torch import Tensor, nn
 from torch.optim.adamw import adamw
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
+TINY = torch.finfo(torch.float32).tiny
+
+
+def evenly(rows: Tensor, most: int) -> Tensor:
+    """A view of at most `most` rows, at an even stride."""
+    return rows[:: max(1, -(-len(rows) // most))]
+
 
 def mlp(n_in: int, n_out: int, width: int, depth: int, norm: bool = False) -> nn.Sequential:
     """A plain network with `depth` SiLU layers, each after a layer normalisation if `norm`."""
     layers: list[nn.Module] = []
     for before, after in pairwise([n_in] + [width] * depth):
-        layers += [nn.Linear(before, after), *([nn.LayerNorm(after)] if norm else []), nn.SiLU()]
-    return nn.Sequential(*layers, nn.Linear(width, n_out))
+        layers += [
+            nn.Linear(before, after, dtype=torch.float32),
+            *([nn.LayerNorm(after, dtype=torch.float32)] if norm else []),
+            nn.SiLU(),
+        ]
+    return nn.Sequential(*layers, nn.Linear(width, n_out, dtype=torch.float32))
 
 
 class ParallelNetworks(nn.Module):
@@ -27,9 +38,11 @@ class ParallelNetworks(nn.Module):
         super().__init__()
         shapes = list(pairwise(sizes))
         self.weights = nn.ParameterList(
-            torch.randn(members, a, b) / (2 * a**0.5) for a, b in shapes
+            torch.randn(members, a, b, dtype=torch.float32) / (2 * a**0.5) for a, b in shapes
         )
-        self.biases = nn.ParameterList(torch.zeros(members, 1, b) for _, b in shapes)
+        self.biases = nn.ParameterList(
+            torch.zeros(members, 1, b, dtype=torch.float32) for _, b in shapes
+        )
         self._layers = list(zip(self.weights, self.biases, strict=True))  # quicker to go through
 
     @property
@@ -72,15 +85,18 @@ class Standardiser(nn.Module):
         for index, column in enumerate(values.detach().T):
             column = column.double()
             if column.min() == column.max():
-                centre, scale = column[0], column.new_zeros(())
+                centre = column[0]
+                scale = column.new_zeros(())
             elif robust:
                 some = column[:: len(column) // 100_000 + 1]
                 low, centre, high = some.quantile(some.new_tensor([0.25, 0.5, 0.75]))
                 deviation = (column - centre).abs().mean()
                 scale = (high - low) / 1.349 if high - low > 0.01 * deviation else deviation
             else:
-                centre, scale = column.mean(), column.std()
-            self.centre[index], self.scale[index] = centre, scale
+                centre = column.mean()
+                scale = column.std()
+            self.centre[index] = centre
+            self.scale[index] = scale
         self._set_gain()
         return self
 
@@ -94,7 +110,9 @@ class Standardiser(nn.Module):
 
         Each reader keeps its outputs. The result is the first columns of its input.
         """
-        centre, scale, gain = units.centre.to(self.centre), units.scale.to(self.scale), self.gain
+        centre = units.centre.to(self.centre)
+        scale = units.scale.to(self.scale)
+        gain = self.gain
         for layer in readers:
             assert isinstance(layer, nn.Linear)
             weight = layer.weight[:, : len(gain)]
@@ -142,8 +160,11 @@ class Descent:
         max_norm: float | None = None,
         betas: tuple[float, float] = (0.9, 0.99),
     ) -> None:
-        self.parameters, self.steps, self.taken = list(parameters), steps, 0
-        self.max_norm, self.betas = max_norm, betas
+        self.parameters = list(parameters)
+        self.steps = steps
+        self.taken = 0
+        self.max_norm = max_norm
+        self.betas = betas
         self.groups = [Group(self.parameters, weight_decay=weight_decay)]
         self.restart(rate)
 

@@ -260,7 +260,8 @@ class EVaR(RiskMeasure):
     def _best_beta(self, excess: Tensor, weights: Tensor | None) -> Tensor:
         """Bisect ln β until the tilted distribution's relative entropy is -ln α."""
         span = excess.amax(-1, keepdim=True).clamp(min=1e-12)
-        log_beta, stride = torch.full_like(span, 10.0), 10.0
+        log_beta = torch.full_like(span, 10.0)
+        stride = 10.0
         for _ in range(26):
             scaled = log_beta.exp() * excess / span
             moment = _log_moment(scaled, weights)
@@ -311,7 +312,8 @@ def parse(text: str) -> RiskMeasure:
     """Read a measure written as its name and arguments: "cvar:0.2", "mean-cvar:0.2:0.5"."""
     name, *arguments = text.strip().lower().split(":")
     try:
-        measure, numbers = NAMED[name], [float(argument) for argument in arguments]
+        measure = NAMED[name]
+        numbers = [float(argument) for argument in arguments]
         inspect.signature(measure).bind(*numbers)
     except (KeyError, TypeError, ValueError):
         raise ValueError(

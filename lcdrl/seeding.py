@@ -53,7 +53,8 @@ def borrowed_global_state(seed: int) -> Iterator[None]:
     Threads that borrow them take turns.
     """
     with _borrowing, torch.random.fork_rng(devices=[]):
-        python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()  # noqa: NPY002
         try:
             random.seed(seed)
             np.random.seed(seed % 2**32)  # noqa: NPY002

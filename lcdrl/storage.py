@@ -7,7 +7,6 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,13 +15,12 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 MAX_FILE_BYTES = 4 * 2**30
 
 PathLike = str | os.PathLike[str]
 State = dict[str, Any]
 T = TypeVar("T")
-MIGRATIONS = "lcdrl.compat:MIGRATIONS"  # imported only for an older file
 
 
 @contextmanager
@@ -61,7 +59,8 @@ def save(path: PathLike, kind: str, state: State) -> None:
             return value.item()
         if not isinstance(value, Tensor | np.ndarray):
             raise TypeError(f"Cannot store a {type(value).__name__} without pickling it.")
-        name, is_tensor = str(len(tensors)), isinstance(value, Tensor)
+        name = str(len(tensors))
+        is_tensor = isinstance(value, Tensor)
         tensor = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(value.copy())
         tensors[name] = tensor.clone(memory_format=torch.contiguous_format)
         return {"$tensor" if is_tensor else "$array": name}
@@ -93,6 +92,8 @@ def kind_of(path: PathLike) -> str | None:
 
 def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
     """Read a file and pass its state to the builder of its kind."""
+    from lcdrl.compat import upgrade  # it builds on the layers that are stored
+
     path = readable(path)
     try:
         with safetensors.safe_open(path, framework="pt") as file:
@@ -112,9 +113,9 @@ def load(path: PathLike, builders: dict[str, Callable[[State], T]]) -> T:
     try:
         if "checksum" in metadata and metadata["checksum"] != _checksum(metadata["state"], tensors):
             raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-        kind, state = metadata["kind"], json.loads(metadata["state"], object_hook=attach)
-        for version in range(int(metadata["version"]), FORMAT_VERSION):
-            resolve_name(MIGRATIONS)[version](state, kind)
+        kind = metadata["kind"]
+        state = json.loads(metadata["state"], object_hook=attach)
+        upgrade(state, kind, int(metadata["version"]))
         return builders[kind](state)
     except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged. Copy or save it again. ({error!r})") from error

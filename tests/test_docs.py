@@ -27,9 +27,9 @@ from lcdrl.agents import (
     load_agent,
     rollout,
 )
-from lcdrl.agents.loop import Agent
+from lcdrl.agents.agent import Agent
+from lcdrl.cli.main import main, parse
 from lcdrl.dynamics.view import ModelView
-from lcdrl.experiments.cli import main, parse
 from lcdrl.risk import CVaR
 
 ROOT = Path(__file__).parents[1]
@@ -120,8 +120,8 @@ def follow(name, sizes=SMALL):
 def check_what_was_made(objects):
     for made in objects:
         if isinstance(made, Agent):
-            seen = made._spaces[0].unflatten(ModelView(made.model).starts(), single=True)
-            assert made._spaces[1].space.contains(made.controller()(seen, None))
+            seen = made.spaces.states.unflatten(ModelView(made.model).starts(), single=True)
+            assert made.spaces.actions.space.contains(made.controller()(seen, None))
         elif isinstance(made, TransitionKernel):
             assert np.isfinite(list(made.metrics.values())).all()
     for path in Path().glob("*.lcdrl"):
@@ -274,9 +274,15 @@ def test_the_exported_policy_earns_the_same(example):
     assert exported == pytest.approx(own, rel=0.01)
 
 
-def test_untrained_agents_earn_what_their_tasks_allow(example):
-    assert -2000 < example("sb3_learned_model", steps=40)[-1] < 0
-    assert abs(example("mujoco_cheetah", steps=40, episodes=1)[-1]) < 1000
+@pytest.mark.slow
+def test_sac_swings_the_pendulum_up_in_its_model(example):
+    assert example("sb3_learned_model", {})[-1] > -300  # random actions get about -1200
+
+
+def test_the_cheetah_s_checkpoint_earns_what_is_printed(example):
+    printed = example("mujoco_cheetah", steps=40, episodes=1)[-1]
+    saved = load_agent("runs/cheetah/agent.lcdrl")
+    assert printed == pytest.approx(evaluate(saved, "HalfCheetah-v5", 1)[0], abs=0.5)
 
 
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"RiskMeasure"}))

@@ -3,13 +3,22 @@ import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["lcdrl/data", "lcdrl/estimator", "lcdrl/dynamics", "envs", "agents", "experiments"]
+LAYERS = [
+    "lcdrl/data",
+    "lcdrl/estimator",
+    "lcdrl/dynamics",
+    "envs",
+    "agents",
+    "experiments",
+    "lcdrl/cli",
+]
 
 
 def imported(source, package):
@@ -55,7 +64,7 @@ def test_the_core_imports_no_sb3():
 
 def module_imports():
     """Each of lcdrl's modules, with those that it imports, even only for their types."""
-    paths = [p for top in ("lcdrl", *LAYERS[3:]) for p in (ROOT / top).rglob("*.py")]
+    paths = [p for top in ("lcdrl", *LAYERS[3:-1]) for p in (ROOT / top).rglob("*.py")]
     sources = {}
     for path in paths:
         parts = list(dict.fromkeys(["lcdrl", *path.relative_to(ROOT).with_suffix("").parts]))
@@ -69,16 +78,33 @@ def module_imports():
 
 def test_no_modules_import_each_other():
     graph = module_imports()
-    assert "lcdrl.agents.base" in graph["lcdrl.agents.loop"]
+    assert "lcdrl.agents.policy" in graph["lcdrl.agents.agent"]
+    graph["lcdrl.storage"].remove("lcdrl.compat")  # as it loads a file, and no sooner
     graphlib.TopologicalSorter(graph).prepare()  # raises at a cycle, and names it
 
 
-def test_nothing_imports_what_older_files_need():
-    users = {m for m, names in module_imports().items() if any("lcdrl.compat" in n for n in names)}
-    assert {".".join(user.split(".")[:2]) for user in users} == {"lcdrl.compat"}
+def sources(*tops):
+    paths = (path for top in tops for path in (ROOT / top).rglob("*.py"))
+    return {path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8") for path in paths}
+
+
+def test_only_storage_knows_of_what_older_files_need():
+    """Any mention counts, so no string can stand in for an import."""
+    every = sources("lcdrl", *LAYERS[3:-1])
+    knowing = {path for path, source in every.items() if re.search(r"\bcompat\b", source)}
+    assert {path for path in knowing if "lcdrl/compat/" not in path} == {"lcdrl/storage.py"}
+
+
+def test_no_two_classes_share_a_name():
+    every = "".join(sources("lcdrl", *LAYERS[3:-1]).values())
+    names = Counter(re.findall(r"^class (\w+)", every, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_private_name_of_pytorch_is_used():
-    for top in ("lcdrl", *LAYERS[3:]):
-        for path in (ROOT / top).rglob("*.py"):
-            assert not re.search(r"\btorch(\.\w+)*\._[a-z]", path.read_text(encoding="utf-8")), path
+    for path, source in sources("lcdrl", *LAYERS[3:-1]).items():
+        assert not re.search(r"\btorch(\.\w+)*\._[a-z]", source), path
+
+
+def test_nothing_changes_the_default_dtype():
+    assert "set_default_dtype" not in "".join(sources("lcdrl", *LAYERS[3:-1]).values())

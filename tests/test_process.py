@@ -15,9 +15,10 @@ import torch
 from gymnasium.spaces import Box
 
 from lcdrl import ConditionalKernel, KernelConfig, Outcomes
+from lcdrl.cli.main import main
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Reactive
 from lcdrl.envs.sampler import Sampler
-from lcdrl.experiments.cli import main
 from lcdrl.signals import deferred
 
 SCRIPT = """
@@ -90,8 +91,8 @@ def test_rollouts_stay_on_the_device_of_their_starts():
             return Outcomes(moved, moved[..., 0], 0 * moved[..., 0], moved[..., 0])
 
     sampler = Sampler(ModelView(Model()), 0, strict=False)  # meta tensors hold no values to check
-    steps = sampler.rollout(torch.neg, torch.zeros(3, 1, device="meta"), 2)
-    *fields, costs = vars(steps).values()
+    steps = sampler.rollout(Reactive(torch.neg), torch.zeros(3, 1, device="meta"), 2)
+    *fields, costs, _, _ = vars(steps).values()
     assert ({t.device.type for t in (*fields, sampler.novelty(steps))}, costs) == ({"meta"}, None)
 
 

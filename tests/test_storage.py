@@ -135,7 +135,7 @@ def test_stored_agents_with_a_limit_give_what_they_gave(name):
         "actions": agent.predict(states, deterministic=True)[0],
         "costs": agent.model.atoms(states, actions).costs.mean(1),
         "spent": agent.data.costs,
-        "prices": agent._limits.multipliers.prices,
+        "prices": agent.limits.multipliers.prices,
     }
     for field, values in found.items():
         np.testing.assert_allclose(values, gave[field], atol=0.02, err_msg=field)
@@ -180,10 +180,10 @@ def test_stored_counts_are_those_of_the_stored_steps():
 @pytest.mark.slow
 def test_an_agent_of_version_2_goes_on_learning():
     agent = load_agent(VERSION_1.with_name("2") / "cartpole.lcdrl", "CartPole-v1")
-    before = next(agent._actor_critic.trainer.actor.parameters()).clone()
+    before = next(agent.algorithm.networks.actor.parameters()).clone()
     agent.learn(260)
     assert (agent.real_steps, len(agent.model.visited_observations)) == (660, 660)
-    assert not next(agent._actor_critic.trainer.actor.parameters()).equal(before)
+    assert not next(agent.algorithm.networks.actor.parameters()).equal(before)
     # Random actions get about 20. Whether a good policy drifts off late depends on rounding.
     assert evaluate(agent, "CartPole-v1", 5).mean() > 300
 
@@ -210,13 +210,15 @@ def test_a_kernel_of_version_3_is_fitted_anew_to_its_steps_and_the_new_ones():
 def test_a_kernel_of_version_5_with_roles_is_fitted_anew_and_then_forecasts_them():
     model = TransitionKernel.load(VERSION_1.with_name("5") / "roles.lcdrl")
     assert [column.role for column in model.columns.values()] == [None, "exogenous", "context"]
-    log, rows = model._known_steps(), len(model.visited_observations)
+    log, rows = model.fitted.known_steps(), len(model.visited_observations)
     step = log.observations[-1:], log.actions[-1:]
     assert model.atoms(*step).next_observations[..., 1].std() == 0
     model.update(log[-5:])
     assert model.atoms(*step).next_observations[..., 1].std() > 0
     assert len(model.visited_observations) == rows + 5
-    assert model._learner.data["observations"][:, 2].std() > 0  # the file had 0 for the context
+    assert (
+        model.fitted.learner.data["observations"][:, 2].std() > 0
+    )  # the file had 0 for the context
 
 
 def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):

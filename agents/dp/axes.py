@@ -17,6 +17,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock, find_clock
 from lcdrl.dynamics.columns import MOST_LEVELS, OFF_LEVEL, level_gap
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Reactive
 from lcdrl.envs.sampler import Sampler
 
 MARGIN = 0.25  # of the data's range, on each side
@@ -43,8 +44,11 @@ class Extent:
     @torch.no_grad()
     def of(cls, view: ModelView, horizon: int | None) -> Self:
         """The data and a margin, or the space. A model with no data shows its levels in play."""
-        codec, clock = view.observations, view.clock
-        low, high, columns = codec.low, codec.high, (~codec.discrete).nonzero()[:, 0].tolist()
+        codec = view.observations
+        clock = view.clock
+        low = codec.low
+        high = codec.high
+        columns = (~codec.discrete).nonzero()[:, 0].tolist()
         if view.has_data:
             seen = view.visited().double()
             margin = MARGIN * (seen.amax(0) - seen.amin(0))
@@ -54,7 +58,8 @@ class Extent:
         else:
             return cls(low, high, {}, None)
 
-        levels, clock = {}, clock and clock._replace(column=columns[clock.column])
+        levels = {}
+        clock = clock and clock._replace(column=columns[clock.column])
         for column in columns:
             if (gap := level_gap(seen[:, column])) is None:
                 continue
@@ -84,24 +89,27 @@ class Extent:
         low, high = self.low.clone(), self.high.clone()
         low[list(self.levels)] = high[list(self.levels)] = 0
         even = Grid.over(codec, low, high, points)
-        axes, exact = list(even.axes), list(even.exact)
+        axes = list(even.axes)
+        exact = list(even.exact)
         for column in self.free_columns(codec):
             if crowds and len(axes[column]) > 2 and not codec.whole[column]:
                 axes[column] = _crowded(axes[column], [crowd[:, column] for crowd in crowds])
         for column, levels in self.levels.items():
-            axes[column], exact[column] = levels, True
+            axes[column] = levels
+            exact[column] = True
         return Grid(axes, exact)
 
 
 def _random_play(view: ModelView) -> tuple[Tensor, Clock | None]:
     """The states (n, dim) of random episodes, and any clock among their features."""
-    sampler, rng = Sampler(view, seed=0), np.random.default_rng(0)
+    sampler = Sampler(view, seed=0)
+    rng = np.random.default_rng(0)
     steps = sampler.rollout(
-        lambda states: view.actions.draw(len(states), rng),
+        Reactive(lambda states: view.actions.draw(len(states), rng)),
         sampler.reset(SURVEYED_EPISODES),
         min(view.time_limit, MOST_LEVELS),
     )
-    alive = steps.terminated.cumsum(0) == steps.terminated
+    alive = steps.alive > 0
     before, after = (t[alive].double() for t in (steps.observations, steps.next_observations))
     features = view.observations.features
     return before, find_clock(features(before), features(after), steps.terminated[alive] > 0)
@@ -112,7 +120,8 @@ def _crowded(even: Tensor, samples: list[Tensor]) -> Tensor:
 
     Interpolation errs by the square of the spacing, so points follow only the root of a density.
     """
-    edges, density = np.linspace(float(even[0]), float(even[-1]), BINS + 1), np.full(BINS, 1 / BINS)
+    edges = np.linspace(float(even[0]), float(even[-1]), BINS + 1)
+    density = np.full(BINS, 1 / BINS)
     for sample in samples:
         roots = np.sqrt(np.histogram(sample.numpy().clip(edges[0], edges[-1]), edges)[0])
         density += roots / max(1.0, roots.sum())

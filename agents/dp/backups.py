@@ -52,13 +52,15 @@ def _shifted_mean(
     gamma: float,
 ) -> np.ndarray:
     """Budgets ascend, so one walk along them interpolates all the shifted ones."""
-    total, last = np.zeros((len(rewards), len(budgets)), np.float32), len(budgets) - 1
+    total = np.zeros((len(rewards), len(budgets)), np.float32)
+    last = len(budgets) - 1
     inverse_gaps = 1 / (budgets[1:] - budgets[:-1])
     for row in prange(len(rewards)):
         for atom in range(rewards.shape[1]):
             if weights[row, atom] == 0:
                 continue
-            u, cell = utilities[row, atom], 0
+            u = utilities[row, atom]
+            cell = 0
             for j in range(len(budgets)):
                 b = (budgets[j] - rewards[row, atom]) * (1 / gamma)
                 if terminated[row, atom]:

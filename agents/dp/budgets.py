@@ -57,8 +57,15 @@ class BudgetGrid:
         if self.whole and self.high - self.low <= points - 3:
             return torch.arange(math.floor(self.low) - 1, math.ceil(self.high) + 2).float()
         low, high = (math.asinh((end - self.centre) / self.unit) for end in (self.low, self.high))
-        even = torch.linspace(*self.focus, points // 2) if self.focus else torch.empty(0)
-        spread = self.centre + self.unit * torch.linspace(low, high, points - len(even)).sinh()
+        even = (
+            torch.linspace(*self.focus, points // 2, dtype=torch.float32)
+            if self.focus
+            else torch.empty(0, dtype=torch.float32)
+        )
+        spread = (
+            self.centre
+            + self.unit * torch.linspace(low, high, points - len(even), dtype=torch.float32).sinh()
+        )
         return torch.cat([even, spread]).unique()
 
     def narrowed(self, carried: Tensor) -> Self | None:
@@ -87,7 +94,8 @@ def interpolation_error(
     """
     right = torch.bucketize(carried, budgets).clamp(1, len(budgets) - 1)
     jumps = ((carried - budgets[right - 1]) * (budgets[right] - carried)).clamp(min=0)
-    discounts = gamma ** (2 * torch.arange(len(carried)))[:, None]
-    variance, normal = float((discounts * jumps).nansum(0).mean()), NormalDist()
+    discounts = gamma ** (2 * torch.arange(len(carried), dtype=torch.float32))[:, None]
+    variance = float((discounts * jumps).nansum(0).mean())
+    normal = NormalDist()
     depth = normal.pdf(normal.inv_cdf(alpha)) / alpha if alpha < 1 else 0.0
     return depth * (math.sqrt(spread**2 + variance) - spread)

@@ -4,19 +4,25 @@ There an unknown step is not a network's guess, but a pair that was tried too se
 its probability goes to the best that could happen, or to the worst that has.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.agents.algorithm import Setup
+from lcdrl.agents.dp.policy import barred
 from lcdrl.agents.dp.table import Table
-from lcdrl.agents.limits import Limits
 from lcdrl.agents.uncertainty import Shaping
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import UNTRIED
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Policy
 from lcdrl.estimator.compiled import from_python
 
-SWEEPS, SETTLED = 100, 1e-6  # in one call, and as a share of the largest value
+SWEEPS = 100  # in one call
+SETTLED = 1e-6  # a share of the largest value
 MOST_UNCERTAINTY = 0.95  # what was seen still decides among actions that are all uncertain
 FAINT_HOPE = 1e-3  # in rewards: enough to go on searching while none has been found
 QUICK_PAIRS = 4096  # a larger model waits for more news before it plans again
@@ -40,50 +46,68 @@ def improve(
                     total += discounts[s, a, i] * values[successors[s, a, i]]
                 scores[s, a] = total
             best = scores[s].max()
-            change, values[s] = max(change, abs(best - values[s])), best
+            change = max(change, abs(best - values[s]))
+            values[s] = best
         if change <= SETTLED * np.abs(values).max():
             break
     return scores
 
 
-class Optimist:
+class Optimist(Policy):
     """Acts as if each pair led, as far as it is unknown, to the highest return that seems possible.
 
     Args:
+        recount: Gives the model, once it has learned the latest real steps.
         eager: Hope for one large reward more than that.
         masks: What each state that had a mask adds to its actions' scores. `act` adds to this.
-        limits: Whose costs are charged, as far as they are known.
     """
 
     def __init__(
         self,
         view: ModelView,
+        recount: Callable[[], ModelView],
         gamma: float,
         eager: bool,
         masks: dict[int, np.ndarray],
-        limits: Limits | None,
+        setup: Setup,
     ) -> None:
+        super().__init__()
         assert view.counts is not None
-        self._masks, self._pricing = masks, Shaping(np.inf, limits=limits)
-        self._gamma, self._hope = gamma, 1.0 if eager else FAINT_HOPE
-        self._codecs, self._values = view.counts.codecs, np.zeros(view.counts.shape[0])
+        self._recount = recount
+        self._gamma = gamma
+        self._hope = 1.0 if eager else FAINT_HOPE
+        self._masks = masks
+        self._rng = setup.rng
+        self._pricing = Shaping(np.inf, limits=setup.limits)
+        self._codecs = view.counts.codecs
+        self._actions = view.actions.from_index(np.arange(view.counts.shape[1]))
+        self._values = np.zeros(view.counts.shape[0])
         self.replan(view)
 
     def replan(self, view: ModelView) -> None:
         """Go on from the last values, with the counts as they now stand."""
         assert view.counts is not None
-        (states, actions), shape = self._codecs, view.counts.shape
+        (states, actions) = self._codecs
+        shape = view.counts.shape
         indices = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
         pairs = states.from_index(indices[0]), actions.from_index(indices[1])
         out = view.atoms(*pairs)
-        net = out.rewards - self._pricing.charge(*pairs, out, torch.zeros(len(out.rewards)))
-        shares = torch.ones(out.rewards.shape) if out.weights is None else out.weights
+        net = out.rewards - self._pricing.charge(
+            *pairs, out, torch.zeros(len(out.rewards), dtype=torch.float32)
+        )
+        shares = (
+            torch.ones(out.rewards.shape, dtype=torch.float32)
+            if out.weights is None
+            else out.weights
+        )
         rewards, going, weights = (
             t.detach().double().numpy().reshape(*shape, -1)
             for t in (net, 1 - out.terminated, shares / shares.sum(1, keepdim=True))
         )
-        tries, unknown = view.counts.tries.reshape(shape), view.counts.ignorance.reshape(shape)
-        paid, recurs = rewards[tries > 0], going[tries > 0] > 0
+        tries = view.counts.tries.reshape(shape)
+        unknown = view.counts.ignorance.reshape(shape)
+        paid = rewards[tries > 0]
+        recurs = going[tries > 0] > 0
         highest = paid[recurs].max(initial=0) / (1 - self._gamma) + paid[~recurs].max(initial=0)
         highest += self._hope * (np.abs(paid).max() or 1.0)
         weights = weights * (1 - unknown[..., None])
@@ -96,23 +120,22 @@ class Optimist:
             self._gamma * weights * going,
             hoped,
         )
-        self._until_doubled, self._doubled = tries.clip(min=1), 0
+        self._until_doubled = tries.clip(min=1)
+        self._doubled = 0
 
-    def act(self, observation: Tensor, bars: Tensor | None, rng: np.random.Generator) -> Tensor:
-        """The flat action (1, action_dim) to try at one flat observation. Ties fall at random."""
-        state = self._codecs[0].index(observation)[0]
-        if bars is not None:
+    def act(self, states: Tensor, carry: Any, mask: Tensor | None = None) -> tuple[Tensor, Any]:
+        """For a batch of one. Ties fall at random."""
+        # Until a pair's tries have doubled, they change the plan little.
+        if self._doubled > self._scores.size // QUICK_PAIRS:
+            self.replan(self._recount())
+        state = self._codecs[0].index(states)[0]
+        if (bars := barred(self._codecs[1], self._actions, mask)) is not None:
             self._masks[state] = bars.numpy() - bars.numpy().max()
         scores = self._scores[state] + self._masks.get(state, 0)
-        action = rng.choice(np.flatnonzero(scores == scores.max()))
+        action = self._rng.choice(np.flatnonzero(scores == scores.max()))
         self._until_doubled[state, action] -= 1
         self._doubled += self._until_doubled[state, action] <= 0
-        return self._codecs[1].from_index(np.array([action]))
-
-    @property
-    def outdated(self) -> bool:
-        """Whether a pair's tries have doubled since the last plan. Fewer change it little."""
-        return self._doubled > self._scores.size // QUICK_PAIRS
+        return self._actions[action, None], carry
 
 
 def cautious(table: Table, states: Codec, gamma: float, threshold: float, weight: float) -> Table:
@@ -122,8 +145,10 @@ def cautious(table: Table, states: Codec, gamma: float, threshold: float, weight
     """
     if not weight:
         return table
-    chances, successors = table.chances(), states.index(table.successors)
-    going, values = gamma * (1 - table.terminated), np.zeros(len(chances))
+    chances = table.chances()
+    successors = states.index(table.successors)
+    going = gamma * (1 - table.terminated)
+    values = np.zeros(len(chances))
     improve(values, successors, (chances * going).numpy(), (chances * table.rewards).sum(2).numpy())
     seen = (table.novelty < UNTRIED)[..., None] & (chances > 0)
     returns = (table.rewards + going * torch.from_numpy(values[successors])).where(seen, torch.inf)

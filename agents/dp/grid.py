@@ -12,12 +12,17 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from lcdrl.agents.dp.backups import nested
+from lcdrl.agents.dp.problem import EXACT_TOLERANCE, GRID_TOLERANCE, Accuracy, Problem
 from lcdrl.agents.dp.table import Table
 from lcdrl.agents.objective import Objective
 from lcdrl.data.spaces import Codec
+from lcdrl.nn import TINY
 from lcdrl.risk import Mean
 
-RISKY_FOLLOWS, NEUTRAL_FOLLOWS = 25, 100  # backups of one action, between those of all
+ROUNDINGS = 2  # in the last place of the largest value, which no backup removes
+# Backups of one action, between those of all
+RISKY_FOLLOWS = 25
+NEUTRAL_FOLLOWS = 100
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,9 @@ class Grid:
                 f"dimensions of the {codec.name}; got {points}."
             )
         low, high = codec.low.where(codec.discrete, low), codec.high.where(codec.discrete, high)
-        axes, exact, wanted = [], [], dict(zip(continuous, counts, strict=True))
+        axes = []
+        exact = []
+        wanted = dict(zip(continuous, counts, strict=True))
         for column, (first, last) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
             whole = bool(codec.whole[column])
             first, last = (math.ceil(first), math.floor(last)) if whole else (first, last)
@@ -72,7 +79,8 @@ class Grid:
         for column, (axis, exact) in enumerate(zip(self.axes, self.exact, strict=True)):
             if len(axis) == 1:
                 continue
-            knots, values = axis.to(points), points[..., column, None].contiguous()
+            knots = axis.to(points)
+            values = points[..., column, None].contiguous()
             cell = torch.bucketize(values, knots[1:-1])
             share = ((values - knots[cell]) / knots.diff()[cell]).nan_to_num().clamp(0, 1).float()
             indices = indices * len(axis) + cell.int()
@@ -123,40 +131,91 @@ class GridSolver:
         exact: Whether nothing is interpolated. Single values are then held in double precision.
     """
 
+    iterations = 2000
+
     def __init__(self, grid: Grid, table: Table, stages: list[Tensor]) -> None:
-        self.grid, self.stages, self.exact = grid, stages, all(grid.exact)
+        self.grid = grid
+        self.stages = stages
+        self.exact = all(grid.exact)
         self._indices, self._weights = grid.locate(table.successors)
+
+    def held(self, values: Tensor) -> Tensor:
+        """Values (S, C) in the precision in which they are backed up."""
+        return values.double() if self.exact and values.shape[1] == 1 else values.float()
 
     def extend(self, values: Tensor, thorough: bool = False) -> Callable[[Any], Tensor]:
         """From values (S, C), a function that gives the next values at an index of the table."""
-        values = values.double() if self.exact and values.shape[1] == 1 else values.float()
+        values = self.held(values)
         return lambda index: interpolate(values, self._indices[index], self._weights[index])
 
     def misfit(self, values: Tensor) -> float:
         """0, since a grid holds the values as they are."""
         return 0.0
 
-    def follow(self, table: Table, best: Tensor, values: Tensor, objective: Objective) -> Tensor:
+    def advance(
+        self,
+        problem: Problem,
+        before: Tensor,
+        action_values: Tensor,
+        tolerance: float | None,
+        left: int,
+    ) -> tuple[Tensor, bool]:
+        """The values to go on from after backing up those `before`, and whether they settled."""
+        values, best = action_values.max(1)
+        settled = self._errors(problem, before, values)[2].max() <= self._tolerance(tolerance)
+        if problem.budgets is None and left and not settled:
+            values = self._follow(problem.table, best[:, 0], values, problem.objective)
+        return values, bool(settled)
+
+    def conclude(
+        self, problem: Problem, before: Tensor, values: Tensor, tolerance: float | None
+    ) -> tuple[GridFunction, Accuracy]:
+        """From the values on either side of the last backup."""
+        residuals, errors, shares = self._errors(problem, before, values)
+        worst = shares.argmax()
+        converged = bool(shares[worst] <= max(self._tolerance(tolerance), GRID_TOLERANCE))
+        return self.value(values), Accuracy(
+            float(residuals[worst]), float(errors[worst]), converged
+        )
+
+    def _tolerance(self, given: float | None) -> float:
+        return given or (EXACT_TOLERANCE if self.exact else GRID_TOLERANCE)
+
+    @staticmethod
+    def _errors(problem: Problem, before: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each channel's residual, its error, and that as a share of its size. Shapes (C,).
+
+        A backup T contracts by γ, so TV is within γ max |TV - V| / (1 - γ) of the solution.
+        """
+        residuals = (values - before).abs().amax(0)
+        rounding = ROUNDINGS * torch.finfo(values.dtype).eps * values.abs().amax(0)
+        errors = (residuals - rounding).relu() * problem.objective.discount * problem.objective.span
+        return residuals, errors, errors / problem.sizes(values).clamp(min=TINY)
+
+    def _follow(self, table: Table, best: Tensor, values: Tensor, objective: Objective) -> Tensor:
         """Repeat the nested backup of one action (S,) for each state.
 
         That is far cheaper than backing up all of them, and does most of the work.
         """
         index = torch.arange(len(best))[:, None], best[:, None]
-        chosen, indices, weights = table[index], self._indices[index], self._weights[index]
+        chosen = table[index]
+        indices = self._indices[index]
+        weights = self._weights[index]
         if objective.risk != Mean():
             for _ in range(RISKY_FOLLOWS):
                 next_values = interpolate(values, indices, weights)
-                values = nested(chosen, next_values, objective.gamma, objective.risk)[:, 0]
+                values = nested(chosen, next_values, objective.discount, objective.risk)[:, 0]
             return values
         # The mean is linear, so the atoms merge into one sparse transition matrix.
         chances = chosen.chances().to(values)
         chances = chances / chances.sum(2, keepdim=True)
-        entries = (objective.gamma * chances * (1 - chosen.terminated))[..., None] * weights
+        entries = (objective.discount * chances * (1 - chosen.terminated))[..., None] * weights
         row_starts = np.arange(len(best) + 1) * entries[0].numel()
         parts = (entries.numpy().ravel(), indices.numpy().ravel(), row_starts)
         matrix = csr_array(parts, shape=(len(best), len(best)))
         matrix.sum_duplicates()
-        rewards, result = (chances * chosen.rewards).sum(2).numpy(), values.numpy()
+        rewards = (chances * chosen.rewards).sum(2).numpy()
+        result = values.numpy()
         for _ in range(NEUTRAL_FOLLOWS):
             result = rewards + matrix @ result
         return torch.from_numpy(result)

@@ -5,8 +5,7 @@ best chances solve a linear program, whose dual variables are Lagrange multiplie
 those joins the others, until it gains nothing. With one limit, two plans are left that bracket it.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import linprog
@@ -18,21 +17,8 @@ from lcdrl.agents.rollout import Imagined
 from lcdrl.risk import Mean
 
 SETTLED = 1e-3  # of the returns' range: a smaller gain ends the search
-LEAST_CHANCE, ROUNDING = 1e-6, 1e-7
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Plans, safest first, and the chance that an episode follows each."""
-
-    plans: Sequence[Plan]
-    chances: Sequence[float] = (1.0,)
-
-    def draw(self, rows: int, rng: np.random.Generator) -> np.ndarray:
-        """The index of a plan for each of so many episodes."""
-        if len(self.plans) == 1:
-            return np.zeros(rows, int)
-        return rng.choice(len(self.plans), rows, p=self.chances)
+LEAST_CHANCE = 1e-6
+ROUNDING = 1e-7
 
 
 def best_chances(
@@ -55,20 +41,26 @@ def best_chances(
 
 def search(
     limits: Limits, solve: Callable[[], Plan], judge: Callable[[Plan], Imagined], passes: int
-) -> Mixture:
-    """The best mixture after at most so many plans, each solved at the prices of `limits`.
+) -> tuple[list[Plan], list[float]]:
+    """The best plans and their chances, after at most so many plans at the prices of `limits`.
 
     Other measures than the mean are not linear, so under those one plan is kept. The multipliers
     are left at those of the safest plan that is kept.
     """
-    plans, tried, returns, costs = [], [], np.empty(0), np.empty((0, len(limits.names)))
-    multipliers, value = limits.multipliers, -np.inf
-    unit, bounds = multipliers.unit.double().numpy(), limits.bounds * (1 - ROUNDING)
+    plans = []
+    tried = []
+    returns = np.empty(0)
+    costs = np.empty((0, len(limits.names)))
+    multipliers = limits.multipliers
+    value = -np.inf
+    unit = multipliers.unit.double().numpy()
+    bounds = limits.bounds * (1 - ROUNDING)
     for _ in range(passes):
         plans.append(plan := solve())
         tried.append(multipliers.values)
         judged = judge(plan)
-        returns, costs = np.append(returns, judged.returns.mean()), np.vstack([costs, judged.costs])
+        returns = np.append(returns, judged.returns.mean())
+        costs = np.vstack([costs, judged.costs])
         gain = returns[-1] - (tried[-1] * unit) @ (costs[-1] - bounds) - value
         chances, prices, value = best_chances(returns, costs, bounds, MULTIPLIER_RANGE[1] * unit)
         multipliers.values = (prices / unit).clip(*MULTIPLIER_RANGE)
@@ -82,4 +74,4 @@ def search(
     limits.expected = chances @ costs[kept]
     limits.promise(limits.expected)
     multipliers.values = tried[kept[0]]
-    return Mixture([plans[index] for index in kept], chances.tolist())
+    return [plans[index] for index in kept], chances.tolist()

@@ -1,15 +1,14 @@
 """A solved policy, which no longer needs the model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lcdrl.agents.dp.fitted import NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridFunction
+from lcdrl.agents.dp.network import NetworkFunction
 from lcdrl.data.spaces import Codec
 
 Function = GridFunction | NetworkFunction
@@ -56,15 +55,10 @@ class Plan:
         actions = self.actions.to(scores.device)
         return actions[(scores[..., 0] if bars is None else scores[..., 0] + bars).argmax(1)]
 
-    def from_the_start(self) -> Callable[[Tensor], Tensor]:
-        """`act` for episodes that begin together, with one call for each of their steps."""
-        steps = count()
-        return lambda observations: self.act(observations, next(steps))
-
     def baseline(self, observations: Tensor, step: int = 0) -> Tensor:
         """What the budgets count from, shape (batch, 1)."""
         if not self.baselines:
-            return torch.zeros(len(observations), 1)
+            return observations.new_zeros(len(observations), 1, dtype=torch.float32)
         return at_step(self.baselines, step)(observations)
 
     def best_budget(self, starts: Tensor, alpha: float) -> float:
@@ -92,7 +86,7 @@ class Plan:
             return network
 
         built: dict[str, Any] = {"value": function(state["value"])}
-        built |= {name: list(map(function, state.get(name, ()))) for name in FUNCTION_LISTS}
+        built |= {name: list(map(function, state[name])) for name in FUNCTION_LISTS}
         return cls(**state | built)
 
 

@@ -12,10 +12,12 @@ from torch import Tensor
 from lcdrl.agents.dp.axes import Extent
 from lcdrl.agents.dp.budgets import BudgetGrid, interpolation_error
 from lcdrl.agents.dp.config import DPConfig
-from lcdrl.agents.dp.fitted import FittedSolver, NetworkFunction
 from lcdrl.agents.dp.grid import Grid, GridSolver
-from lcdrl.agents.dp.iteration import Problem, iterate
+from lcdrl.agents.dp.iteration import Solver, iterate, relative
+from lcdrl.agents.dp.network import NetworkFunction, NetworkSolver
 from lcdrl.agents.dp.plan import Plan
+from lcdrl.agents.dp.policy import BUDGET, Mixture
+from lcdrl.agents.dp.problem import Problem
 from lcdrl.agents.dp.sizes import (
     CLOCK_ATOMS,
     FEWEST_BUDGETS,
@@ -31,32 +33,41 @@ from lcdrl.agents.dp.sizes import (
 )
 from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
-from lcdrl.agents.rollout import running
 from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, Shaping
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Sampler, Steps
-from lcdrl.risk import CVaR, Mean
+from lcdrl.envs.policy import Reactive
+from lcdrl.envs.sampler import Rollout, Sampler
+from lcdrl.risk import Mean
 from lcdrl.seeding import draw_seed
 
 JUDGED_STARTS = 4096
-DRAFT_SHARE, DRAFT_EPISODES, DRAFT_STEPS = 1 / 8, 128, 200  # of a plan that shows where plans go
+# Of a plan that shows where plans go
+DRAFT_SHARE = 1 / 8
+DRAFT_EPISODES = 128
+DRAFT_STEPS = 200
 # The rollouts that find the states at which a network is fitted.
-ROLLOUTS_FROM_STARTS, ROLLOUTS_FROM_ANYWHERE, ROLLOUT_STEPS = 32, 224, 60
+ROLLOUTS_FROM_STARTS = 32
+ROLLOUTS_FROM_ANYWHERE = 224
+ROLLOUT_STEPS = 60
 RANDOM_SHARE = 0.2  # of their actions
-MOST_NARROWINGS, BUDGET_TOLERANCE = 3, 0.1  # the second is a share of the returns' size
+MOST_NARROWINGS = 3
+BUDGET_TOLERANCE = 0.1  # a share of the returns' size
 SHAKE = 0.15  # in standard deviations of the data
 
 # From the number of channels, and any plan to begin from.
-MakeSolver = Callable[[int, Plan | None], GridSolver | FittedSolver]
+MakeSolver = Callable[[int, Plan | None], Solver]
 
 
 def sample_states(
     view: ModelView, n: int, previous: Plan | None, rng: np.random.Generator
 ) -> Tensor:
     """States of the data, some of them shaken, and those that the last policy reaches."""
-    codec, sampler = view.observations, Sampler(view, draw_seed(rng), denoise=True)
+    codec = view.observations
+    sampler = Sampler(view, draw_seed(rng), denoise=True)
     states = sampler.reset(n, anywhere=True)
-    noise = torch.randn(states.shape, generator=sampler.generator) * states.std(0, correction=0)
+    noise = torch.randn(
+        states.shape, generator=sampler.generator, dtype=torch.float32
+    ) * states.std(0, correction=0)
     shaken = codec.clip(states + SHAKE * noise * ~codec.discrete)
 
     def policy(observations: Tensor) -> Tensor:
@@ -75,8 +86,8 @@ def sample_states(
                 sampler.reset(ROLLOUTS_FROM_ANYWHERE, anywhere=True),
             ]
         )
-        steps = sampler.rollout(policy, starts, min(view.time_limit, ROLLOUT_STEPS))
-    reached = steps.observations[running(steps.terminated)]
+        steps = sampler.rollout(Reactive(policy), starts, min(view.time_limit, ROLLOUT_STEPS))
+    reached = steps.observations[steps.alive > 0]
     reached = reached[rng.integers(len(reached), size=n // 2)]
     trusted = (
         view.novelty(reached, view.actions.draw(len(reached), rng), ONLINE_THRESHOLD)
@@ -121,12 +132,13 @@ class Planner:
         if not self.on_grid:
             return self._with_network(previous)
         crowds = [self.view.visited()] if self.view.has_data else []
-        grid, free = self._grid(crowds), self._extent.free_columns(self.view.observations)
+        grid = self._grid(crowds)
+        free = self._extent.free_columns(self.view.observations)
         coarse = any(2 < len(grid.axes[column]) < FINE_POINTS for column in free)
         if draft and coarse and self.config.grid_points is None:
             rough = self._on_grid(self._grid(crowds, DRAFT_SHARE), None)
-            steps, _ = self._play(rough)
-            grid = self._grid([*crowds, steps.observations[running(steps.terminated)]])
+            steps = self._play(rough)
+            grid = self._grid([*crowds, steps.observations[steps.alive > 0]])
         return self._on_grid(grid, previous)
 
     def _grid(self, crowds: list[Tensor], share: float = 1.0) -> Grid:
@@ -134,22 +146,16 @@ class Planner:
         return state_grid(self.view, self._extent, *settings, crowds, share)
 
     @torch.no_grad()
-    def _play(self, plan: Plan) -> tuple[Steps, Tensor]:
-        """The plan's episodes in the model, and their budgets less any baseline, or NaN if over."""
-        sampler, steps, carried = Sampler(self.view, seed=0, denoise=True), [], []
-        states, over = sampler.reset(DRAFT_EPISODES), torch.zeros(DRAFT_EPISODES, dtype=torch.bool)
-        budgets = torch.full((len(states),), plan.first_budget)
-        for step in range(min(self.objective.horizon or self.view.time_limit, DRAFT_STEPS)):
-            carried.append((budgets - plan.baseline(states, step)[:, 0]).where(~over, torch.nan))
-            steps.append(out := sampler.step(states, plan.act(states, step, budgets)))
-            if (over := over | (out.terminated > 0)).all():
-                break
-            budgets = ((budgets - out.rewards) / self.objective.gamma).float()
-            states = states.where(over[:, None], out.next_observations)
-        return Steps.stack(steps), torch.stack(carried)
+    def _play(self, plan: Plan) -> Rollout:
+        """Some of the plan's episodes in the model."""
+        sampler = Sampler(self.view, seed=0, denoise=True)
+        policy = Mixture.of(plan, self.view.actions, self.objective)
+        steps = min(self.objective.horizon or self.view.time_limit, DRAFT_STEPS)
+        return sampler.rollout(policy, sampler.reset(DRAFT_EPISODES), steps)
 
     def _on_grid(self, grid: Grid, previous: Plan | None) -> Plan:
-        states, clock = grid.points().to(self.view.observations.dtype), self._extent.clock
+        states = grid.points().to(self.view.observations.dtype)
+        clock = self._extent.clock
         atoms = clock and CLOCK_ATOMS
         table = self.reshape(tabulate(self.view, states, self._actions, atoms, self.pricing))
         stages = []
@@ -162,18 +168,21 @@ class Planner:
         return self._iterate(states, table, lambda *_: solver, previous)
 
     def _with_network(self, previous: Plan | None) -> Plan:
-        view, objective, config, actions = self.view, self.objective, self.config, self._actions
+        view = self.view
+        objective = self.objective
+        config = self.config
+        actions = self._actions
         atoms = 1 if view.deterministic else FITTED_ATOMS * (1 if objective.risk == Mean() else 2)
         n = config.states or int(np.clip(FITTED_OUTCOMES // (atoms * len(actions)), *FITTED_STATES))
         check_memory(n, len(actions), atoms, view.observations.dim, 0, objective, config)
         states = sample_states(view, n, previous, self.rng)
         table = self.reshape(tabulate(view, states, actions, atoms, self.pricing))
 
-        def solver(channels: int, start: Plan | None) -> FittedSolver:
+        def solver(channels: int, start: Plan | None) -> NetworkSolver:
             fitted = start is not None and isinstance(start.value, NetworkFunction)
             networks = (start.value, start.policies[0]) if start and fitted else None
             seed = draw_seed(self.rng)
-            return FittedSolver(view.observations, states, table, channels, networks, seed)
+            return NetworkSolver(view.observations, states, table, channels, networks, seed)
 
         return self._iterate(states, table, solver, previous)
 
@@ -181,7 +190,9 @@ class Planner:
     def _iterate(
         self, states: Tensor, table: Table, solver: MakeSolver, previous: Plan | None
     ) -> Plan:
-        objective, config, actions = self.objective, self.config, self._actions
+        objective = self.objective
+        config = self.config
+        actions = self._actions
         if not objective.static:
             if previous and (objective.horizon or not previous.actions.equal(actions)):
                 previous = None
@@ -192,9 +203,10 @@ class Planner:
         neutral = iterate(first := solver(1, None), mean, config, None)
         if isinstance(first, GridSolver) and not first.exact:
             problem = Problem(table, actions, objective, None, neutral.baselines)
-            grid = BudgetGrid.around_zero(problem.relative(first).table.rewards, objective)
+            grid = BudgetGrid.around_zero(relative(problem, first).table.rewards, objective)
         else:
-            problem, typical = Problem(table, actions, objective), neutral.value(self._starts)
+            problem = Problem(table, actions, objective)
+            typical = neutral.value(self._starts)
             grid = BudgetGrid.of_returns(table.rewards, objective, float(typical.mean()))
         return self._static(problem, grid, solver)
 
@@ -204,22 +216,24 @@ class Planner:
 
     def _static(self, problem: Problem, grid: BudgetGrid, solver: MakeSolver) -> Plan:
         """Solve on these budgets, and again on finer ones if the plan's episodes call for that."""
-        objective, config = self.objective, self.config
-        assert isinstance(objective.risk, CVaR)
+        objective = self.objective
+        config = self.config
         points = budget_points(problem.table, objective) if self.on_grid else FEWEST_BUDGETS
         for _ in range(1 + MOST_NARROWINGS):
             budgets = grid.budgets(config.budget_points or points)
             problem = replace(problem, budgets=budgets, unit=grid.unit)
             plan = iterate(solver(len(budgets), None), problem, config, None)
-            plan = replace(plan, first_budget=plan.best_budget(self._starts, objective.risk.alpha))
-            steps, carried = self._play(plan)
+            plan = replace(plan, first_budget=plan.best_budget(self._starts, objective.alpha))
+            steps = self._play(plan)
+            carried = _carried_budgets(plan, steps)
             narrower = grid.narrowed(carried)
             if narrower is None or narrower.budgets(len(budgets)).equal(budgets):
                 break
             grid = narrower
-        returns = steps.returns(objective.gamma)
-        spread, size = float(returns.std()), float(returns.abs().mean())
-        error = interpolation_error(budgets, carried, spread, objective.gamma, objective.risk.alpha)
+        returns = steps.returns(objective.discount)
+        spread = float(returns.std())
+        size = float(returns.abs().mean())
+        error = interpolation_error(budgets, carried, spread, objective.discount, objective.alpha)
         if 0 < BUDGET_TOLERANCE * size < error:
             warnings.warn(
                 f"The {len(budgets)} budgets are too coarse for these rewards, so the CVaR may be "
@@ -227,3 +241,12 @@ class Planner:
                 stacklevel=2,
             )
         return plan
+
+
+def _carried_budgets(plan: Plan, steps: Rollout) -> Tensor:
+    """Less any baseline, or NaN once an episode is over. Shape (steps, episodes)."""
+    budgets = [
+        steps.carries[step][:, BUDGET] - plan.baseline(states, step)[:, 0]
+        for step, states in enumerate(steps.observations)
+    ]
+    return torch.stack(budgets).where(steps.alive > 0, torch.nan)

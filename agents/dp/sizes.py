@@ -18,21 +18,38 @@ from lcdrl.dynamics.view import ModelView
 MAX_ACTIONS = 4096
 
 # The grid: when it is chosen, and how many actions, outcomes and points it affords.
-GRID_DIMENSIONS, COARSE_POINTS, COARSE_STATES = 2, 16, 4096
-LINE_ACTIONS, PLANE_ACTIONS, STATIC_PLANE_ACTIONS, VECTOR_ACTIONS = 81, 21, 11, 49
-GRID_OUTCOMES, STATIC_GRID_OUTCOMES, GRID_STATES = 2_100_000, 300_000, 16_384
-FEWEST_POINTS, MOST_POINTS, MOST_STATIC_POINTS = 9, 201, 41
+GRID_DIMENSIONS = 2
+COARSE_POINTS = 16
+COARSE_STATES = 4096
+LINE_ACTIONS = 81
+PLANE_ACTIONS = 21
+STATIC_PLANE_ACTIONS = 11
+VECTOR_ACTIONS = 49
+GRID_OUTCOMES = 2_100_000
+STATIC_GRID_OUTCOMES = 300_000
+GRID_STATES = 16_384
+FEWEST_POINTS = 9
+MOST_POINTS = 201
+MOST_STATIC_POINTS = 41
 FINITE_STATES = MAX_PAIRS // 2
-CLOCK_SAVING, CLOCK_OUTCOMES, CLOCK_ATOMS = 8, 3_000_000, 16  # each state is backed up only once
+# Each state is backed up only once
+CLOCK_SAVING = 8
+CLOCK_OUTCOMES = 3_000_000
+CLOCK_ATOMS = 16
 FINE_POINTS = 100  # so many need no placing
 
 # Static CVaR takes more budgets than the fewest while its work and its policies stay this small.
-FEWEST_BUDGETS, MOST_BUDGETS, BUDGET_WORK, BUDGET_VALUES = 161, 4001, 1e9, 4e6
+FEWEST_BUDGETS = 161
+MOST_BUDGETS = 4001
+BUDGET_WORK = 1e9
+BUDGET_VALUES = 4e6
 SETTLING_SPANS = 7  # so many times 1 / (1 - γ) backups leave a thousandth of the error
 
 # The network.
-FITTED_ATOMS, FITTED_ACTIONS = 16, 9
-FITTED_OUTCOMES, FITTED_STATES = 150_000, (1024, 6000)
+FITTED_ATOMS = 16
+FITTED_ACTIONS = 9
+FITTED_OUTCOMES = 150_000
+FITTED_STATES = (1024, 6000)
 
 
 def uses_grid(states: Codec, config: DPConfig, extent: Extent | None = None) -> bool:
@@ -97,7 +114,8 @@ def state_grid(
     share: float,
 ) -> Grid:
     """A grid of this `share` of the usual size, placed around `crowds`, or refused as too large."""
-    codec, free = view.observations, extent.free_columns(view.observations)
+    codec = view.observations
+    free = extent.free_columns(view.observations)
     if not (extent.high - extent.low)[free].lt(1e30).all():
         raise ValueError(
             "A grid needs a bounded observation space, or the model's visited_observations."
@@ -107,7 +125,8 @@ def state_grid(
     # Interpolation blurs the dynamics, so the grid is as fine as a budget of outcomes allows.
     budget = STATIC_GRID_OUTCOMES if objective.static else GRID_OUTCOMES
     if extent.clock:
-        atoms, budget = min(atoms, CLOCK_ATOMS), CLOCK_OUTCOMES // (1 + objective.static)
+        atoms = min(atoms, CLOCK_ATOMS)
+        budget = CLOCK_OUTCOMES // (1 + objective.static)
         objective = replace(objective, horizon=1)  # one policy serves every step
     dims = max(1, int((extent.high > extent.low)[free].sum()))
     wanted = share * min(GRID_STATES, budget / (atoms * len(actions))) / extent.combinations(codec)

@@ -10,12 +10,13 @@ from torch import Tensor
 from lcdrl.agents.uncertainty import KNOWN, RewardScale, Shaping
 from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import BELOW_ONE
+from lcdrl.envs.sampler import LAST_LEVEL
 from lcdrl.progress import track
 
 GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, are as evenly mixed as any sequence
 OPTIMISM = 2.0  # in typical rewards: this plan is only for exploring, so it can be eager
-BLOCK_PAIRS, BLOCK_PAIRS_WITH_ATOMS = 4096, 256
+BLOCK_PAIRS = 4096
+BLOCK_PAIRS_WITH_ATOMS = 256
 
 
 @dataclass(frozen=True)
@@ -109,9 +110,9 @@ def tabulate(
         pairs = block.repeat_interleave(len(actions), 0), actions.repeat(len(block), 1)
         out = outcomes(view, *pairs)
         if most_atoms and out.rewards.shape[1] > most_atoms:
-            offsets = (torch.arange(len(block)) + start) * GOLDEN_RATIO % 1
+            offsets = (torch.arange(len(block), dtype=torch.float32) + start) * GOLDEN_RATIO % 1
             levels = (torch.arange(most_atoms) + offsets[:, None]) / most_atoms
-            out = out.thinned(levels.clamp(max=BELOW_ONE).repeat_interleave(len(actions), 0))
+            out = out.thinned(levels.clamp(max=LAST_LEVEL).repeat_interleave(len(actions), 0))
         novelty = view.novelty(*pairs, floor=KNOWN)
         parts = (
             out.next_observations,

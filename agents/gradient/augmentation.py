@@ -1,8 +1,8 @@
 """What a policy must remember beside the observation: the steps left, and a budget.
 
-Static CVaR(α) of the return G is the most of b - E(b - G)₊ / α over the *budget* b. Let each reward
-r take b to b′ = (b - r) / γ, and pay (b₊ - (b - r)₊) / α in its place. Since (b - r)₊ = γ b′₊,
-those payments add up to (b₊ - (b - G)₊) / α. So for each first budget, the task is neutral to risk.
+Under static CVaR, a step that takes the budget b to b′ pays u(b - r) - u(b) in place of its reward
+r, where u is `Objective.utility`. Since u(b - r) = γ u(b′), those payments add up to
+u(b - G) - u(b). So for each first budget, the task is neutral to risk.
 """
 
 from dataclasses import replace
@@ -16,11 +16,9 @@ from lcdrl.agents.objective import Objective
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Outcomes
 from lcdrl.dynamics.view import ModelView
-from lcdrl.risk import CVaR
 
 BUDGETS = 17  # first budgets that are trained for, and compared
 BUDGET_REACH = 2.0  # a budget stays within this many times the largest first one
-TIE_BREAK = 0.05  # the mean's weight beside the CVaR, so that a met budget leaves something to gain
 
 
 class Augmentation(nn.Module):
@@ -40,8 +38,12 @@ class Augmentation(nn.Module):
         super().__init__()
         self.objective = objective
         self.columns = (objective.horizon is not None) + objective.static
-        self.register_buffer("budgets", torch.zeros(BUDGETS), persistent=objective.static)
-        self.register_buffer("best", torch.zeros(()), persistent=objective.static)
+        self.register_buffer(
+            "budgets", torch.zeros(BUDGETS, dtype=torch.float32), persistent=objective.static
+        )
+        self.register_buffer(
+            "best", torch.zeros((), dtype=torch.float32), persistent=objective.static
+        )
 
     def widen(self, states: Codec) -> Codec:
         """The codec of an observation together with these columns."""
@@ -49,34 +51,34 @@ class Augmentation(nn.Module):
             return states
         return Codec(spaces.Tuple([states.space, spaces.Box(-np.inf, np.inf, (self.columns,))]))
 
-    def of(self, steps: Tensor, budgets: Tensor) -> Tensor:
-        """The columns (..., columns) after so many steps with such budgets, both of shape (...)."""
-        steps, budgets = torch.broadcast_tensors(steps, budgets)
-        horizon, static = self.objective.horizon, self.objective.static
-        left = [(horizon - steps).clamp(min=1)] if horizon else []  # the last step's policy goes on
-        return torch.stack([*left, *[budgets] * static], -1).float()
+    def first(self, budgets: Tensor) -> Tensor:
+        """The columns (n, columns) with which episodes of these budgets (n,) begin."""
+        both = torch.stack([torch.full_like(budgets, self.objective.horizon or 0), budgets], 1)
+        return both[:, int(self.objective.horizon is None) : 1 + self.objective.static]
 
     def spend(self, budgets: Tensor, rewards: Tensor) -> Tensor:
         """b′. Far from 0 its size no longer matters, and it would grow without bound."""
         reach = BUDGET_REACH * self.budgets.abs().max()
-        return ((budgets - rewards) / self.objective.gamma).clamp(-reach, reach)
+        return self.objective.spend(budgets, rewards).clamp(-reach, reach)
 
-    def carry(self, columns: Tensor, out: Outcomes, paid: bool) -> Outcomes:
+    def widened(self, columns: Tensor, out: Outcomes, paid: bool) -> Outcomes:
         """Widen the outcomes of steps that began with these columns, (batch, columns).
 
         Unless the rewards are to stay as `paid`, those of static CVaR take their place.
         """
-        objective, rewards, terminated = self.objective, out.rewards, out.terminated
+        objective = self.objective
+        rewards = out.rewards
+        terminated = out.terminated
         following = [out.next_observations]
         if objective.horizon:
             left = (columns[:, :1] - 1).expand_as(rewards)
             terminated = terminated.masked_fill(left <= 0, 1)
             following.append(left[..., None])
-        if objective.static and isinstance(objective.risk, CVaR):
+        if objective.static:
             budgets = columns[:, -1:]
             following.append(self.spend(budgets, rewards)[..., None])
-            met = (budgets.relu() - (budgets - rewards).relu()) / objective.risk.alpha
-            rewards = rewards if paid else met.lerp(rewards, TIE_BREAK)
+            if not paid:
+                rewards = objective.utility(budgets - rewards) - objective.utility(budgets)
         successors = torch.cat(following, -1)
         return replace(out, next_observations=successors, rewards=rewards, terminated=terminated)
 
@@ -87,7 +89,7 @@ class AugmentedView(ModelView):
     Args:
         reached: Widened observations that episodes pass through, (n, columns). They count as
             visited, and lend their columns to the data's own states.
-        paid: As in `Augmentation.carry`.
+        paid: As in `Augmentation.widened`.
     """
 
     def __init__(
@@ -98,7 +100,9 @@ class AugmentedView(ModelView):
         paid: bool = False,
     ) -> None:
         super().__init__(view.model)
-        self._view, self._augmentation, self._paid = view, augmentation, paid
+        self._view = view
+        self._augmentation = augmentation
+        self._paid = paid
         self._own = view.observations.dim
         self.observations = augmentation.widen(view.observations)
         self.time_limit = augmentation.objective.horizon or view.time_limit
@@ -110,9 +114,8 @@ class AugmentedView(ModelView):
 
     def starts(self) -> Tensor:
         states = self._view.starts()
-        return torch.cat(
-            [states, self._augmentation.of(torch.zeros(len(states)), self._augmentation.best)], 1
-        )
+        columns = self._augmentation.first(self._augmentation.best.expand(len(states)))
+        return torch.cat([states, columns], 1)
 
     def visited(self) -> Tensor:
         return self._visited
@@ -128,13 +131,19 @@ class AugmentedView(ModelView):
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
         own, columns = observations.tensor_split([self._own], 1)
-        return self._augmentation.carry(columns, self._view.atoms(own, actions), self._paid)
+        return self._augmentation.widened(columns, self._view.atoms(own, actions), self._paid)
 
     def outcome(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        levels: Tensor | None,
+        smooth: bool = False,
+        paths: Tensor | None = None,
+        logged: Tensor | None = None,
     ) -> Outcomes:
         own, columns = observations.tensor_split([self._own], 1)
         # A budget must meet the whole of a bonus or none of it.
         smooth = smooth and not self._augmentation.objective.static
-        out = self._view.outcome(own, actions, levels, smooth)
-        return self._augmentation.carry(columns, out, self._paid)
+        out = self._view.outcome(own, actions, levels, smooth, paths, logged)
+        return self._augmentation.widened(columns, out, self._paid)

@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.gradient.augmentation import BUDGETS, Augmentation, AugmentedView
+from lcdrl.agents.gradient.loss import Drawing
 from lcdrl.agents.gradient.networks import Actor
-from lcdrl.agents.rollout import SIMULATED_STEPS, running
+from lcdrl.agents.rollout import SIMULATED_STEPS
 from lcdrl.dynamics.view import ModelView
-from lcdrl.envs.sampler import Policy, Sampler
+from lcdrl.envs.policy import Policy, Reactive
+from lcdrl.envs.sampler import Sampler
 
 DISCOUNTED_AWAY = 0.02  # the weight of a reward at which an endless episode is cut off
-MOST_STEPS, EPISODE_RANGE = 2**15, (64, 2048)  # played from each first budget
+# Played from each first budget
+MOST_STEPS = 2**15
+EPISODE_RANGE = (64, 2048)
 REACHED_STATES = 4096
 OUTLYING = 0.01  # the share of the returns at either end that the first budgets need not span
 NEAR_BEST = 0.15  # of the first budgets' span: how far the best one may yet move
@@ -32,17 +36,18 @@ def search_budgets(
     """
     play = partial(_play, view, augmentation, seed=seed, share=share)
     if not augmentation.objective.static:
-        return play(actor.mode, augmentation.best[None])[1]
+        return play(Reactive(actor.mode), augmentation.best[None])[1]
     # Drawn actions show returns that the present policy lacks and a better one may have.
-    generator, risk = torch.Generator().manual_seed(seed + 1), augmentation.objective.risk
-    returns, _ = play(lambda states: actor(states, generator).actions, augmentation.budgets[::4])
+    generator = torch.Generator().manual_seed(seed + 1)
+    risk = augmentation.objective.risk
+    returns, _ = play(Drawing(actor, generator), augmentation.budgets[::4])
     low, high = returns.quantile(returns.new_tensor([OUTLYING, 1 - OUTLYING])).tolist()
-    augmentation.budgets.copy_(torch.linspace(low, high, BUDGETS))
+    augmentation.budgets.copy_(torch.linspace(low, high, BUDGETS, dtype=torch.float32))
 
-    returns, everywhere = play(actor.mode, augmentation.budgets)
+    returns, everywhere = play(Reactive(actor.mode), augmentation.budgets)
     near = augmentation.budgets[_middle_best(risk(returns))]
-    near = near + NEAR_BEST * (high - low) * torch.linspace(-1, 1, BUDGETS)
-    returns, nearby = play(actor.mode, near)
+    near = near + NEAR_BEST * (high - low) * torch.linspace(-1, 1, BUDGETS, dtype=torch.float32)
+    returns, nearby = play(Reactive(actor.mode), near)
     augmentation.best.copy_(near[_middle_best(risk(returns))])
     return everywhere.where(torch.arange(REACHED_STATES)[:, None] % 2 == 0, nearby)
 
@@ -61,9 +66,10 @@ def _play(
     share: float,
 ) -> tuple[Tensor, Tensor]:
     """Returns (budgets, episodes) on the same noise, and a sample of the states on the way."""
-    objective, augmented = augmentation.objective, AugmentedView(view, augmentation, paid=True)
+    objective = augmentation.objective
+    augmented = AugmentedView(view, augmentation, paid=True)
     length = objective.horizon or min(
-        SIMULATED_STEPS, math.ceil(math.log(DISCOUNTED_AWAY, objective.gamma))
+        SIMULATED_STEPS, math.ceil(math.log(DISCOUNTED_AWAY, objective.discount))
     )
     fewest, most = EPISODE_RANGE
     episodes = max(fewest, round(share * min(most, MOST_STEPS // length)))
@@ -72,6 +78,6 @@ def _play(
     if objective.static:
         starts[:, -1] = budgets.repeat_interleave(episodes)
     steps = sampler.rollout(policy, starts, length)
-    reached = steps.observations[running(steps.terminated)]
+    reached = steps.observations[steps.alive > 0]
     sample = torch.randint(len(reached), (REACHED_STATES,), generator=sampler.generator)
-    return steps.returns(objective.gamma).view(len(budgets), -1).float(), reached[sample]
+    return steps.returns(objective.discount).view(len(budgets), -1).float(), reached[sample]

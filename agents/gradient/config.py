@@ -22,7 +22,6 @@ class PolicyGradientConfig(Settings):
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned
             to keep the policy exploring.
         width: Neurons in each hidden layer; 64 or 128, by the spaces, if None.
-        finish_episodes: Has no effect: every real episode runs to its end.
 
     Examples:
         >>> from lcdrl.agents import PolicyGradient
@@ -38,7 +37,6 @@ class PolicyGradientConfig(Settings):
     learning_rate: float | None = None
     entropy: float | None = None
     width: int | None = None
-    finish_episodes: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

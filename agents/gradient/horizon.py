@@ -20,10 +20,13 @@ from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.seeding import draw_seed
 
-HORIZON_RANGE, GAMMA_RANGE = (4, 12), (0.98, 0.995)
+HORIZON_RANGE = (4, 12)
+GAMMA_RANGE = (0.98, 0.995)
 TIME_SCALES = 3  # in one rollout
 ROLLOUT_SHARE = 0.06  # the most steps of a rollout, as a share of 1 / (1 - γ)
-MOST_ROLLOUTS, MODEL_STEPS = 128, 768  # in one update
+# In one update
+MOST_ROLLOUTS = 128
+MODEL_STEPS = 768
 NESTED_STEPS = 128  # in one update, where every atom of each step is valued
 EPISODE_SHARE = 0.5  # 1 / (1 - γ), as a share of the time limit
 SAMPLED_STEPS = 512
@@ -34,6 +37,7 @@ class RolloutSettings:
     """The fields of `PolicyGradientConfig` that follow from the model where they are None."""
 
     gamma: float
+    lam: float
     horizon: int
     batch_size: int
 
@@ -46,14 +50,13 @@ class RolloutSettings:
         rng: np.random.Generator,
     ) -> Self:
         """For this model as it stands."""
-        gamma = usual_gamma(view) if config.gamma is None else config.gamma
-        if objective.static or objective.horizon:  # what is remembered depends on it
-            gamma = objective.gamma
+        is_open = objective.gamma is None and objective.reactive
+        gamma = usual_gamma(view) if is_open else objective.discount
         horizon = config.horizon or _horizon(view, gamma, rng)
         horizon = min(horizon, objective.horizon or horizon)
         steps = NESTED_STEPS if objective.nested and not view.deterministic else MODEL_STEPS
         batch_size = config.batch_size or min(MOST_ROLLOUTS, math.ceil(steps / horizon))
-        return cls(gamma, horizon, batch_size)
+        return cls(gamma, config.lam, horizon, batch_size)
 
 
 def usual_gamma(view: ModelView) -> float:
@@ -81,8 +84,9 @@ def _horizon(view: ModelView, gamma: float, rng: np.random.Generator) -> int:
     sampler = Sampler(view, draw_seed(rng))
     states = sampler.reset(SAMPLED_STEPS, anywhere=True)
     reached = sampler.step(states, view.actions.draw(SAMPLED_STEPS, rng)).next_observations
-    memory, own = view.memory, view.memory.observations
+    history = view.history
+    own = history.observations
     scale = time_scale(*(own.features(rows[:, : own.dim]) for rows in (states, reached)))
     steps = min(TIME_SCALES * scale, ROLLOUT_SHARE / (1 - gamma) if gamma < 1 else math.inf)
-    delay = min(memory.length - memory.depth, HORIZON_RANGE[1])
+    delay = min(history.length - history.depth, HORIZON_RANGE[1])
     return round(np.clip(steps, *HORIZON_RANGE)) + delay

@@ -1,19 +1,25 @@
 """The actor and the critics of `PolicyGradient`."""
 
+import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.agents.gradient.augmentation import Augmentation
 from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
+from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Policy
 from lcdrl.nn import Standardiser, mlp
 
 DEPTH = 2
 LOG_SPREAD_RANGE = (-4.5, 0.5)
 VALUE_SIZE = 10.0  # in typical rewards: keeps a critic's outputs within Adam's quick reach
+FIRST_TEMPERATURE = 0.1
+DISCRETE_ENTROPY = 0.35  # wanted of each discrete column, as a share of the most it can have
 NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 
 
@@ -35,7 +41,7 @@ class Draw(NamedTuple):
     logits: Tensor
 
 
-class Choice(NamedTuple):
+class Assessment(NamedTuple):
     """What training needs to know of a `Draw`.
 
     Attributes:
@@ -60,11 +66,15 @@ class Actor(nn.Module):
 
     def __init__(self, states: Codec, actions: Codec, width: int) -> None:
         super().__init__()
-        self.states, self.actions = states, actions
+        self.states = states
+        self.actions = actions
+        self.discrete_entropy = DISCRETE_ENTROPY * math.log(math.prod(actions.sizes))
         self.differences = Differences(states.n_features)
         self.units = Standardiser(states.n_features)
         self.body = mlp(states.n_features, actions.n_continuous + actions.n_features, width, DEPTH)
-        self.register_buffer("log_spread_range", torch.tensor(LOG_SPREAD_RANGE))
+        self.register_buffer(
+            "log_spread_range", torch.tensor(LOG_SPREAD_RANGE, dtype=torch.float32)
+        )
 
     def features(self, observations: Tensor) -> Tensor:
         """Of flat observations (..., obs_dim), with any lags as differences."""
@@ -79,16 +89,17 @@ class Actor(nn.Module):
         n = self.actions.n_continuous
         return self.body(x).split([n, n, self.actions.n_features - n], -1)
 
-    def _flat(self, latent: Tensor, scores: Tensor, logit_mask: Tensor | None) -> Tensor:
+    def _flat(self, latent: Tensor, scores: Tensor, mask: Tensor | None) -> Tensor:
         """The action with these latent columns, and the best-scoring category of each other one."""
-        squashed, scores = latent.tanh(), scores if logit_mask is None else scores + logit_mask
+        squashed = latent.tanh()
+        scores = scores if mask is None else scores + mask
         unit = torch.cat([squashed, scores], -1) if self.actions.sizes else squashed
         return self.actions.from_unit(unit)
 
-    def mode(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
+    def mode(self, observations: Tensor, mask: Tensor | None = None) -> Tensor:
         """The deterministic flat actions for flat observations. See `Codec.logit_mask`."""
         latent, _, logits = self._heads(self.read(observations))
-        return self._flat(latent, logits, logit_mask)
+        return self._flat(latent, logits, mask)
 
     def preferences(self, observations: Tensor) -> Tensor:
         """The mode's continuous columns in [-1, 1], and then the probability of each category."""
@@ -98,35 +109,42 @@ class Actor(nn.Module):
 
     def gumbel(self, rows: int, generator: torch.Generator) -> Tensor:
         """Gumbel noise (rows, categories): the largest logit plus noise is a draw of the policy."""
-        return -torch.empty(rows, sum(self.actions.sizes)).exponential_(generator=generator).log()
+        return (
+            -torch.empty(rows, sum(self.actions.sizes), dtype=torch.float32)
+            .exponential_(generator=generator)
+            .log()
+        )
 
     def forward(
         self,
         observations: Tensor,
         generator: torch.Generator,
-        logit_mask: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Draw:
         """Draw an action for each flat observation."""
         x = self.read(observations)
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
         log_spread = lowest.lerp(highest, raw_spread.sigmoid())
-        latent = mean.addcmul(log_spread.exp(), torch.randn(mean.shape, generator=generator))
+        latent = mean.addcmul(
+            log_spread.exp(), torch.randn(mean.shape, generator=generator, dtype=torch.float32)
+        )
         scores = logits.detach()
         if self.actions.sizes:
             scores = scores + self.gumbel(len(scores), generator)
-        return Draw(self._flat(latent, scores, logit_mask), x, latent, log_spread, logits)
+        return Draw(self._flat(latent, scores, mask), x, latent, log_spread, logits)
 
-    def assess(self, draw: Draw) -> Choice:
+    def assess(self, draw: Draw) -> Assessment:
         """Kept apart from `forward`, so that it runs once for all the steps of a rollout."""
-        codec, latent = self.actions, draw.latent
+        codec = self.actions
+        latent = draw.latent
         columns = draw.logits.split(codec.sizes, -1) if codec.sizes else [draw.logits]
         log_chances = torch.cat([column.log_softmax(-1) for column in columns], -1)
         chances = log_chances.exp()
         chosen = codec.features(draw.actions.detach())[..., codec.n_continuous :].to(chances)
         squash = 2 * (math.log(2) - latent - F.softplus(-2 * latent))  # ln(1 - tanh²), safely
         entropy = (NORMAL_ENTROPY + draw.log_spread + squash).sum(-1)
-        return Choice(
+        return Assessment(
             torch.cat([draw.x, latent.tanh()], -1),
             chances,
             chosen,
@@ -145,9 +163,88 @@ class Critics(nn.Module):
     def __init__(self, states: Codec, actions: Codec, width: int) -> None:
         super().__init__()
         sizes = (states.n_features + actions.n_continuous, 1 + sum(actions.sizes), width, DEPTH)
-        self.first, self.second = mlp(*sizes, norm=True), mlp(*sizes, norm=True)
+        self.first = mlp(*sizes, norm=True)
+        self.second = mlp(*sizes, norm=True)
 
     def forward(self, seen: Tensor, both: bool = True) -> tuple[Tensor, Tensor]:
-        """From `Choice.seen`, the bases (critics, ...) and terms (critics, ..., categories)."""
+        """From `Assessment.seen`, the bases (critics, ...) and terms (critics, ..., categories)."""
         out = torch.stack([critic(seen) for critic in (self.first, self.second)[: 1 + both]])
         return VALUE_SIZE * out[..., 0], out[..., 1:]
+
+
+class Networks(nn.Module):
+    """An actor and its critics as they train, and the slow copy of each.
+
+    Attributes:
+        average: The actor's running average, which is a steadier policy than the actor.
+        reward_size: A typical reward, which is the critics' unit, or 0 until that is known.
+    """
+
+    log_temperature: Tensor
+    reward_size: Tensor
+
+    def __init__(self, actor: Actor, width: int, augmentation: Augmentation) -> None:
+        super().__init__()
+        self.augmentation = augmentation
+        self.actor = copy.deepcopy(actor).requires_grad_(True)
+        self.average = copy.deepcopy(actor).requires_grad_(False)
+        self.critics = Critics(actor.states, actor.actions, width)
+        self.targets = copy.deepcopy(self.critics).requires_grad_(False)
+        self.register_buffer(
+            "log_temperature", torch.tensor(math.log(FIRST_TEMPERATURE), dtype=torch.float32)
+        )
+        self.register_buffer("reward_size", torch.zeros((), dtype=torch.float32))
+
+    def standardise(self, view: ModelView, untrained: bool) -> None:
+        """Take the units of the model's data, leaving trained networks' functions alone."""
+        for actor in (self.actor, self.average) if untrained else ():
+            actor.differences.set(view.lags, view.angles)
+        features = self.actor.features(view.visited())
+        units = Standardiser(features.shape[1]).fit(features)
+        critics = [
+            net[0] for pair in (self.critics, self.targets) for net in (pair.first, pair.second)
+        ]
+        for actor, others in ((self.actor, critics), (self.average, [])):
+            actor.units.adopt(units, *([] if untrained else [actor.body[0], *others]))
+
+    def value(self, observations: Tensor) -> Tensor:
+        """A slow critic's value of flat observations (..., obs_dim) under the slow actor.
+
+        It is differentiable with the actor's choice held fixed, which at the best one is no loss.
+        """
+        with torch.no_grad():
+            preferred = self.average.preferences(observations)
+        n = self.actor.actions.n_continuous
+        x = self.actor.read(observations)
+        bases, terms = self.targets(torch.cat([x, preferred[..., :n]], -1), both=False)
+        return (bases + (terms * preferred[..., n:]).sum(-1))[0]
+
+
+class ActorPolicy(Policy):
+    """An actor's mode, or with a generator its draws. It carries the augmentation's columns."""
+
+    def __init__(
+        self, actor: Actor, augmentation: Augmentation, generator: torch.Generator | None
+    ) -> None:
+        super().__init__()
+        self.actor = actor
+        self.augmentation = augmentation
+        self.generator = generator
+
+    def begin(self, states: Tensor) -> Tensor:
+        return self.augmentation.first(self.augmentation.best.expand(states.shape[0]))
+
+    def act(self, states: Tensor, carry: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Any]:
+        objective = self.augmentation.objective
+        if not objective.reactive:
+            states = torch.cat([states, carry], 1)
+        if objective.horizon:  # the last step's policy goes on
+            carry = carry.select_scatter((carry[:, 0] - 1).clamp(min=1), 1, 0)
+        if self.generator is None:
+            return self.actor.mode(states, mask), carry
+        return self.actor(states, self.generator, mask).actions, carry
+
+    def paid(self, carry: Tensor, rewards: Tensor) -> Tensor:
+        if not self.augmentation.objective.static:
+            return carry
+        return carry.select_scatter(self.augmentation.spend(carry[:, -1], rewards), 1, -1)

@@ -17,7 +17,8 @@ def premium(risk: RiskFunction, atoms: Outcomes, futures: Tensor) -> Tensor:
 
     Its gradient follows the atoms as they move, and as their probabilities change.
     """
-    rewards, ended = atoms.rewards.float(), atoms.terminated.float()
+    rewards = atoms.rewards.float()
+    ended = atoms.terminated.float()
     weights = atoms.weights
     if atoms.log_weights is not None and atoms.log_weights.requires_grad:
         ones = (atoms.log_weights - atoms.log_weights.detach()).exp()

@@ -21,7 +21,7 @@ class MPCConfig(Settings):
             plans, weighted by their scores.
         updates: Of the value, for every 200 real steps; as for `PolicyGradient` if None. With 0,
             no value is fitted.
-        finish_episodes: Has no effect: every real episode runs to its end.
+        learning_rate: Of the value, likewise.
 
     Examples:
         >>> from lcdrl.agents import MPC
@@ -35,10 +35,11 @@ class MPCConfig(Settings):
     iterations: int = 2
     method: Literal["icem", "mppi"] = "icem"
     updates: int | None = None
-    finish_episodes: bool = True
+    learning_rate: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._positive("learning_rate")
         self._within(1, 1000, "horizon", "iterations")
         self._within(1, 1024, "outcomes")
         self._within(4, 2**16, "candidates")

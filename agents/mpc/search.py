@@ -10,12 +10,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lcdrl.nn import TINY
+
 Score = Callable[[Tensor], Tensor]
 
 COLOUR = 2.0  # the noise's power falls as 1 / frequency to this power
 SPREAD = 1.0  # of the first candidates
-FAINTEST, LONGEST_FADE = 0.1, 100.0  # as a share of the spread, and in horizons
-ELITE_SHARE, FEWEST_ELITES = 0.1, 2
+FAINTEST = 0.1  # a share of the spread
+LONGEST_FADE = 100.0  # in horizons
+ELITE_SHARE = 0.1
+FEWEST_ELITES = 2
 
 
 def coloured_noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -24,9 +28,11 @@ def coloured_noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor
     White noise averages out over a plan. Slow noise pushes one way long enough to get somewhere.
     """
     steps = shape[-2]
-    gains = torch.fft.fftfreq(steps).abs().clamp(min=1 / steps) ** (-COLOUR / 2)
+    gains = torch.fft.fftfreq(steps, dtype=torch.float32).abs().clamp(min=1 / steps) ** (
+        -COLOUR / 2
+    )
     gains = gains / gains.square().mean().sqrt()
-    white = torch.randn(shape, generator=generator)
+    white = torch.randn(shape, generator=generator, dtype=torch.float32)
     return torch.fft.ifft(torch.fft.fft(white, dim=-2) * gains[:, None], dim=-2).real
 
 
@@ -36,7 +42,7 @@ def variations(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     Only a plan's first action is taken. Among large changes to all the later ones, its effect would
     be lost.
     """
-    sizes, lasts = torch.rand(2, *shape[:-2], 1, 1, generator=generator)
+    sizes, lasts = torch.rand(2, *shape[:-2], 1, 1, generator=generator, dtype=torch.float32)
     steps = torch.arange(shape[-2])[:, None]
     envelope = FAINTEST ** sizes.square() * (-steps / (LONGEST_FADE * shape[-2]) ** lasts).exp()
     return envelope * coloured_noise(shape, generator)
@@ -44,11 +50,15 @@ def variations(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
 
 def icem(score: Score, plans: Tensor, noise: Tensor) -> Tensor:
     """The improved cross-entropy method (Pinneri et al., 2020). The best plan is never lost."""
-    mean, spread, best = plans, torch.full_like(plans, SPREAD), plans
+    mean = plans
+    spread = torch.full_like(plans, SPREAD)
+    best = plans
     for draws in noise:
         candidates = _candidates(mean, spread, draws, kept=best)
         elites = _best(candidates, score(candidates))
-        mean, spread, best = elites.mean(1), elites.std(1), elites[:, 0]
+        mean = elites.mean(1)
+        spread = elites.std(1)
+        best = elites[:, 0]
     return best
 
 
@@ -62,14 +72,14 @@ def mppi(score: Score, plans: Tensor, noise: Tensor) -> Tensor:
         scores = score(candidates)
         scores = scores - scores.amax(1, keepdim=True)
         shortfall = -scores.topk(_elites(len(draws))).values.mean(1, keepdim=True)
-        weights = (scores / shortfall.clamp(min=torch.finfo().tiny)).softmax(1)
+        weights = (scores / shortfall.clamp(min=TINY)).softmax(1)
         plans = torch.einsum("bc,bchf->bhf", weights.to(plans), candidates)
     return plans
 
 
-def shifted(plans: Tensor, horizon: int) -> Tensor:
-    """The plans as they stand one step later. The last action is repeated to fill the horizon."""
-    return plans[:, (torch.arange(horizon) + 1).clamp(max=plans.shape[1] - 1)]
+def resized(plans: Tensor, horizon: int) -> Tensor:
+    """The plans cut to this horizon, or with their last action repeated to fill it."""
+    return plans[:, torch.arange(horizon).clamp(max=plans.shape[1] - 1)]
 
 
 def _candidates(mean: Tensor, spread: Tensor, draws: Tensor, kept: Tensor) -> Tensor:

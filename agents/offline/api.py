@@ -21,7 +21,7 @@ from lcdrl.checks import count
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.regression import LoggedReward
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 from lcdrl.progress import shown
 from lcdrl.seeding import resolve_seed
 
@@ -37,7 +37,7 @@ class Improvement:
     verdict: Verdict
 
 
-@in_float32
+@in_plain_mode
 def improve(
     log: Transitions,
     reward: RowReward | None = None,
@@ -77,7 +77,7 @@ def improve(
     """
     rng = np.random.default_rng(resolve_seed(seed))
     goal = _goal(log, reward, limits, rng)
-    if (choices := goal.log.memory.actions).sizes and len(bounds or ()) < choices.dim:
+    if (choices := goal.log.history.actions).sizes and len(bounds or ()) < choices.dim:
         raise ValueError(
             f"The log's actions look like choices, {choices.space}, and `improve` gives any value "
             "between two bounds. Give `bounds` for each action if the plant takes that."
@@ -96,7 +96,7 @@ def improve(
         return Improvement(controller, verdict_of(controller, goal, ends, rng))
 
 
-@in_float32
+@in_plain_mode
 def judge(
     controller: Any,
     log: Transitions,
@@ -137,15 +137,16 @@ def judge(
 
 def judge_plan(agent: Any, model: TransitionKernel, data: Transitions, seed: int) -> Verdict:
     """As `judge`, for an agent that planned on a model of this log, by that model's reward."""
-    log, rng = Log.of(data), np.random.default_rng(seed)
+    log = Log.of(data)
+    rng = np.random.default_rng(seed)
+    paid = model.functions.reward
 
     def reward(before: Any, actions: Any, after: Any) -> Tensor:
-        states = (log.memory.recall(torch.as_tensor(rows), None) for rows in (before, after))
-        return model._on_atoms("reward_fn")(
-            next(states), torch.as_tensor(actions), next(states)[:, None]
-        )
+        states, reached = (log.history.first(torch.as_tensor(rows)) for rows in (before, after))
+        assert paid is not None
+        return paid(states, torch.as_tensor(actions), reached[:, None])
 
-    goal = Goal.of(log, reward, None) if model.reward_fn else _goal(data, None, None, rng)
+    goal = Goal.of(log, reward, None) if paid else _goal(data, None, None, rng)
     return verdict_of(agent, goal, log.unbounded, rng)
 
 
@@ -160,7 +161,7 @@ def _goal(
             "Give a reward, as a function of a row, or a log with a column of rewards."
         )
     with torch.enable_grad():
-        return Goal.of(log, LoggedReward.fit(data, rng), limits)
+        return Goal.of(log, LoggedReward.fit(log.data, rng), limits)
 
 
 def _bounds(log: Log, bounds: Bounds | None, default: Tensor) -> Tensor:

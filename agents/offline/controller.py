@@ -14,35 +14,40 @@ from lcdrl.agents.offline.goal import Gaps
 from lcdrl.agents.offline.policy import ControlPolicy
 from lcdrl.agents.offline.rows import column
 from lcdrl.data.schema import Schema
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 
 
 class Controller:
     """What `improve` makes. Call `step` once in each sample time of the log."""
 
     def __init__(self, policy: ControlPolicy, schema: Schema) -> None:
-        self._policy, self._schema = policy.double().requires_grad_(False).eval(), schema
+        self._policy = policy.double().requires_grad_(False).eval()
+        self.schema = schema
         self.reset()
 
     @property
     def readings(self) -> tuple[str, ...]:
         """The columns that `step` needs."""
-        return self._schema.observations
+        return self.schema.observations
 
     @property
     def actions(self) -> tuple[str, ...]:
         """The columns that `step` gives."""
-        return self._schema.actions
+        return self.schema.actions
 
     @property
     def sample_time(self) -> float | None:
         """In seconds if the log had dates, and else in the unit of its `time`, if it had any."""
-        return self._schema.period
+        return self.schema.period
 
     @property
     def policy(self) -> nn.Module:
         """A copy in float32, which `torch.export` and ONNX take. See `lcdrl export`."""
-        return copy.deepcopy(self._policy).float()
+        return self.policy_in(torch.float32)
+
+    def policy_in(self, dtype: torch.dtype) -> ControlPolicy:
+        """A copy in this precision. `step` computes in float64."""
+        return copy.deepcopy(self._policy).to(dtype)
 
     def reset(self) -> None:
         """Forget the past, so that the next step takes over a plant anew."""
@@ -58,7 +63,8 @@ class Controller:
         if not hasattr(row, "keys"):
             raise TypeError(f"Give step a dict with the readings {list(self.readings)}.")
         given = {str(name): row[name] for name in row.keys()}  # noqa: SIM118 (a Series has no other way)
-        names, cells = list(given), list(given.values())
+        names = list(given)
+        cells = list(given.values())
         places = (column(name, names) for name in self.readings + self.actions)
         values = [math.nan if place is None else _number(cells[place]) for place in places]
         pairs = zip(self.readings, values, strict=False)
@@ -74,15 +80,15 @@ class Controller:
         """Write the controller, atomically, without the past of its present run."""
         policy = self._policy
         state = {
-            "schema": vars(self._schema),
-            "felt": policy.felt,
+            "schema": vars(self.schema),
+            "felt": policy.drivers,
             "gaps": [len(policy.errors), len(policy.excess)],
             "weights": policy.state_dict(),
         }
         storage.save(path, "Controller", state)
 
     @classmethod
-    @in_float32
+    @in_plain_mode
     def load(cls, path: storage.PathLike) -> Self:
         """Read what `save` wrote. Nothing is unpickled."""
         return storage.load(path, {"Controller": cls._from_state})

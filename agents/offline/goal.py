@@ -11,16 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from lcdrl.agents.offline.log import Log
-from lcdrl.agents.offline.rows import Row, required_column
-from lcdrl.dynamics.dataset import evenly
+from lcdrl.agents.offline.rows import NamedRow, required_column
 from lcdrl.dynamics.functions import apply_to_atoms
 from lcdrl.dynamics.model import StepFunction
+from lcdrl.nn import evenly
 
 Level = float | str | None  # a number, or the name of a column
 RowLimits = Mapping[str, tuple[Level, Level]]
 RowReward = Callable[[Mapping[str, Any]], Any]
-PROBED_ROWS, PEAK_WIDTH, MOST_ROWS = 256, 0.01, 0.95  # see `Goal.set_points`
-GRID, ZOOMS = 33, 4
+# See `Goal.set_points`
+PROBED_ROWS = 256
+PEAK_WIDTH = 0.01
+MOST_ROWS = 0.95
+GRID = 33
+ZOOMS = 4
 
 
 class Gaps(nn.Module):
@@ -43,9 +47,11 @@ class Gaps(nn.Module):
     @classmethod
     def of(cls, log: Log, gaps: Sequence[tuple[int, float | str, int]]) -> Self:
         """From a column, a level and a sign for each: sign · (reading - level) / deviation."""
-        self, names = cls(log.readings.shape[1], len(gaps)), log.schema.observations
+        self = cls(log.readings.shape[1], len(gaps))
+        names = log.schema.observations
         for index, (column, level, sign) in enumerate(gaps):
-            self.columns[index], gain = column, sign / log.scale[column]
+            self.columns[index] = column
+            gain = sign / log.scale[column]
             self.weights[column, index] = gain
             if isinstance(level, str):
                 self.weights[required_column(level, names, "limits"), index] -= gain
@@ -79,7 +85,8 @@ class Goal:
     @classmethod
     def of(cls, log: Log, function: StepFunction, limits: RowLimits | None) -> Self:
         """Check the user's limits."""
-        gaps, names = [*_limits(limits or {}, log.schema.observations)], log.names
+        gaps = [*_limits(limits or {}, log.schema.observations)]
+        names = log.names
         words = (
             f"{names[column]} {'<' if sign > 0 else '>'} "
             f"{level if isinstance(level, str) else format(level, 'g')}"
@@ -104,7 +111,8 @@ class Goal:
     def levels(self) -> dict[int, dict[str, np.ndarray]]:
         """By column, each set point and limit along the log, under its name."""
         found: dict[int, dict[str, np.ndarray]] = {}
-        rows, errors = self.log.reached, self.set_points()
+        rows = self.log.reached
+        errors = self.set_points()
         for gaps, names in (errors, ["set point"] * len(errors)), (self.excess, self.limit_names):
             for index, (column, name) in enumerate(zip(gaps.columns.tolist(), names, strict=True)):
                 if gain := gaps.weights[column, index]:
@@ -114,7 +122,8 @@ class Goal:
 
     def set_points(self) -> Gaps:
         """Each output's error, if the reward peaks where it equals a context column or a number."""
-        log, found = self.log, []
+        log = self.log
+        found = []
         steps = [evenly(part, PROBED_ROWS) for part in (log.readings, log.actions, log.reached)]
 
         def paid(output: int, values: Tensor) -> Tensor:
@@ -146,7 +155,9 @@ def by_rows(reward: RowReward, names: Sequence[str]) -> StepFunction:
     """A reward of one row: the actions, and every other column as measured after them."""
     if not callable(reward):
         raise TypeError("Give reward as a function of a row, such as lambda row: -row['heat'].")
-    return lambda _, actions, after: reward(Row(zip(names, [*after.T, *actions.T], strict=True)))
+    return lambda _, actions, after: reward(
+        NamedRow(zip(names, [*after.T, *actions.T], strict=True))
+    )
 
 
 def _limits(limits: RowLimits, names: Sequence[str]) -> Iterator[tuple[int, float | str, int]]:

@@ -1,5 +1,6 @@
 """Replay a log under a controller, and measure what that gains and how surely."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,21 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from lcdrl.agents.offline.adapters import Act, batched
+from lcdrl.agents.offline.adapters import as_policy
 from lcdrl.agents.offline.goal import Goal
 from lcdrl.agents.offline.replay import Replay
 from lcdrl.agents.offline.verdict import Pair, Trace, Verdict, decide
+from lcdrl.envs.policy import Policy
 from lcdrl.progress import track
 
-MEMBERS, KERNELS = 24, 2
+MEMBERS = 24
+KERNELS = 2
 STRETCH = 100  # steps that are replayed at once, which bounds the memory
 BLOCKS = 20  # whose gains count as independent
 LEAST_EXCITATION = 0.05  # of an action's moves, in deviations
-BIAS, NOVEL_BIAS = 0.1, 0.3  # see `_interval`
+# See `_interval`
+BIAS = 0.1
+NOVEL_BIAS = 0.3
 
 
 @torch.no_grad()
@@ -27,12 +32,13 @@ def verdict_of(controller: Any, goal: Goal, bounds: Tensor, rng: np.random.Gener
     Args:
         bounds: At which the actuators stop, shape (2, actions).
     """
-    log, logged = goal.log, goal.logged_rewards()
-    act, batch = batched(controller, log, MEMBERS)
+    log = goal.log
+    logged = goal.logged_rewards()
+    policy, batch = as_policy(controller, log, MEMBERS)
     with torch.enable_grad():
         replay = Replay(log, MEMBERS, KERNELS, rng)
     parts = [
-        _replayed(replay, act, bounds, members) for members in torch.arange(MEMBERS).split(batch)
+        _replayed(replay, policy, bounds, members) for members in torch.arange(MEMBERS).split(batch)
     ]
     before, actions, after, novel = (torch.cat(part, 1) for part in zip(*parts, strict=True))
 
@@ -46,7 +52,8 @@ def verdict_of(controller: Any, goal: Goal, bounds: Tensor, rng: np.random.Gener
         rows.diff(dim=0)[~log.begins[1:]].abs().flatten(0, -2).mean(0)
         for rows in (log.actions, actions)
     ]
-    interval, names = _interval(gains, float(novel.mean())), log.schema.actions
+    interval = _interval(gains, float(novel.mean()))
+    names = log.schema.actions
     decision, advice = decide(
         interval,
         dict(zip(goal.limit_names, (now - was).T.numpy(), strict=True)),
@@ -70,20 +77,19 @@ def verdict_of(controller: Any, goal: Goal, bounds: Tensor, rng: np.random.Gener
     )
 
 
-def _replayed(replay: Replay, act: Act, bounds: Tensor, members: Tensor) -> list[Tensor]:
+def _replayed(replay: Replay, policy: Policy, bounds: Tensor, members: Tensor) -> list[Tensor]:
     """The whole log under these members: three parts of a `Run`, and which steps are novel."""
-    log, states = replay.log, replay.starts(torch.zeros_like(members), members)
-
-    def policy(states: Tensor) -> Tensor:
-        at = int(states[0, 0])
-        actuators = log.actions[at].expand(len(states), -1) if log.begins[at] else None
-        return act(replay.readings(states), actuators).clamp(*bounds)
-
+    log = replay.log
+    states = replay.starts(torch.zeros_like(members), members)
+    edges = sorted({*range(0, len(log), STRETCH), *log.begins.nonzero()[:, 0].tolist(), len(log)})
     parts = []
-    for first in track(range(0, len(log), STRETCH), "Judging the controller"):
-        run = replay.run(policy, states, min(STRETCH, len(log) - first))
+    for first, last in track([*pairwise(edges)], "Judging the controller"):
+        if log.begins[first]:
+            carry = replay.begin(policy, states, torch.float64)
+        run = replay.run(policy, carry, bounds, states, last - first)
         parts.append((run.readings, run.actions, run.reached, replay.is_novel(run.states).double()))
         states = run.states[-1]
+        carry = run.carry
     return [torch.cat(part) for part in zip(*parts, strict=True)]
 
 
@@ -104,12 +110,13 @@ def _interval(gains: Tensor, novel_share: float) -> tuple[float, float]:
 
 def _traces(goal: Goal, rows: Tensor) -> dict[str, Trace]:
     """Of the outputs and the actions, from replayed rows (steps, members, columns)."""
-    log, levels = goal.log, goal.levels()
+    log = goal.log
+    levels = goal.levels()
     return {
         log.names[column]: Trace(
             log.results[:, column].numpy(),
             np.quantile(rows[..., column].numpy(), [0.05, 0.5, 0.95], axis=1),
             levels.get(column, {}),
         )
-        for column in log.felt[: log.n_outputs + log.actions.shape[1]]
+        for column in log.drivers[: log.n_outputs + log.actions.shape[1]]
     }

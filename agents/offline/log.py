@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lcdrl.data.history import ages
+from lcdrl.data.check import check
+from lcdrl.data.history import History, ages
 from lcdrl.data.history_length import choose_history
-from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.dataset import KEPT_ROWS
@@ -41,13 +41,15 @@ class Log:
     @classmethod
     def of(cls, data: Transitions) -> Self:
         """Refuse anything but a long enough table."""
-        if not (isinstance(data, Transitions) and data._schema.observations):
+        if not (isinstance(data, Transitions) and data.schema.observations):
             raise TypeError("Give a log with named columns, as Transitions.from_table reads it.")
+        data = check(data)[0]
         if len(data) < FEWEST_STEPS:
             raise ValueError(f"The log has {len(data)} steps. Give at least {FEWEST_STEPS}.")
         if data.terminated.any():
             raise ValueError("The log has endings, which a replay cannot foresee. Leave them out.")
-        data, own = data[-KEPT_ROWS:], len(data._schema.observations)
+        data = data[-KEPT_ROWS:]
+        own = len(data.schema.observations)
         before, actions, after = (part.double() for part in data.flat())
         age = ages(data.episode_starts())
         return cls(before[:, :own], actions, after[:, :own], age, data)
@@ -56,19 +58,19 @@ class Log:
         return len(self.actions)
 
     @cached_property
-    def history(self) -> int:
+    def plant_order(self) -> int:
         """The past steps that the plant's state needs, with any dead time."""
-        return max(self.data.history, choose_history(self.data._features()))
+        return max(self.data.history, choose_history(self.data.changes())[0])
 
     @cached_property
-    def memory(self) -> Memory:
+    def history(self) -> History:
         """Of the table as it was given."""
-        return Memory.of_data(self.data)
+        return History.within(self.data)
 
     @property
     def schema(self) -> Schema:
         """The columns' names and roles."""
-        return self.memory.schema
+        return self.data.schema
 
     @property
     def unbounded(self) -> Tensor:
@@ -106,9 +108,10 @@ class Log:
         return ((torch.cat([self.readings, self.actions], 1) - self.centre) / self.scale).float()
 
     @cached_property
-    def felt(self) -> list[int]:
-        """The columns that the plant feels: its outputs, the actions, and the disturbances."""
-        outputs, read = self.n_outputs, len(self.schema.observations)
+    def drivers(self) -> list[int]:
+        """The columns that drive the plant: its outputs, the actions, and the disturbances."""
+        outputs = self.n_outputs
+        read = len(self.schema.observations)
         disturbances = range(outputs, read - len(self.schema.context))
         return [*range(outputs), *range(read, len(self.names)), *disturbances]
 
@@ -131,10 +134,16 @@ class Filter(nn.Module):
 
     def __init__(self, lags: int, times: Sequence[float]) -> None:
         super().__init__()
-        self.size, rates = lags + len(times), 1 / torch.tensor(times, dtype=torch.float32)
-        matrix = torch.eye(self.size, self.size + 1)
+        self.size = lags + len(times)
+        rates = 1 / torch.tensor(times, dtype=torch.float32)
+        matrix = torch.eye(self.size, self.size + 1, dtype=torch.float32)
         matrix[lags:] = torch.cat(
-            [rates[:, None], torch.zeros(len(times), lags), (1 - rates).diag()], 1
+            [
+                rates[:, None],
+                torch.zeros(len(times), lags, dtype=torch.float32),
+                (1 - rates).diag(),
+            ],
+            1,
         )
         self.register_buffer("matrix", matrix)
 

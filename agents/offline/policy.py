@@ -7,17 +7,21 @@ from torch import Tensor, nn
 
 from lcdrl.agents.offline.goal import Gaps
 from lcdrl.agents.offline.log import Filter
+from lcdrl.envs.policy import Policy
 from lcdrl.nn import mlp
 
-WIDTH, DEPTH = 64, 2
+WIDTH = 64
+DEPTH = 2
 TIMES = (2, 4, 8, 16, 32, 64)  # of the moving averages that it remembers
 FADE = 0.85  # of the offset that makes a start bumpless, in each step
 # In an output's deviations: the largest error that is integrated as it is, the largest sum, and how
 # far within its limits a set point must lie.
-MOST_ERROR, MOST_TRIM, CLEARANCE = 0.05, 0.5, 0.1
+MOST_ERROR = 0.05
+MOST_TRIM = 0.5
+CLEARANCE = 0.1
 
 
-class ControlPolicy(nn.Module):
+class ControlPolicy(Policy):
     """A line and a network of the readings and their past, within hard bounds and rates.
 
     An integrator removes any steady offset. It sums each set point's error into a *trim*, by which
@@ -25,7 +29,7 @@ class ControlPolicy(nn.Module):
     the last actions, the offset of the start, the trims and the past.
 
     Args:
-        felt: The columns whose past it keeps, among the readings and then the actions.
+        drivers: The columns whose past it keeps, among the readings and then the actions.
 
     Attributes:
         centre, scale: Of the readings and the actions.
@@ -45,15 +49,19 @@ class ControlPolicy(nn.Module):
     gain: Tensor
 
     def __init__(
-        self, readings: int, actions: int, felt: list[int], errors: Gaps, excess: Gaps
+        self, readings: int, actions: int, drivers: list[int], errors: Gaps, excess: Gaps
     ) -> None:
         super().__init__()
-        self.sizes, self.felt, self.errors, self.excess = [readings, actions], felt, errors, excess
+        self.sizes = [readings, actions]
+        self.drivers = drivers
+        self.errors = errors
+        self.excess = excess
         self.filter = Filter(1, TIMES)
-        self._widths = [1, actions, actions, len(errors), len(felt) * self.filter.size]
+        self._widths = [1, actions, actions, len(errors), len(drivers) * self.filter.size]
         self.memory_size = sum(self._widths)
         features = readings + len(errors) + len(excess) + self._widths[-1]
-        self.network, self.line = mlp(features, actions, WIDTH, DEPTH), nn.Linear(features, actions)
+        self.network = mlp(features, actions, WIDTH, DEPTH)
+        self.line = nn.Linear(features, actions, dtype=torch.float32)
         shapes: dict[str, Any] = {
             "centre": readings + actions,
             "scale": readings + actions,
@@ -65,7 +73,7 @@ class ControlPolicy(nn.Module):
             "gain": (),
         }
         for name, shape in shapes.items():
-            self.register_buffer(name, torch.zeros(shape))
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float32))
 
     def restrict(self, bounds: Tensor, rates: Tensor) -> None:
         """Set the hard limits, as exactly as the module's own type can hold them."""
@@ -87,16 +95,19 @@ class ControlPolicy(nn.Module):
         readings, _ = observations.where(known, self.centre).split(self.sizes, 1)
         whole = known[:, : self.sizes[0]].all(1, keepdim=True)
         begins = episode_start.bool()[:, None] | (memory[:, :1] == 0)
-        memory = self.start(readings, observations[:, self.sizes[0] :]).where(begins, memory)
+        memory = self.begin(torch.cat([readings, observations[:, self.sizes[0] :]], 1)).where(
+            begins, memory
+        )
         actions, after = self.act(readings, memory)
         held = torch.cat([(~begins).to(memory), memory[:, 1:]], 1)
         return actions.where(whole, memory.split(self._widths, 1)[1]), after.where(whole, held)
 
-    def start(self, readings: Tensor, actuators: Tensor) -> Tensor:
-        """The memory of a plant at rest, under which the next actions are the actuators' own."""
+    def begin(self, states: Tensor) -> Tensor:
+        """From the readings and the actuators, the memory under which those stay as they are."""
+        readings, actuators = states.split(self.sizes, 1)
         usual = self._standard(readings) @ self.usual[:-1] + self.usual[-1]
         actuators = actuators.where(actuators.isfinite(), self._in_units(usual)).clamp(*self.bounds)
-        row = self._standard(torch.cat([readings, actuators], 1))[:, self.felt]
+        row = self._standard(torch.cat([readings, actuators], 1))[:, self.drivers]
         past = row[..., None].expand(-1, -1, self.filter.size)
         offset = actuators - self.wanted(self.features(readings, past))
         trims = readings.new_zeros(readings.shape[0], len(self.errors))
@@ -104,20 +115,22 @@ class ControlPolicy(nn.Module):
             [torch.ones_like(offset[:, :1]), actuators, offset, trims, past.flatten(1)], 1
         )
 
-    def act(self, readings: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def act(self, states: Tensor, carry: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Any]:
         """As `forward`, for a run that is under way and has all its readings."""
-        begun, last, offset, trims, past = memory.split(self._widths, 1)
-        past, seen = past.unflatten(1, (len(self.felt), -1)), readings
+        readings = states.to(carry)
+        begun, last, offset, trims, past = carry.split(self._widths, 1)
+        past = past.unflatten(1, (len(self.drivers), -1))
+        seen = readings
         if len(self.errors):
             seen = readings + self._shift(trims)
             trims = self._integrated(readings, trims)
         actions = self.wanted(self.features(seen, past)) + offset
         actions = actions.clamp(last - self.rates, last + self.rates).clamp(*self.bounds)
-        past = self.filter(past, self._standard(torch.cat([seen, actions], 1))[:, self.felt])
+        past = self.filter(past, self._standard(torch.cat([seen, actions], 1))[:, self.drivers])
         return actions, torch.cat([begun, actions, FADE * offset, trims, past.flatten(1)], 1)
 
     def features(self, readings: Tensor, past: Tensor) -> Tensor:
-        """From the readings (batch, readings), and the past before them (batch, felt, size)."""
+        """From the readings (batch, readings), and the past before them (batch, drivers, size)."""
         gaps = [gaps(readings) for gaps in (self.errors, self.excess) if len(gaps)]
         return torch.cat([self._standard(readings), *gaps, past.flatten(1)], 1)
 

@@ -19,7 +19,7 @@ def required_column(name: Any, names: Sequence[str], argument: str) -> int:
     return found
 
 
-class Row(dict[str, Any]):
+class NamedRow(dict[str, Any]):
     """A dict whose keys may be spelled as `column` allows."""
 
     def __missing__(self, name: str) -> Any:

@@ -9,38 +9,49 @@ from lcdrl.agents.multipliers import Multipliers
 from lcdrl.agents.offline.goal import Goal
 from lcdrl.agents.offline.policy import ControlPolicy
 from lcdrl.agents.offline.replay import FARTHEST, Replay
-from lcdrl.dynamics.trend import ridge_regression
+from lcdrl.linear import ridge_regression
 from lcdrl.nn import Descent
 from lcdrl.progress import track
 from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 
-MEMBERS, RUNS = 16, 96
+MEMBERS = 16
+RUNS = 96
 INFLATION = 2.0  # of the members' disagreement, which keeps a margin where the log says little
-CLONING_STEPS, CLONING_BATCH, CLONING_RATE = 300, 256, 1e-2
-UPDATES, RATE, BETAS = 400, 5e-3, (0.8, 0.95)
-LEAST_HORIZON, HORIZON = 48, 2  # the second in lengths of the plant's history
+CLONING_STEPS = 300
+CLONING_BATCH = 256
+CLONING_RATE = 1e-2
+UPDATES = 400
+RATE = 5e-3
+BETAS = (0.8, 0.95)
+LEAST_HORIZON = 48
+HORIZON = 2  # in lengths of the plant's history
 RESTARTS = 0.1  # the share of the runs that begin anew after each update
 MOVE_PRICE = 0.1  # of a move by one deviation of a logged action, in those of the logged reward
 CHANCE = 0.002  # of passing a limit, in a step
-SHARPNESS, MULTIPLIER_PACE = 20.0, 0.125
+SHARPNESS = 20.0
+MULTIPLIER_PACE = 0.125
 
 
 def cloned(goal: Goal, bounds: Tensor, rates: Tensor, rng: np.random.Generator) -> ControlPolicy:
     """A policy that acts as the log's controller did."""
-    log, generator = goal.log, torch_generator(rng)
-    readings, actions = log.readings.float(), log.actions.float()
+    log = goal.log
+    generator = torch_generator(rng)
+    readings = log.readings.float()
+    actions = log.actions.float()
     with SeededWeights(draw_seed(rng)):
         sizes = readings.shape[1], actions.shape[1]
-        policy = ControlPolicy(*sizes, log.felt, goal.set_points(), goal.excess)
+        policy = ControlPolicy(*sizes, log.drivers, goal.set_points(), goal.excess)
     policy.centre.copy_(log.centre)
     policy.scale.copy_(log.scale)
     policy.restrict(bounds, rates)
     policy.usual.copy_(ridge_regression(*log.standard.split(sizes, 1))[0])
     policy.gain.fill_(1 / _horizon(goal))
 
-    past = policy.filter.over(log.standard[:, log.felt], log.begins)
-    features, actions = policy.features(readings[1:], past[:-1]), actions[1:]
-    policy.low, policy.high = features.amin(0) - 1, features.amax(0) + 1
+    past = policy.filter.over(log.standard[:, log.drivers], log.begins)
+    features = policy.features(readings[1:], past[:-1])
+    actions = actions[1:]
+    policy.low = features.amin(0) - 1
+    policy.high = features.amax(0) + 1
     descent = Descent(policy.parameters(), CLONING_RATE, CLONING_STEPS)
     for rows in torch.randint(len(actions), (CLONING_STEPS, CLONING_BATCH), generator=generator):
         misses = policy.wanted(features[rows]) - actions[rows]
@@ -59,7 +70,8 @@ def train(
     Args:
         move_prices: In reward for each unit of each action, or NaN for the default.
     """
-    log, generator = goal.log, torch_generator(rng)
+    log = goal.log
+    generator = torch_generator(rng)
     unit = float(goal.logged_rewards().std()) or 1.0
     replay = Replay(log, MEMBERS, 1, rng, INFLATION)
     usual = MOVE_PRICE * unit / log.scale[log.readings.shape[1] :]
@@ -70,18 +82,14 @@ def train(
     def fresh() -> tuple[Tensor, Tensor]:
         steps = torch.randint(len(log), (RUNS,), generator=generator)
         states = replay.starts(steps, torch.arange(RUNS) % MEMBERS)
-        return states, policy.start(replay.readings(states).float(), log.actions[steps].float())
+        return states, replay.begin(policy, states, torch.float32)
 
     with torch.no_grad():
-        (states, memory), settled = fresh(), torch.zeros(RUNS, dtype=torch.bool)
-
-    def act(states: Tensor) -> Tensor:
-        nonlocal memory
-        actions, memory = policy.act(replay.readings(states).float(), memory)
-        return actions
+        (states, memory) = fresh()
+        settled = torch.zeros(RUNS, dtype=torch.bool)
 
     for _ in track(range(updates), "Improving the controller"):
-        run = replay.run(act, states, _horizon(goal))
+        run = replay.run(policy, memory, log.unbounded, states, _horizon(goal))
         excess = goal.excess(run.reached)
         moves = run.actions.diff(dim=0).abs().float() @ move_prices
         earned = goal.rewards(run.readings, run.actions, run.reached).nan_to_num(0, 0, 0)
@@ -93,10 +101,12 @@ def train(
             multipliers.adapt(passed.numpy(), online=False, steps=MULTIPLIER_PACE)
         with torch.no_grad():
             lost = run.states[-1, :, 2:].abs().amax(1) > FARTHEST / 2
-            settled = ~lost & (torch.rand(RUNS, generator=generator) > RESTARTS)
-            pairs = zip((run.states[-1], memory), fresh(), strict=True)
+            settled = ~lost & (
+                torch.rand(RUNS, generator=generator, dtype=torch.float32) > RESTARTS
+            )
+            pairs = zip((run.states[-1], run.carry), fresh(), strict=True)
             states, memory = (old.where(settled[:, None], new) for old, new in pairs)
 
 
 def _horizon(goal: Goal) -> int:
-    return max(LEAST_HORIZON, HORIZON * goal.log.history)
+    return max(LEAST_HORIZON, HORIZON * goal.log.plant_order)

@@ -10,7 +10,8 @@ from lcdrl.figures import label, panels
 
 Decision = Literal["better", "worse", "undecided"]
 TOLERATED = 0.01  # of the steps: so many more than in the log may be past a limit
-SHOWN_STEPS, SHOWN_COLUMNS = 600, 8
+SHOWN_STEPS = 600
+SHOWN_COLUMNS = 8
 OPENINGS = {
     "better": "The controller is better than the logged one.",
     "worse": "The controller is worse than the logged one. Keep that.",

@@ -8,6 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import (
@@ -19,11 +20,11 @@ from stable_baselines3.common.callbacks import (
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
-from lcdrl.agents.logger import LOGGED_EPISODES, episode_scalars
+from lcdrl.agents.logging import LOGGED_EPISODES, episode_scalars
 from lcdrl.data.collection import Collector
-from lcdrl.data.memory import Memory
+from lcdrl.data.environment import disown
+from lcdrl.data.history import History
 from lcdrl.envs.sb3 import SB3Codec
-from lcdrl.precision import as_the_user
 from lcdrl.storage import PathLike
 
 
@@ -70,6 +71,14 @@ class Scalars(KVWriter):
         """There is nothing to release."""
 
 
+class _Training(DummyVecEnv):
+    """The real environment, for callbacks. If one resets it, the agent begins a new episode."""
+
+    def reset(self) -> Any:
+        disown(self.envs[0])
+        return super().reset()
+
+
 class CallbackRunner:
     """Calls callbacks at every real step, and stands for the agent in their `self.model`.
 
@@ -80,8 +89,10 @@ class CallbackRunner:
     n_envs = 1
 
     def __init__(self, agent: Any, collector: Collector, callback: Any, steps: int) -> None:
-        self._agent, self._collector, self.stopped = agent, collector, False
-        self.logger = Logger(None, [Scalars(agent._write)])
+        self._agent = agent
+        self._collector = collector
+        self.stopped = False
+        self.logger = Logger(None, [Scalars(self._write)])
         self.ep_info_buffer: deque[dict[str, float]] = deque(maxlen=LOGGED_EPISODES)
         self._total_timesteps = self.num_timesteps + steps
         self._callbacks = CallbackList(as_list(callback))
@@ -90,15 +101,13 @@ class CallbackRunner:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._agent, name)
 
-    @property
-    def num_timesteps(self) -> int:
-        """Real steps since the count was last reset."""
-        return self._agent.real_steps - self._agent._count_from
+    def _write(self, scalars: dict[str, float]) -> None:
+        self._agent.board.write(self._agent.real_steps, scalars)
 
     @cached_property
     def env(self) -> VecEnv:
         """The real environment."""
-        return DummyVecEnv([lambda: self._collector.env])
+        return _Training([lambda: self._collector.env])
 
     def get_env(self) -> VecEnv:
         """As `env`."""
@@ -106,7 +115,7 @@ class CallbackRunner:
 
     def dump_logs(self, iteration: int = 0) -> None:
         """Write the latest episodes' figures, and whatever callbacks have recorded."""
-        self._agent._write(episode_scalars(self._collector))
+        self._write(episode_scalars(self._collector))
         self.logger.dump()
 
     def get_vec_normalize_env(self) -> None:
@@ -116,7 +125,8 @@ class CallbackRunner:
         """The agent's, or random actions before its first round has ended."""
         if self._agent.planned:
             return self._agent.predict(observation, *args, **options)
-        states, actions = self._agent._shown
+        states = self._collector.states
+        actions = self._collector.actions
         drawn = actions.draw(len(states.flatten(observation)), np.random.default_rng(self.seed))
         return actions.unflatten(drawn, states.is_single(observation)), None
 
@@ -128,66 +138,70 @@ class CallbackRunner:
     def training(self) -> Iterator[None]:
         """Around a call of `learn`."""
         total = {"self": self, "total_timesteps": self._total_timesteps}
-        self._call(self._callbacks.on_training_start, total, {})
-        yield
-        self._call(self._callbacks.on_training_end)
+        with evaluations([self._callbacks], self._collector.env):
+            self._callbacks.on_training_start(total, {})
+            yield
+            self._callbacks.on_training_end()
 
     @contextmanager
     def rollout(self) -> Iterator[None]:
         """Around a round."""
-        self._call(self._callbacks.on_rollout_start)
+        self._callbacks.on_rollout_start()
         yield
-        self._call(self._callbacks.on_rollout_end)
+        self._callbacks.on_rollout_end()
         self.logger.dump()
-
-    def _call(self, event: Callable[..., Any], *arguments: Any) -> Any:
-        """Callbacks are the user's code, and may move the environment."""
-        if not self._callbacks.callbacks:
-            return True
-        with self._collector.paused():
-            return as_the_user(event, *arguments)
 
     def step(self) -> bool:
         """Show the latest real step, as a batch of one, and say whether to go on."""
         if not self._callbacks.callbacks:
             return True
         collector = self._collector
-        _, action, reward, successor, *ends = collector.latest
+        step = collector.latest
         info = dict(collector.real.info)
-        if any(ends):
+        if step.ended:
             info["episode"] = dict(zip("rl", collector.episodes[-1], strict=True))
             self.ep_info_buffer.append(info["episode"])
         self._callbacks.update_locals(
             {
-                "actions": collector.actions.unflatten(action),
-                "new_obs": collector.states.unflatten(successor),
-                "rewards": np.array([reward]),
-                "dones": np.array([any(ends)]),
+                "actions": collector.actions.unflatten(step.action),
+                "new_obs": collector.states.unflatten(step.successor),
+                "rewards": np.array([step.reward]),
+                "dones": np.array([step.ended]),
                 "infos": [info],
             }
         )
-        self.stopped = not self._call(self._callbacks.on_step)
+        self.stopped = not self._callbacks.on_step()
         return not self.stopped
 
 
 @contextmanager
-def evaluating_in_sb3_spaces(callbacks: list[BaseCallback], memory: Memory) -> Iterator[None]:
-    """Let each `EvalCallback` drive a real environment with an agent that `Dyna` trains."""
-    theirs = (memory.shown.space, memory.actions.space)
-    differ = (SB3Codec(memory.states).space, SB3Codec(memory.actions).space) != theirs
-    real = {
-        c: c.eval_env
-        for c in _nested(callbacks)
-        if isinstance(c, EvalCallback)
-        and (c.eval_env.observation_space, c.eval_env.action_space) == theirs
-    }
-    for callback, env in real.items():
-        callback.eval_env = _InSB3Spaces(env, memory) if differ else env
+def evaluations(
+    callbacks: list[BaseCallback], trained: gym.Env | None, history: History | None = None
+) -> Iterator[None]:
+    """Prepare the environment of each `EvalCallback`, until the block ends.
+
+    Args:
+        trained: If a callback evaluates in this one, the next real step begins a new episode.
+        history: Of a `Dyna`, whose SB3 agent then drives real environments through its own spaces.
+    """
+    own = {c: c.eval_env for c in _nested(callbacks) if isinstance(c, EvalCallback)}
+    for callback, venv in own.items():
+        inner = getattr(venv.unwrapped, "envs", [venv])
+        if trained is not None and any(env.unwrapped is trained.unwrapped for env in inner):
+            callback.eval_env = _Disowning(venv, trained)
+        if history and _needs_translating(venv, history):
+            callback.eval_env = _InSB3Spaces(callback.eval_env, history)
     try:
         yield
     finally:
-        for callback, env in real.items():
-            callback.eval_env = env
+        for callback, venv in own.items():
+            callback.eval_env = venv
+
+
+def _needs_translating(venv: VecEnv, history: History) -> bool:
+    real = history.shown.space, history.actions.space
+    in_sb3 = SB3Codec(history.states).space, SB3Codec(history.actions).space
+    return (venv.observation_space, venv.action_space) == real != in_sb3
 
 
 def _nested(callbacks: list[Any]) -> Iterator[BaseCallback]:
@@ -199,23 +213,41 @@ def _nested(callbacks: list[Any]) -> Iterator[BaseCallback]:
             )
 
 
+class _Disowning(VecEnvWrapper):
+    def __init__(self, venv: VecEnv, trained: gym.Env) -> None:
+        super().__init__(venv)
+        self._trained = trained
+
+    def reset(self) -> Any:
+        disown(self._trained)
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()
+
+
 class _InSB3Spaces(VecEnvWrapper):
-    def __init__(self, venv: VecEnv, memory: Memory) -> None:
-        self._memory, self._to_sb3 = memory, (SB3Codec(memory.states), SB3Codec(memory.actions))
+    def __init__(self, venv: VecEnv, history: History) -> None:
+        self._history = history
+        self._to_sb3 = (SB3Codec(history.states), SB3Codec(history.actions))
         self._past: torch.Tensor | None = None
         super().__init__(venv, self._to_sb3[0].space, self._to_sb3[1].space)
 
     def _seen(self, observations: Any, begins: np.ndarray) -> Any:
-        flat = self._memory.shown.flatten(observations).to(self._memory.states.dtype)
-        self._states = self._memory.recall(flat, self._past, torch.from_numpy(begins))
+        flat = self._history.shown.flatten(observations).to(self._history.states.dtype)
+        self._states = self._history.first(flat)
+        if self._past is not None and flat.shape[1] < self._history.states.dim:
+            going = torch.cat([flat, self._past], 1)
+            self._states = self._states.where(torch.from_numpy(begins)[:, None], going)
         return self._to_sb3[0].to_sb3(self._states)
 
     def reset(self) -> Any:
         return self._seen(self.venv.reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: np.ndarray) -> None:
-        flat, codec = self._to_sb3[1].from_sb3(actions), self._memory.actions
-        self._past = self._memory.remember(self._states, flat)
+        flat = self._to_sb3[1].from_sb3(actions)
+        codec = self._history.actions
+        self._past = self._history.remember(self._states, flat)
         self.venv.step_async([codec.unflatten(row, single=True) for row in flat.split(1)])  # type: ignore[arg-type]
 
     def step_wait(self) -> Any:

@@ -7,31 +7,35 @@ from typing import Any
 
 import torch
 from gymnasium import spaces
-from torch import Tensor, nn
+from torch import Tensor
 
 from lcdrl.data.spaces import Codec
+from lcdrl.envs.policy import Policy
 from lcdrl.envs.sb3 import SB3Codec
 
 
-class Mode(nn.Module):
-    """From flat observations (batch, obs_dim) to flat actions (batch, action_dim)."""
+class Mode(Policy):
+    """Of an SB3 policy, for the codecs of the states and actions that it stands for."""
 
     def __init__(self, policy: Any, states: Codec, actions: Codec) -> None:
         super().__init__()
-        self.policy, self._states, self._actions = policy, SB3Codec(states), SB3Codec(actions)
+        self.policy = policy
+        self._states = SB3Codec(states)
+        self._actions = SB3Codec(actions)
         self._own = Codec(policy.action_space, "actions")
         parts = self._states.space.values() if isinstance(self._states.space, spaces.Dict) else ()
         self._widths = [Codec(part).dim for part in parts]
 
-    def forward(self, observations: Tensor, logit_mask: Tensor | None = None) -> Tensor:
-        policy, own = self.policy, self._own
-        out = self._head(self._as_seen(observations - self._states.offset.to(observations.device)))
+    def act(self, states: Tensor, carry: Any, mask: Tensor | None = None) -> tuple[Tensor, Any]:
+        policy = self.policy
+        own = self._own
+        out = self._head(self._as_seen(states - self._states.offset.to(states.device)))
         if isinstance(own.space, spaces.MultiBinary):  # one logit for each
             out = torch.stack([torch.zeros_like(out), out], -1).flatten(1)
-        if own.sizes and logit_mask is not None:
-            out = out + logit_mask
+        if own.sizes and mask is not None:
+            out = out + mask
         flat = own.from_unit(out) if policy.squash_output else own.from_features(out)
-        return self._actions.from_flat(flat)
+        return self._actions.from_flat(flat), carry
 
     def _as_seen(self, flat: Tensor) -> Any:
         space = self._states.space

@@ -51,9 +51,11 @@ def _blank(algorithm: Any) -> Any:
 @contextmanager
 def one_round(agent: Any, steps: int, first: float, last: float) -> Iterator[None]:
     """Let a `scheduled` agent's next `steps` model steps go from the share `first` to `last`."""
-    agent.span, noise = Span(agent.num_timesteps, steps, first, last), agent.action_noise
+    agent.span = Span(agent.num_timesteps, steps, first, last)
+    noise = agent.action_noise
     agent._update_current_progress_remaining(agent.num_timesteps, steps)
     try:
         yield
     finally:
-        agent.span, agent.action_noise = None, noise
+        agent.span = None
+        agent.action_noise = noise

@@ -15,11 +15,13 @@ from lcdrl.figures import panels
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Five draws of Models 1 and 2, three of Model 3, and its first again ten times as large."""
-    config, rows = KernelConfig(steps=50) if quick else KernelConfig(), []
+    config = KernelConfig(steps=50) if quick else KernelConfig()
+    rows = []
     figure, (axes,) = panels(1, 2)
     baseline = baseline_step_seconds(torch.rand(10**4, 1), torch.rand(10**4, 1), k=100, batch=100)
     for axis, model in zip(axes, (Model1(), Model2()), strict=True):
-        errors, times = [], []
+        errors = []
+        times = []
         for draw in range(seed, seed + (1 if quick else 5)):
             x, y = model.draw(10**4, np.random.default_rng(draw))
             kernel, seconds = timed(ConditionalKernel(config, seed=draw).fit, x, y)
@@ -48,11 +50,13 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
 
 
 def _model3(config: KernelConfig, points: int, seed: int) -> Row:
-    rng, before = np.random.default_rng(seed), peak_megabytes()
+    rng = np.random.default_rng(seed)
+    before = peak_megabytes()
     model = Model3(rng)
     x, y = model.draw(points, rng)
     kernel, seconds = timed(ConditionalKernel(config, seed=seed).fit, x, y)
-    peak, queries = peak_megabytes(), min(2000, points // 50)
+    peak = peak_megabytes()
+    queries = min(2000, points // 50)
     error = model.errors(kernel, queries).mean()
     raw = model.errors(NeighbourKernel(300, norm=1, seed=seed).fit(x, y), queries).mean()
     return {

@@ -13,11 +13,13 @@ from lcdrl.estimator.distribution import AtomicKernel
 from lcdrl.experiments.paper.models import Model1, Model3
 
 Array = np.ndarray
-QUERIES, LEVELS = 400, 2048
-BISECTIONS, WIDEST = 36, 1000.0
+QUERIES = 400
+LEVELS = 2048
+BISECTIONS = 36
+WIDEST = 1000.0
 
 
-class Law(Protocol):
+class ConditionalLaw(Protocol):
     """Data to draw, and the error of an estimate."""
 
     @property
@@ -38,7 +40,8 @@ def midpoints(n: int) -> Array:
 
 def invert(cdf: Callable[[Array], Array], levels: Array) -> Array:
     """The quantiles of an increasing function, by bisection between ±1,000."""
-    y, step = np.zeros(()), WIDEST
+    y = np.zeros(())
+    step = WIDEST
     for _ in range(BISECTIONS):
         step /= 2
         y = y + np.where(cdf(y) < levels, step, -step)
@@ -130,7 +133,8 @@ def _outliers(u: Array, x: Array) -> Array:
 
 
 def _branches(u: Array, x: Array) -> Array:
-    gap, share = 1 + 0.8 * np.sin(25 * x), 0.3 + 0.4 * x
+    gap = 1 + 0.8 * np.sin(25 * x)
+    share = 0.3 + 0.4 * x
     return invert(lambda y: share * ndtr((y - gap) / 0.1) + (1 - share) * ndtr((y + gap) / 0.1), u)
 
 
@@ -152,7 +156,7 @@ def _wide(u: Array, *x: Array) -> Array:
 
 
 # Each law, and the points that are drawn from it.
-SUITE: dict[str, tuple[Law, int]] = {
+SUITE: dict[str, tuple[ConditionalLaw, int]] = {
     "Fast oscillation": (ScalarLaw(1, _fast), 10_000),
     "Uneven oscillation": (ScalarLaw(1, _uneven), 5000),
     "Few points": (ScalarLaw(1, _few), 200),

@@ -102,7 +102,8 @@ class Model3:
         errors = []
         for start in range(0, queries, 250):
             size = min(250, queries - start)
-            x, directions = rng.random((size, 3)) - 0.5, rng.dirichlet(np.ones(3), size)
+            x = rng.random((size, 3)) - 0.5
+            directions = rng.dirichlet(np.ones(3), size)
             values = project(kernel, x, directions)
             grid = np.linspace(min(-2, values.min()), max(2, values.max()), 4001)[None]
             weights = np.full(values.shape, 1 / values.shape[1])

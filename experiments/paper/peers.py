@@ -16,10 +16,17 @@ from lcdrl.experiments.paper.laws import invert, midpoints
 from lcdrl.nn import Descent, Standardiser, mlp, soft_update
 from lcdrl.seeding import SeededWeights
 
-SCALAR_ATOMS, SPATIAL_ATOMS = 512, 2048  # so many that their rounding does not count
-BATCH, RATE, MAX_NORM, AVERAGING = 256, 5e-3, 5.0, 0.02
-HELD_OUT, MOST_HELD_OUT = 0.15, 5000
-CHECK_EVERY, PATIENCE = 50, 12
+# So many that their rounding does not count
+SCALAR_ATOMS = 512
+SPATIAL_ATOMS = 2048
+BATCH = 256
+RATE = 5e-3
+MAX_NORM = 5.0
+AVERAGING = 0.02
+HELD_OUT = 0.15
+MOST_HELD_OUT = 5000
+CHECK_EVERY = 50
+PATIENCE = 12
 
 
 def _even_points(dim: int) -> Tensor:
@@ -39,7 +46,9 @@ class DensityNetwork(AtomicKernel):
 
     def __init__(self, seed: int, size: int, gain: float, steps: int = 6000) -> None:
         super().__init__(seed)
-        self.size, self.gain, self.steps = size, gain, steps
+        self.size = size
+        self.gain = gain
+        self.steps = steps
 
     @abstractmethod
     def _build(self, x_dim: int, y_dim: int) -> nn.Module:
@@ -53,23 +62,29 @@ class DensityNetwork(AtomicKernel):
         x, y = paired(x, y)
         self._x_units = Standardiser(x.shape[1]).fit(x)
         self._y_units = Standardiser(y.shape[1]).fit(y, robust=True)
-        x, y = self.gain * self._x_units(x), self._y_units(y)
+        x = self.gain * self._x_units(x)
+        y = self._y_units(y)
         held = min(MOST_HELD_OUT, round(HELD_OUT * len(x)))
         with SeededWeights(self.seed):
             network = self._build(x.shape[1], y.shape[1])
         for layer in network.modules():
             if isinstance(layer, nn.Linear) and layer.in_features == x.shape[1]:
                 layer.bias.data *= self.gain  # so that the bends stay spread over the data
-        average, best, waited = copy.deepcopy(network).requires_grad_(False), np.inf, 0
+        average = copy.deepcopy(network).requires_grad_(False)
+        best = np.inf
+        waited = 0
         descent = Descent(network.parameters(), RATE, self.steps, max_norm=MAX_NORM)
         for step in range(1, self.steps + 1):
             rows = torch.randint(held, len(x), (BATCH,), generator=self._generator)
             descent.step(-network(x[rows]).log_prob(y[rows]).mean())
             soft_update(average.parameters(), network.parameters(), max(AVERAGING, 1 / step))
             if step % CHECK_EVERY == 0:
-                loss, waited = -float(average(x[:held]).log_prob(y[:held]).mean()), waited + 1
+                loss = -float(average(x[:held]).log_prob(y[:held]).mean())
+                waited = waited + 1
                 if loss < best:
-                    self._network, best, waited = copy.deepcopy(average), loss, 0
+                    self._network = copy.deepcopy(average)
+                    best = loss
+                    waited = 0
                 if waited == PATIENCE:
                     break
         return self
@@ -82,7 +97,8 @@ class DensityNetwork(AtomicKernel):
 class _Mixture(nn.Module):
     def __init__(self, x_dim: int, y_dim: int, size: int) -> None:
         super().__init__()
-        self.size, self.parts = size, [1, y_dim, y_dim**2]
+        self.size = size
+        self.parts = [1, y_dim, y_dim**2]
         self.body = mlp(x_dim, size * sum(self.parts), 64, 3)
 
     def forward(self, x: Tensor) -> MixtureSameFamily:
@@ -102,8 +118,10 @@ class MixtureNetwork(DensityNetwork):
 
     def _standard_atoms(self, x: Tensor) -> Tensor:
         mixture = self._network(x)
-        shares, normals = mixture.mixture_distribution.probs, mixture.component_distribution
-        means, factors = normals.loc, normals.scale_tril
+        shares = mixture.mixture_distribution.probs
+        normals = mixture.component_distribution
+        means = normals.loc
+        factors = normals.scale_tril
         if means.shape[2] == 1:
 
             def cdf(y: np.ndarray) -> np.ndarray:
@@ -114,7 +132,8 @@ class MixtureNetwork(DensityNetwork):
             return torch.from_numpy(invert(cdf, midpoints(SCALAR_ATOMS)))[..., None]
         points = _even_points(1 + means.shape[2])
         chosen = (shares.cumsum(1)[:, None, :-1] < points[:, :1]).sum(2)
-        rows, noise = torch.arange(len(x))[:, None], torch.special.ndtri(points[:, 1:, None])
+        rows = torch.arange(len(x))[:, None]
+        noise = torch.special.ndtri(points[:, 1:, None])
         return means[rows, chosen] + (factors[rows, chosen] @ noise)[..., 0]
 
 
@@ -154,7 +173,8 @@ class QuantileForest(AtomicKernel):
         features: The share of the columns that a split may choose from.
     """
 
-    TREES, MOST_DRAWN = 100, 20_000
+    TREES = 100
+    MOST_DRAWN = 20_000
 
     def __init__(self, seed: int, leaf: int, features: float) -> None:
         super().__init__(seed)
@@ -165,8 +185,10 @@ class QuantileForest(AtomicKernel):
         from sklearn.ensemble import RandomForestRegressor
 
         x, y = paired(x, y)
-        order, drawn = y[:, 0].argsort(), min(len(x), self.MOST_DRAWN)
-        x, self._y = x[order], y[order]
+        order = y[:, 0].argsort()
+        drawn = min(len(x), self.MOST_DRAWN)
+        x = x[order]
+        self._y = y[order]
         self._forest = RandomForestRegressor(self.TREES, max_samples=drawn, **self._settings)
         self._forest.fit(x.numpy(), self._y.squeeze(1).numpy())
         members = self._leaves(x.numpy())

@@ -15,7 +15,8 @@ THEOREMS = {"error": -1 / 3, "variance": -1.0}
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Model 1, with r and k at the theorems' rates."""
-    model, rng = Model1(), np.random.default_rng(seed)
+    model = Model1()
+    rng = np.random.default_rng(seed)
     sizes = np.array([300, 1000, 3000] if quick else [1000, 3000, 10_000, 30_000, 100_000])
     queries = MIDPOINTS[2::10] if quick else MIDPOINTS[1::4]
     kernels = {"r-box": BoxKernel(domain=([0], [1])), "k-nearest": NeighbourKernel(seed=seed)}

@@ -104,12 +104,14 @@ def _draw_errors(
 
 def ablations(out: Path, quick: bool, seed: int) -> list[Row]:
     """One change at a time to the paper's LipNet, on Model 1, for 2,000 steps."""
-    model, rows = Model1(), []
+    model = Model1()
+    rows = []
     x, y = model.draw(10_000, np.random.default_rng(seed))
     figure, axes = wrapped_panels(len(ABLATIONS))
     for axis, (name, changes) in zip(axes, ABLATIONS.items(), strict=True):
         kernel = _fit(x, y, quick, seed, steps=2000, **changes)
-        error, slope = model.errors(kernel).mean(), float(kernel.slope(MIDPOINTS).mean())
+        error = model.errors(kernel).mean()
+        slope = float(kernel.slope(MIDPOINTS).mean())
         _scatter_atoms(axis, kernel)
         axis.set(title=f"{name}: error {error:.4f}", xlabel="x", ylim=(0, 1))
         rows.append({"change": name, "mean error": error, "mean slope": slope})

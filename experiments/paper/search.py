@@ -13,12 +13,14 @@ from lcdrl.experiments.output import Row
 from lcdrl.experiments.resources import median_seconds, timed
 from lcdrl.figures import panels
 
-K, QUERIES = 300, 256
+K = 300
+QUERIES = 256
 
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Milliseconds for 256 queries with k = 300, on uniform data."""
-    rng, rows = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    rows = []
     figure, ((picture, *axes),) = panels(1, 3, 3.8, 3.5)
     _draw_partition(picture, rng)
     for dim, axis in zip((1, 3, 10), (None, *axes), strict=True):
@@ -37,7 +39,9 @@ def study(out: Path, quick: bool, seed: int) -> list[Row]:
 
 def _compare(x: np.ndarray, draws: int, rng: np.random.Generator) -> tuple[Row, list[float]]:
     """Δ is the mean ℓ₁ distance to RBSP's neighbours less that to the true ones."""
-    (tree, building), excess, seconds = timed(Search, x), [], []
+    (tree, building) = timed(Search, x)
+    excess = []
+    seconds = []
     for _ in range(draws):
         partition, drawing = timed(Partition.draw, x, K, rng)
         queries, cells = partition.draw_queries(QUERIES, True, rng)

@@ -27,7 +27,8 @@ SETTINGS = Sinkhorn(epsilon=0.05, iterations=10)
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Milliseconds, with 10 Sinkhorn iterations everywhere. A quick study has Model 1 only."""
-    generator, rows = torch.Generator().manual_seed(seed), []
+    generator = torch.Generator().manual_seed(seed)
+    rows = []
     sizes = dict(islice(SIZES.items(), 1 if quick else None))
     figure, (axes,) = panels(1, len(sizes), 5, 2.8)
     for axis, (name, (dim, points, k, batch, search)) in zip(axes, sizes.items(), strict=True):
@@ -103,7 +104,8 @@ def _ott(atoms: Tensor, targets: Tensor) -> Callable[[], Any]:
 
     def loss(own: Any, other: Any) -> Any:
         cost = abs(other[:, None] - own[None]).sum(-1)
-        fixed, n = jax.lax.stop_gradient(cost), SETTINGS.iterations
+        fixed = jax.lax.stop_gradient(cost)
+        n = SETTINGS.iterations
         geometry = Geometry(cost_matrix=fixed / fixed.max(1).min(), epsilon=SETTINGS.epsilon)
         plan = solve(
             geometry, lse_mode=False, min_iterations=n, max_iterations=n, inner_iterations=n

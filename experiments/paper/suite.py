@@ -16,7 +16,9 @@ from lcdrl.experiments.paper.peers import MixtureNetwork, QuantileForest, Spline
 from lcdrl.experiments.resources import timed
 from lcdrl.figures import panels
 
-DRAWS, TUNING_SEED, LARGEST_K = 3, 100, 4000
+DRAWS = 3
+TUNING_SEED = 100
+LARGEST_K = 4000
 GAINS = (1.0, 0.3, 4.0)
 # Each peer, the module that it needs, and the values to try for each of its settings.
 PEERS: dict[str, tuple[Callable[..., Any], str, dict[str, tuple[float, ...]]]] = {
@@ -61,7 +63,8 @@ def tune(peer: str, name: str) -> dict[str, float]:
 
 def study(out: Path, quick: bool, seed: int) -> list[Row]:
     """Three draws of each law. A quick study has one draw of the smallest, and no peers."""
-    seeds, rows = range(seed, seed + (1 if quick else DRAWS)), []
+    seeds = range(seed, seed + (1 if quick else DRAWS))
+    rows = []
     peers = [] if quick else [peer for peer, (_, needs, _) in PEERS.items() if find_spec(needs)]
     if not quick and len(peers) < len(PEERS):
         warnings.warn('Some peers are left out. Run `pip install ".[peers]"`.', stacklevel=1)

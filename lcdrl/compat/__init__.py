@@ -1,13 +1,10 @@
-"""What older files need. The core names these tables, and imports them only for such a file."""
+"""What older files need. Only `storage` knows of this package."""
 
-from lcdrl.compat import migrations, networks
+from lcdrl.compat import networks
+from lcdrl.compat.migrations import upgrade
+from lcdrl.dynamics import kernel
 
-# By format version: what changes a state of some kind, in place, into one of the next version.
-MIGRATIONS = {
-    1: migrations.to_version_2,
-    2: migrations.to_version_3,
-    3: migrations.to_version_4,
-    4: migrations.to_version_5,
-    5: migrations.to_version_6,
-}
-MODELS = {model.name: model for model in networks.MODELS}
+__all__ = ["upgrade"]
+
+# An older network keeps its name when its kernel is saved again.
+kernel.MODELS |= {model.name: model for model in networks.MODELS}

@@ -1,14 +1,14 @@
 """From the state in an older file to today's. Each function changes a state in place."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
+from lcdrl.data.spaces import Codec, space_from_state
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.dataset import Dataset
-
-State = dict[str, Any]
+from lcdrl.nn import mlp
+from lcdrl.seeding import SeededWeights
+from lcdrl.storage import State
 
 RENAMED_IN_3 = {
     "carry": "incremental",
@@ -19,6 +19,20 @@ RENAMED_IN_3 = {
 }
 DEFAULTS_IN_6 = {"search": ("auto", "rbsp"), "held_out": (0.15, 0.25)}  # for the next fit
 RENAMED_IN_4 = {"ending.": "termination.", "progress.": "potential."}
+
+
+def upgrade(state: State, kind: str, version: int) -> None:
+    """From any version to today's."""
+    migrations = (
+        to_version_2,
+        to_version_3,
+        to_version_4,
+        to_version_5,
+        to_version_6,
+        to_version_7,
+    )
+    for migrate in migrations[version - 1 :]:
+        migrate(state, kind)
 
 
 def to_version_2(state: State, kind: str) -> None:
@@ -63,7 +77,7 @@ def to_version_5(state: State, kind: str) -> None:
     kernel = _kernel(state, kind)
     for network in filter(None, map(kernel.get, ("network", "warm_start"))):
         if (scale := network["weights"].get("termination.units.scale")) is not None:
-            network["weights"]["termination.watched"] = torch.ones(len(scale))
+            network["weights"]["termination.watched"] = torch.ones(len(scale), dtype=torch.float32)
     if tally := kernel.get("tally"):
         tally["costs"] = np.empty((len(tally["counts"]), 0))
     if "real_steps" in state:  # an agent
@@ -74,7 +88,8 @@ def to_version_5(state: State, kind: str) -> None:
         networks = policy.get("actor_critic", policy) or {}
         for weights in filter(None, map(networks.get, ("actor", "trainer"))):
             for name in [name for name in weights if name.endswith("units.scale")]:
-                ones, actor = torch.ones_like(weights[name]), name.removesuffix("units.scale")
+                ones = torch.ones_like(weights[name])
+                actor = name.removesuffix("units.scale")
                 weights[f"{actor}differences.matrix"] = ones.diag()
                 weights[f"{actor}differences.periods"] = 0 * ones
 
@@ -83,7 +98,8 @@ def to_version_6(state: State, kind: str) -> None:
     """From version 5. The networks stay as they are, and only predict."""
     if not (kernel := _kernel(state, kind)):
         return
-    given, data = kernel.get("given"), kernel.get("data", {})
+    given = kernel.get("given")
+    data = kernel.get("data", {})
     kernel |= {"declared": [], "single": False, "logged_reward": given and given.pop("reward")}
     for name, (was, now) in DEFAULTS_IN_6.items():
         if kernel["config"].get(name) == was:
@@ -92,8 +108,52 @@ def to_version_6(state: State, kind: str) -> None:
         data.pop(label, None)
     if given:  # the steps were stored without their context
         log = Transitions.from_state(given["log"])
-        measured = ~log._padded()
+        measured = ~log.padded()
         kernel["data"] = Dataset.of(log[measured] if measured.any() else log).to_state()
+
+
+def to_version_7(state: State, kind: str) -> None:
+    """From version 6."""
+    if kernel := _kernel(state, kind):
+        given = kernel.pop("given", None)
+        kernel |= {"log": given and given["log"]}
+        kernel.setdefault("legend", {})
+        kernel.setdefault("target", None)
+    if kind == "PolicyGradient":  # an agent's settings are now its constructor's arguments
+        objective = state["settings"].pop("objective", {"risk": "mean"})
+        state["settings"] = objective | {"config": state["settings"]}
+    if "real_steps" not in state:
+        return
+    state["settings"]["config"].pop("finish_episodes", None)
+    if not (policy := state["policy"]):
+        return
+    for plan in policy.get("plans", ()):
+        plan.setdefault("baselines", [])
+    neutral_search = kind == "MPC" and policy["guided"] and state["settings"]["risk"] == "mean"
+    if neutral_search and kernel.get("model", "").startswith("format 3"):
+        # It planned on the noise alone, without the width that stood for the model's own error.
+        kernel["network"]["weights"]["step.widths"].fill_(1)
+    if networks := policy if kind == "PolicyGradient" else policy.get("actor_critic"):
+        networks["trainer"] = networks["trainer"] or _trainer_for(networks["actor"], state)
+        networks["trainer"].pop("settling", None)
+        networks.setdefault("noise", torch.Generator().manual_seed(state["seed"]).get_state())
+
+
+def _trainer_for(actor: State, state: State) -> State:
+    """New critics, beside an actor whose own were of states alone."""
+    actions = Codec(space_from_state(state["spaces"][1]))
+    width, features = actor["body.0.weight"].shape
+    rewards = (state["data"] or {}).get("rewards")
+    size = 0.0 if rewards is None else np.quantile(np.abs(rewards), 0.9)
+    weights = {f"{role}.{name}": actor[name] for role in ("actor", "average") for name in actor}
+    weights["log_temperature"] = torch.tensor(np.log(0.1))
+    weights["reward_size"] = torch.tensor(size or 1.0, dtype=torch.float32)
+    with SeededWeights(state["seed"]):
+        for which in ("first", "second"):
+            sizes = features + actions.n_continuous, 1 + sum(actions.sizes)
+            for name, values in mlp(*sizes, width, 2, norm=True).state_dict().items():
+                weights |= {f"{role}.{which}.{name}": values for role in ("critics", "targets")}
+    return weights
 
 
 def _estimator_configs(state: State, kind: str) -> list[State]:
@@ -122,13 +182,16 @@ def _grid_with_axes(grid: State) -> State:
 
 def _kernel_to_3(state: State) -> None:
     """Parts that format 3 added get the values under which they do nothing."""
-    config, data, support = state["config"], state["data"], state["support"]
+    config = state["config"]
+    data = state["data"]
+    support = state["support"]
     _, _, n_anchors, ends = state.pop("layout")
     layout = {name: config[name] for name in ("n_atoms", "width", "depth")}
     layout |= {"scale_width": 32, "n_anchors": n_anchors, "ends": ends, "atoms": "lipnet"}
     weights = _weights_to_3(state.pop("weights"), noisy=not data["deterministic"])
     state["network"] = {"layout": layout, "weights": weights}
-    centre, gain = support["points"][0].double(), support["gain"]
+    centre = support["points"][0].double()
+    gain = support["gain"]
     state |= {
         "support": {
             "centre": centre.numpy(),
@@ -145,7 +208,7 @@ def _kernel_to_3(state: State) -> None:
 
 def _weights_to_3(old: State, noisy: bool) -> State:
     new = _renamed(old, RENAMED_IN_3)
-    unbounded = torch.full((len(new["step.linear"]) - 1,), torch.inf)
+    unbounded = torch.full((len(new["step.linear"]) - 1,), torch.inf, dtype=torch.float32)
     new |= {
         "step.low": -unbounded,
         "step.high": unbounded,
@@ -160,7 +223,7 @@ def _weights_to_3(old: State, noisy: bool) -> State:
         for name, of_inputs in (("centre", new["inputs.centre"]), ("scale", new["inputs.scale"])):
             of_states = new.pop(f"ending.states.{name}")
             new[f"ending.units.{name}"] = torch.cat([of_states, of_inputs * shown])
-        new["ending.bonus_limits"] = torch.tensor([-torch.inf, torch.inf])
+        new["ending.bonus_limits"] = torch.tensor([-torch.inf, torch.inf], dtype=torch.float32)
         new["ending.limits"] = new["ending.bonus_limits"][:, None].repeat(1, len(of_states))
         new["ending.random"] = torch.tensor(noisy)
     return new
@@ -171,5 +234,5 @@ def _policy_gradient_to_3(state: State) -> None:
     old = state.pop("networks")
     actor = {name: value for name, value in old.items() if name.startswith("units.")}
     actor |= {"body" + k.removeprefix("actor"): v for k, v in old.items() if k.startswith("actor.")}
-    actor["log_spread_range"] = torch.tensor([-2.2, 0.3])
+    actor["log_spread_range"] = torch.tensor([-2.2, 0.3], dtype=torch.float32)
     state |= {"actor": actor, "trainer": None}

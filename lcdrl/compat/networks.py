@@ -1,6 +1,5 @@
 """The kernels of formats 1 to 5, which only predict. To learn more, a kernel fits a new network."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -11,8 +10,8 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from lcdrl.compat.parts import (
-    Costs,
-    Layout,
+    OlderCosts,
+    OlderLayout,
     Potential,
     SlottedJumps,
     Termination,
@@ -21,9 +20,8 @@ from lcdrl.compat.parts import (
 )
 from lcdrl.compat.steps import LogStep, PlantStep, TaskStep, WhitenedStep
 from lcdrl.data.columns import unwrapped, wrapped
+from lcdrl.data.history import History
 from lcdrl.data.lags import Differences
-from lcdrl.data.memory import Memory
-from lcdrl.data.roles import Roles
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.columns import Column
@@ -39,18 +37,22 @@ from lcdrl.seeding import SeededWeights
 from lcdrl.storage import State
 
 
-class Dynamics(nn.Module):
+class OlderDynamics(nn.Module):
     """Eight parts, which were trained in turn."""
 
     incremental: Tensor
     always_ends: Tensor
     reward_limits: Tensor
 
-    def __init__(self, states: Codec, actions: Codec, layout: Layout, step_type: Any) -> None:
+    def __init__(self, states: Codec, actions: Codec, layout: OlderLayout, step_type: Any) -> None:
         super().__init__()
-        self.states, self.actions, self.layout = states, actions, layout
-        n_states, n_inputs = states.n_features, states.n_features + actions.n_features
-        self.inputs, self.targets = Standardiser(n_inputs), Standardiser(n_states + 1)
+        self.states = states
+        self.actions = actions
+        self.layout = layout
+        n_states = states.n_features
+        n_inputs = states.n_features + actions.n_features
+        self.inputs = Standardiser(n_inputs)
+        self.targets = Standardiser(n_states + 1)
         add_buffers(self, incremental=(n_states,), always_ends=())
         add_buffers(self, torch.float64, reward_limits=(2,))
         self.step = step_type(n_inputs + layout.n_anchors, n_states + 1, layout)
@@ -58,7 +60,7 @@ class Dynamics(nn.Module):
         self.jumps = SlottedJumps(n_inputs, n_states, anchors) if anchors else None
         self.termination = Termination(n_inputs, n_states, layout) if layout.ends else None
         self.potential = Potential(n_states) if layout.progress else None
-        self.costs = Costs(n_states + n_inputs, layout) if layout.n_costs else None
+        self.costs = OlderCosts(n_states + n_inputs, layout) if layout.n_costs else None
 
     @cached_property
     def differences(self) -> Differences:
@@ -89,12 +91,14 @@ class Dynamics(nn.Module):
         termination_fn: StepFunction | None = None,
     ) -> Outcomes:
         """One step, for the atoms in `slots` (B, n). With None it is the central outcome."""
-        states, inputs = self.states, self.features(observations, actions)
+        states = self.states
+        inputs = self.features(observations, actions)
         x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
         standard, regimes, log_weights = self._draw(x, slots)
         changes, rewards = self.targets.inverse(standard, states.dtype).split(states.n_features, -1)
         before = states.features(observations).unsqueeze(1)
-        after, rewards = torch.addcmul(changes, before, self.incremental), rewards.squeeze(-1)
+        after = torch.addcmul(changes, before, self.incremental)
+        rewards = rewards.squeeze(-1)
         if self.jumps is not None and regimes is not None:
             after = self.jumps.land(after, regimes)
         successors = states.from_features(wrapped(after, self.layout.angles))
@@ -127,7 +131,8 @@ class Dynamics(nn.Module):
 
     def _draw(self, x: Tensor, slots: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """Standardised targets (B, n, targets) for slots (B, n); their regimes and log-weights."""
-        step, jumps = self.step, self.jumps
+        step = self.step
+        jumps = self.jumps
         single = slots is not None and slots.shape[1] == 1
         if jumps is None:
             if slots is None:
@@ -141,7 +146,8 @@ class Dynamics(nn.Module):
         if single:
             standard = step(jumps.mark(x, regimes[:, 0]), ranks[:, 0])
         else:  # one pass for each regime that a row has
-            n_regimes, rows = log_chances.shape[1], torch.arange(len(x), device=x.device)[:, None]
+            n_regimes = log_chances.shape[1]
+            rows = torch.arange(len(x), device=x.device)[:, None]
             keys = (rows * n_regimes + regimes).flatten()
             pairs, pair = keys.unique_consecutive(return_inverse=True)
             every = step(jumps.mark(x[pairs // n_regimes], pairs % n_regimes))
@@ -149,14 +155,14 @@ class Dynamics(nn.Module):
         return standard, regimes, log_chances.gather(1, regimes)
 
 
-class Regression(nn.Module):
+class OlderRegressor(nn.Module):
     """Of a logged reward: a kernel whose step goes from 0 to it."""
 
     def __init__(self, n_inputs: int, n_outputs: int) -> None:
         super().__init__()
         self.sizes = n_inputs, n_outputs
         x, y = (Codec(spaces.Box(-torch.inf, torch.inf, (size,))) for size in self.sizes)
-        self.network = Dynamics(y, x, Layout(1, 64, 2, 32, 0, False), WhitenedStep)
+        self.network = OlderDynamics(y, x, OlderLayout(1, 64, 2, 32, 0, False), WhitenedStep)
 
     def forward(self, x: Tensor) -> Tensor:
         centre = self.network.step.centre(self.network.inputs(F.pad(x, (self.sizes[1], 0))))
@@ -168,6 +174,7 @@ class OlderModel(NeuralModel):
     """It holds any disturbances and context as they are, and is blind to the context.
 
     Attributes:
+        history: Of a log with disturbances or context.
         logged_reward: Of a log with rewards and context.
     """
 
@@ -175,11 +182,11 @@ class OlderModel(NeuralModel):
     step_type: ClassVar[Any] = WhitenedStep
 
     network: Any
-    roles: Roles | None = None
-    logged_reward: Regression | None = None
+    history: History | None = None
+    logged_reward: OlderRegressor | None = None
 
     def update(self, new: Dataset) -> NeuralModel:
-        if "successors" not in self.data:
+        if self.steps is None:
             raise ValueError(
                 "This kernel's file is of format 1 or 2, and holds no transitions to go on from. "
                 "Call fit with all the data once."
@@ -189,7 +196,8 @@ class OlderModel(NeuralModel):
     @property
     def columns(self) -> tuple[Column, ...]:
         """Those that the network knew of."""
-        states, roles = self.codecs[0], self.recipe.roles
+        states = self.codecs[0]
+        roles = self.recipe.roles
         bounds = zip(states.low.tolist(), states.high.tolist(), states.discrete, strict=True)
         columns = [
             Column("category" if discrete else "quantity", roles.get(index), low, high)
@@ -201,8 +209,11 @@ class OlderModel(NeuralModel):
         return tuple(columns)
 
     @property
-    def warm_start(self) -> None:
-        return None
+    def steps(self) -> Dataset | None:
+        return self.data if "successors" in self.data else None
+
+    def refit(self, data: Dataset, recipe: Recipe) -> NeuralModel:
+        return self.fit(data, recipe)
 
     def atoms(
         self,
@@ -222,7 +233,7 @@ class OlderModel(NeuralModel):
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        views: Tensor | None = None,
+        paths: Tensor | None = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         slots = None if levels is None else (levels[:, None] * self.network.layout.n_atoms).long()
@@ -237,20 +248,22 @@ class OlderModel(NeuralModel):
         ends: StepFunction | None,
         logged: Tensor | None,
     ) -> Outcomes:
-        if (roles := self.roles) is None:
+        if (history := self.history) is None:
             return self.network(observations, actions, slots, smooth, ends)
-        out = self.network(roles.felt(observations), actions, slots, smooth, None)
-        reached = roles.held(observations, actions, out.next_observations)
-        reached = reached if logged is None else roles.replayed(reached, logged[:, None])
-        steps, rewards = (observations, actions, reached), out.rewards
+        out = self.network(history.without_context(observations), actions, slots, smooth, None)
+        reached = _held(history, observations, actions, out.next_observations)
+        reached = reached if logged is None else history.replayed(reached, logged[:, None])
+        steps = (observations, actions, reached)
+        rewards = out.rewards
         if self.logged_reward is not None:
             rewards = apply_to_atoms("reward", LoggedReward(self.logged_reward), *steps)
         ended = ends(*steps) if ends else out.terminated
         return replace(out, next_observations=reached, rewards=rewards, terminated=ended)
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float) -> Tensor:
-        felt = self.roles.felt(observations) if self.roles else observations
-        return super().novelty(felt, actions, floor)
+        if self.history is not None:
+            observations = self.history.without_context(observations)
+        return super().novelty(observations, actions, floor)
 
     def to_state(self) -> State:
         reward = self.logged_reward
@@ -260,34 +273,40 @@ class OlderModel(NeuralModel):
     @classmethod
     def from_state(cls, state: State, recipe: Recipe) -> Self:
         recipe.codecs[0].admit(state["data"].get("successors", state["data"]["observations"]))
-        layout, stored = Layout(**state["network"]["layout"]), state["logged_reward"]
+        layout = OlderLayout(**state["network"]["layout"])
+        stored = state["logged_reward"]
         with SeededWeights(0):
-            network = Dynamics(*recipe.codecs, layout, cls.step_type)
-            reward = stored and Regression(*stored["sizes"])
+            network = OlderDynamics(*recipe.codecs, layout, cls.step_type)
+            reward = stored and OlderRegressor(*stored["sizes"])
         for module, own in ((network, state["network"]), (reward, stored)):
             if module:
                 module.load_state_dict(own["weights"])
                 module.to(recipe.device).requires_grad_(False).eval()
-        roles = Roles(Memory(*recipe.codecs, Schema(**state["legend"]))) if recipe.roles else None
+        history = History(*recipe.codecs, Schema(**state["legend"])) if recipe.roles else None
         parts = Dataset(state["data"]), network, Support(**state["support"])
-        return cls(recipe, *parts, 0, 0, state["metrics"], roles, reward)
+        return cls(recipe, *parts, 0, 0, state["metrics"], history, reward)
 
 
 class TaskModel(OlderModel):
-    name, step_type = "format 3 task", TaskStep
-
-    def noise_only(self) -> Self:
-        network = copy.deepcopy(self.network)
-        network.step.widths.fill_(1)
-        return replace(self, network=network)
+    name = "format 3 task"
+    step_type = TaskStep
 
 
 class LogModel(TaskModel):
-    name, step_type = "format 3 log", LogStep
+    name = "format 3 log"
+    step_type = LogStep
 
 
 class PlantModel(TaskModel):
-    name, step_type = "format 3 plant", PlantStep
+    name = "format 3 plant"
+    step_type = PlantStep
+
+
+def _held(history: History, states: Tensor, actions: Tensor, reached: Tensor) -> Tensor:
+    """Next states (B, N, state_dim) with the outputs of `reached`, and the rest unchanged."""
+    rest = torch.cat([states[:, history.exogenous], history.remember(states, actions)], 1)
+    rest = rest[:, None].expand(-1, reached.shape[1], -1).to(reached)
+    return torch.cat([reached[..., : history.exogenous.start], rest], -1)
 
 
 MODELS = (OlderModel, TaskModel, LogModel, PlantModel)

@@ -17,11 +17,12 @@ from lcdrl.dynamics.jumps import Jumps
 from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import Standardiser, mlp
 
-QUANTILES, FIRST_ODDS = 8, -3.0  # of a cost's size, and what is added to its log odds
+QUANTILES = 8  # of a cost's size
+FIRST_ODDS = -3.0  # added to its log odds
 
 
 @dataclass(frozen=True)
-class Layout:
+class OlderLayout:
     """What decided the parts and their shapes."""
 
     n_atoms: int
@@ -64,7 +65,7 @@ class AtomTable(nn.Module):
         return self.values.expand(len(x), -1, -1) if index is None else self.values[index, None]
 
 
-def atom_network(n_inputs: int, n_targets: int, layout: Layout) -> nn.Module:
+def atom_network(n_inputs: int, n_targets: int, layout: OlderLayout) -> nn.Module:
     """From inputs (batch, n_inputs) to atoms (batch, n_atoms, n_targets)."""
     if layout.atoms == "table":
         return AtomTable(n_targets, layout.n_atoms)
@@ -116,10 +117,12 @@ class Termination(nn.Module):
     bonus_limits: Tensor
     random: Tensor
 
-    def __init__(self, n_inputs: int, n_states: int, layout: Layout) -> None:
+    def __init__(self, n_inputs: int, n_states: int, layout: OlderLayout) -> None:
         super().__init__()
-        self.clock, features = layout.clock, n_states + n_inputs
-        self.units, self.bonus_units = Standardiser(features), Standardiser(1)
+        self.clock = layout.clock
+        features = n_states + n_inputs
+        self.units = Standardiser(features)
+        self.bonus_units = Standardiser(1)
         self.logit = mlp(features, 1, width=48, depth=2)
         self.bonus = mlp(features, 1, width=32, depth=1)
         add_buffers(self, watched=(features,), thresholds=(layout.n_atoms,))
@@ -152,7 +155,11 @@ class Potential(nn.Module):
     def __init__(self, n_states: int) -> None:
         super().__init__()
         self.units = Standardiser(n_states)
-        self.potential = nn.Sequential(nn.Linear(n_states, 128), nn.ReLU(), nn.Linear(128, 1))
+        self.potential = nn.Sequential(
+            nn.Linear(n_states, 128, dtype=torch.float32),
+            nn.ReLU(),
+            nn.Linear(128, 1, dtype=torch.float32),
+        )
         add_buffers(self, size=())
 
     def forward(self, before: Tensor, after: Tensor) -> Tensor:
@@ -176,22 +183,24 @@ class CostHeads(nn.Module):
         return self.logit(outcomes * self.watched) + FIRST_ODDS, sizes + 1
 
 
-class Costs(nn.Module):
+class OlderCosts(nn.Module):
     """What an outcome costs."""
 
     sizes: Tensor
     thresholds: Tensor
 
-    def __init__(self, n_features: int, layout: Layout) -> None:
+    def __init__(self, n_features: int, layout: OlderLayout) -> None:
         super().__init__()
-        self.units, self.body = Standardiser(n_features), CostHeads(n_features, layout.n_costs)
+        self.units = Standardiser(n_features)
+        self.body = CostHeads(n_features, layout.n_costs)
         add_buffers(self, sizes=(3, layout.n_costs), thresholds=(layout.n_atoms,))
 
     def forward(self, outcomes: Tensor, slots: Tensor | None) -> Tensor:
         """The costs (B, N, n_costs) of outcomes (B, N, features): at slots (B, N), or the mean."""
         logits, quantiles = self.body(self.units(outcomes))
         least, mean, most = self.sizes[..., None]
-        chances, sizes = logits.sigmoid(), (mean * quantiles).clamp(least, most)
+        chances = logits.sigmoid()
+        sizes = (mean * quantiles).clamp(least, most)
         if slots is None:
             return chances * sizes.mean(-1)
         levels = self.thresholds[slots][..., None] / chances.detach()

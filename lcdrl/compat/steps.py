@@ -7,10 +7,11 @@ a history. Formats 1 and 2 migrate to the first. Formats 4 and 5 had `WhitenedSt
 import torch
 from torch import Tensor, nn
 
-from lcdrl.compat.parts import Layout, add_buffers, atom_network
+from lcdrl.compat.parts import OlderLayout, add_buffers, atom_network
 from lcdrl.nn import ParallelNetworks, mlp
 
-MEMBERS, LANDMARKS = 5, 128
+MEMBERS = 5
+LANDMARKS = 128
 NORMAL_SIZE = 0.8  # E|Z| of a standard normal
 
 
@@ -48,7 +49,7 @@ class TaskStep(nn.Module):
     widths: Tensor
     order: Tensor
 
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+    def __init__(self, n_inputs: int, n_targets: int, layout: OlderLayout) -> None:
         super().__init__()
         add_buffers(self, linear=(n_inputs + 1, n_targets), low=(n_inputs,), high=(n_inputs,))
         add_buffers(self, unit=(n_targets,), spread=(n_targets,), widths=(n_targets,))
@@ -94,7 +95,10 @@ class Fallback(nn.Module):
         nearest = self.landmarks[torch.cdist(white.detach(), self.landmarks).argmin(1)]
         share = (self.radius / (white - nearest).norm(dim=1).clamp(min=self.radius)) ** 4
         spread = atoms - atoms.mean(1, keepdim=True)
-        shape = spread * (spread.square().mean(1, keepdim=True) + torch.finfo().eps ** 2).rsqrt()
+        shape = (
+            spread
+            * (spread.square().mean(1, keepdim=True) + torch.finfo(torch.float32).eps ** 2).rsqrt()
+        )
         line = torch.addmm(self.line[-1], x, self.line[:-1]).unsqueeze(1)
         return torch.lerp(line + self.error * shape, atoms, share[:, None, None])
 
@@ -102,7 +106,7 @@ class Fallback(nn.Module):
 class LogStep(TaskStep):
     """Away from the data, a `Fallback` takes over."""
 
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+    def __init__(self, n_inputs: int, n_targets: int, layout: OlderLayout) -> None:
         super().__init__(n_inputs, n_targets, layout)
         self.fallback = Fallback(n_inputs, n_targets)
 
@@ -140,7 +144,7 @@ class PlantStep(TaskStep):
     band: Tensor
     location: Ensemble
 
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+    def __init__(self, n_inputs: int, n_targets: int, layout: OlderLayout) -> None:
         super().__init__(n_inputs, n_targets, layout)
         self.location = Ensemble(n_inputs, n_targets, layout.width // 2 or 1, layout.depth)
         add_buffers(self, band=())
@@ -149,7 +153,8 @@ class PlantStep(TaskStep):
         return self._centre(x, x)
 
     def forward(self, x: Tensor, ranks: Tensor | None = None) -> Tensor:
-        inside, nearness = x.clamp(self.low, self.high), self.location.nearness(x)
+        inside = x.clamp(self.low, self.high)
+        nearness = self.location.nearness(x)
         atoms = self.atoms(inside)[:, self.order]
         atoms = _at(atoms - atoms.mean(1, keepdim=True), ranks)
         scale = nearness * self._scale(inside) + (1 - nearness) * NORMAL_SIZE
@@ -166,7 +171,7 @@ class WhitenedStep(nn.Module):
     unit: Tensor
     spread: Tensor
 
-    def __init__(self, n_inputs: int, n_targets: int, layout: Layout) -> None:
+    def __init__(self, n_inputs: int, n_targets: int, layout: OlderLayout) -> None:
         super().__init__()
         add_buffers(self, linear=(n_inputs + 1, n_targets), low=(n_inputs,), high=(n_inputs,))
         add_buffers(self, whitening=(n_inputs, n_inputs), unit=(n_targets,), spread=(n_targets,))

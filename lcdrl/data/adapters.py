@@ -10,11 +10,11 @@ WATCHING_ONLY = ("VecMonitor", "VecCheckNan")  # wrappers that change nothing th
 
 
 def as_gymnasium(env: Any) -> gym.Env:
-    """The environment itself, the first one of a `VecEnv`, or an old Gym one in today's spaces."""
+    """The environment itself, the only one of a `VecEnv`, or an old Gym one in today's spaces."""
     if isinstance(env, gym.Env):
         return env
     if hasattr(env, "env_method"):
-        return _first_of(env)
+        return _only_one(env)
     members = ("reset", "step", "observation_space", "action_space")
     if isinstance(env, gym.vector.VectorEnv | type) or not all(hasattr(env, m) for m in members):
         raise TypeError(
@@ -23,8 +23,12 @@ def as_gymnasium(env: Any) -> gym.Env:
     return _Foreign(env)
 
 
-def _first_of(venv: Any) -> gym.Env:
-    """Real steps are dear and each is learned before long, so one environment takes them all."""
+def _only_one(venv: Any) -> gym.Env:
+    if venv.num_envs > 1:
+        raise ValueError(
+            "lcdrl learns from each real step before long, so it takes them in one environment. "
+            f"Give this {type(venv).__name__} n_envs=1, not {venv.num_envs}."
+        )
     while type(venv).__name__ in WATCHING_ONLY:
         venv = venv.venv
     if "envs" in vars(venv):
@@ -36,9 +40,7 @@ def _first_of(venv: Any) -> gym.Env:
             "VecNormalize changes its units as it trains, so its steps cannot be learned together. "
             "Pass the environment inside it: lcdrl standardises by itself."
         )
-    if venv.num_envs > 1:
-        raise ValueError(f"Give this {type(venv).__name__} one environment, not {venv.num_envs}.")
-    return _OnlyOne(venv)
+    return _Wrapped(venv)
 
 
 class _Foreign(gym.Env):
@@ -82,7 +84,8 @@ def _modern(space: Any) -> Any:
 class _OfVecEnv(gym.Env):
     def __init__(self, venv: Any) -> None:
         self.venv = venv
-        self.observation_space, self.action_space = venv.observation_space, venv.action_space
+        self.observation_space = venv.observation_space
+        self.action_space = venv.action_space
         self.spec = venv.get_attr("spec", 0)[0] if venv.has_attr("spec") else None
         if venv.has_attr("action_masks"):
             self.action_masks = lambda: venv.env_method("action_masks", indices=0)[0]
@@ -93,7 +96,7 @@ class _OfVecEnv(gym.Env):
 
 
 class _Remote(_OfVecEnv):
-    """The first environment of a `SubprocVecEnv`."""
+    """The environment of a `SubprocVecEnv`."""
 
     def reset(self, **options: Any) -> Any:
         return self.venv.env_method("reset", indices=0, **options)[0]
@@ -102,7 +105,7 @@ class _Remote(_OfVecEnv):
         return self.venv.env_method("step", action, indices=0)[0]
 
 
-class _OnlyOne(_OfVecEnv):
+class _Wrapped(_OfVecEnv):
     """A `VecEnv` of one, through its wrappers. It resets itself, so an end is read from `info`."""
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:

@@ -1,127 +1,144 @@
-"""The rows under a header, gathered into a `Sheet`."""
+"""Which rows of a table are steps, and their values."""
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
+import pandas as pd
 
-from lcdrl.data import cells
-from lcdrl.data.header import Header, Row, is_comment, is_empty, uncommented
-from lcdrl.data.sheet import Column, Sheet, Wanted, check_size, place
+from lcdrl.data import numbers
+from lcdrl.data.header import COMMENT, matches
+from lcdrl.data.sheet import Cells, Readings, Sheet, Wanted, check_size
 
 SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|summe?|sum|gesamt|mean|mittelwert|average|avg|median|std\w*|count"
-    r"|min(imum)?|max(imum)?)\b.{0,20}",
+    r"(?:grand |sub-?)?(?:totals?|summe?|sum|gesamt|mean|mittelwert|average|avg|median|std\w*|count"
+    r"|min(?:imum)?|max(?:imum)?)\b.{0,20}",
     re.IGNORECASE,
 )
-Numbered = tuple[int, Row]
 
 
-class Body:
-    """Takes rows a block at a time, and keeps only the wanted columns, as numbers where it can.
+def to_sheet(cells: Cells, wanted: Sequence[Wanted], decimal: str | None) -> Sheet:
+    """Leave out comments, empty rows, repeated headers and totals, and read the wanted columns."""
+    frame = cells.frame
+    if frame.empty:
+        raise ValueError(f"{cells.source} has no rows below its header. Give a log with steps.")
+    check_size(cells.source, len(frame), 8 * len(frame) * len(wanted))
+    owns = list(zip(wanted, cells.parts, strict=True))
+    measured = sorted({at for w, own in owns for at in own if w.kind == "number"})
+    mark = decimal or cells.mark or _decimal_mark(cells, measured)
+    values = pd.DataFrame({at: _numbers(cells, at, mark) for at in measured})
 
-    Args:
-        aligned: Whether spaces separate the cells, so that an empty one shifts those after it.
+    comments, breaks = _other_rows(cells, values)
+    steps = frame.index[~frame.index.isin(comments.union(breaks))]
+    if steps.empty:
+        raise ValueError(f"{cells.source} has no rows with values. Give a log with steps.")
+    _require_width(cells, steps, measured)
+    columns = []
+    for w, own in owns:
+        found = []
+        for at in own:
+            column = frame.loc[steps, at]
+            if w.kind == "number":
+                _require_numbers(cells, column, values.loc[steps, at], mark, w.lenient)
+                column = values.loc[steps, at]
+            elif w.kind == "time":
+                column = _times(column, mark)
+            found.append(Readings(cells.names[at], column.reset_index(drop=True)))
+        columns.append(found)
+    return Sheet(cells.source, steps.to_numpy(), columns, breaks.tolist())
 
-    Attributes:
-        numeric: The positions of the wanted columns that are read as numbers.
-    """
 
-    def __init__(
-        self, source: str, header: Header, wanted: Sequence[Wanted], aligned: bool = False
-    ) -> None:
-        self.source, self.header, self._aligned = source, header, aligned
-        found = [(w, at) for w, at in zip(wanted, header.positions, strict=True) if at is not None]
-        sample = header.sample + [""] * header.width
-        self.numeric = {
-            at
-            for w, at in found
-            if w.kind == "number" or (w.kind == "time" and cells.is_number(sample[at]))
-        }
-        self._required = {at for w, at in found if not w.optional}
-        self._lenient = {at for w, at in found if w.lenient}
-        self._valued = [at for at, cell in enumerate(header.sample) if cells.is_value(cell)]
-        self._parts: dict[int, list[np.ndarray]] = {at: [] for _, at in found}
-        self._rows: list[np.ndarray] = []
-        self._breaks: list[int] = []
-        self._notes: dict[str, str] = {}  # the first of each kind
+def _decimal_mark(cells: Cells, measured: list[int]) -> str:
+    """Numbers that were pasted into a workbook as text keep the decimal mark of their source."""
+    for at in measured:
+        if mark := numbers.settled_mark(cells.frame[at], cells.delimiter):
+            return mark
+    for at in measured:
+        numbers.require_no_doubt(cells.frame[at], cells.delimiter, partial(cells.place, at=at))
+    return "."
 
-    @property
-    def positions(self) -> list[int]:
-        """Of the columns that are kept."""
-        return list(self._parts)
 
-    def steps(self, rows: Iterable[Numbered]) -> Iterator[Numbered]:
-        """The rows that hold steps, padded to the header's width. The others are noted."""
-        width, names = self.header.width, self.header.names
-        for number, row in rows:
-            if is_empty(row) or (row[-1:] == names[-1:] and uncommented(row) == names):
-                self._breaks.append(number)
-            elif is_comment(row, width):
-                continue
-            elif label := self._summary(row):
-                self._breaks.append(number)
-                self._note("summary", number, f"{label!r} marks a summary, which is left out.")
-            else:
-                yield number, row if len(row) == width else self._fitted(number, row)
+def _numbers(cells: Cells, at: int, mark: str) -> pd.Series:
+    try:
+        return numbers.to_numbers(cells.frame[at], mark)
+    except ValueError as error:
+        raise ValueError(f"{cells.source}, column {cells.names[at]!r}: {error}") from None
 
-    def _summary(self, row: Row) -> str | None:
-        """A word such as Total, in a column of numbers or times."""
-        texts = (row[at].strip() for at in self._valued if at < len(row))
-        return next((text for text in texts if SUMMARY.fullmatch(text)), None)
 
-    def _fitted(self, number: int, row: Row) -> Row:
-        width = self.header.width
-        counts = f"{len(row)} cells stand under {width} names."
-        if any(cell.strip() for cell in row[width:]):
-            remedy = "If commas are decimal marks, separate the cells with semicolons."
-            remedy = "Name every column, and quote cells with spaces." if self._aligned else remedy
-            raise ValueError(f"{place(self.source, number)}: {counts} {remedy}")
-        if self._aligned and max(self._required) < len(row) < width:
-            remedy = "Unless the last ones are missing, the columns are shifted: use commas."
-            self._note("short", number, f"{counts} {remedy}")
-        return row + [""] * (width - len(row))
+def _other_rows(cells: Cells, values: pd.DataFrame) -> tuple[pd.Index, pd.Index]:
+    """The comments, and the rows that stand between runs."""
+    frame = cells.frame
+    unmeasured = frame[values.isna().all(axis=1)]
+    words = {at: numbers.texts(unmeasured[at]) for at in frame.columns}
+    if not cells.written:
+        worded = [row for at in values.columns for row in words[at].index]
+        return frame.index[:0], unmeasured.index.difference(worded)
+    empty = unmeasured.index[unmeasured.map(_is_empty).all(axis=1)]
+    first = numbers.texts(frame[0])
+    marked = first.index[first.str.match(COMMENT) & ~first.str.match(r"#[A-Z/0]+[!?]$")]
+    # A remark in the first column leaves every measurement in its place.
+    comments = marked[values.loc[marked].isna().any(axis=1).to_numpy()]
+    comments = comments.difference(first.index[first.str.match(r"#\d")])
+    last = values.columns[-1]
+    headers = words[last].index[[bool(matches(cell, [cells.names[last]])) for cell in words[last]]]
+    return comments.difference(headers), empty.union(headers).union(_summaries(cells))
 
-    def _note(self, kind: str, number: int, message: str) -> None:
-        self._notes.setdefault(kind, f"{place(self.source, number)}: {message}")
 
-    def add_rows(self, rows: Iterable[Numbered], mark: str) -> None:
-        """Take a block of rows of any kind."""
-        if kept := list(self.steps(rows)):
-            texts = {at: np.array([row[at] for _, row in kept], object) for at in self._parts}
-            self.add_columns(np.array([number for number, _ in kept]), texts, mark)
+def _is_empty(cell: object) -> bool:
+    return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
 
-    def add_columns(self, rows: np.ndarray, columns: dict[int, np.ndarray], mark: str) -> None:
-        """Take a block of steps: their numbers, and floats or text by position."""
 
-        def cell(at: int, index: int) -> str:
-            return place(self.source, rows[index], self.header.name(at))
+def _summaries(cells: Cells) -> pd.Index:
+    """The rows with a word such as Total, in a column of numbers or times."""
+    found = cells.frame.index[:0]
+    for at, column in cells.frame.items():
+        if column.dtype.kind in "biuf" or not numbers.is_value(str(column.iloc[0])):
+            continue
+        text = numbers.texts(column)
+        if len(labels := text[text.str.fullmatch(SUMMARY)]):
+            place = cells.place(labels.index[0], at)
+            warnings.warn(f"{place}: {labels.iloc[0]!r} marks a summary: left out.", stacklevel=2)
+            found = found.union(labels.index)
+    return found
 
-        for at, values in columns.items():
-            try:
-                if at in self.numeric and values.dtype == object:
-                    values = cells.numbers(values, mark, partial(cell, at), at in self._lenient)
-                self._parts[at].append(values)
-            except ValueError:
-                if at in self._required:
-                    raise
-                del self._parts[at]
-        self._rows.append(rows)
-        taken = sum(map(len, self._rows))
-        check_size(self.source, taken, taken * len(self._parts) * 8)
 
-    def sheet(self) -> Sheet:
-        """All that was taken."""
-        if not self._rows:
-            raise ValueError(f"{self.source} has no rows below its header. Give a log with steps.")
-        for message in self._notes.values():
-            warnings.warn(message, stacklevel=2)
-        columns = [
-            Column(self.header.name(at), np.concatenate(self._parts[at]))
-            if at in self._parts
-            else None
-            for at in self.header.positions
-        ]
-        return Sheet(self.source, np.concatenate(self._rows), columns, self._breaks)
+def _require_width(cells: Cells, steps: pd.Index, measured: list[int]) -> None:
+    """Refuse a row of text with more cells than names, or one whose cells may have shifted."""
+    if not cells.delimiter:
+        return
+    filled = cells.frame.loc[steps].notna()
+    width = filled.shape[1] - 1
+    aligned = cells.delimiter == " "
+    if (long := filled[width]).any():
+        remedy = "If commas are decimal marks, separate the cells with semicolons."
+        remedy = "Name every column, and quote cells with spaces." if aligned else remedy
+        place = cells.place(long.idxmax())
+        raise ValueError(f"{place}: it has more cells than the {width} names. {remedy}")
+    short = ~filled[width - 1] & filled[max(measured)]
+    if aligned and short.any() and not short.all():
+        raise ValueError(
+            f"{cells.place(short.idxmax())}: it has fewer cells than the {width} names, so its "
+            "columns may be shifted. Write NaN for each missing value, or use commas."
+        )
+
+
+def _require_numbers(
+    cells: Cells, column: pd.Series, values: pd.Series, mark: str, lenient: bool
+) -> None:
+    """If `lenient`, a word such as Bad is a missing reading. A faulty number never is."""
+    unread = column[values.isna()].dropna().map(str)
+    wrong = numbers.texts(unread.astype(object))
+    wrong = wrong[wrong.str.match(r"\W*\d")] if lenient else wrong
+    if len(wrong):
+        raise ValueError(
+            f"{cells.place(wrong.index[0], column.name)}: {wrong.iloc[0][:40]!r} is not a number "
+            f"with the decimal mark {mark!r}. Correct it, or remove the row. If it is a word for a "
+            "missing reading, set `missing` to 'skip'."
+        )
+
+
+def _times(column: pd.Series, mark: str) -> pd.Series:
+    """As numbers, if the first is one."""
+    counts = column.dtype.kind not in "mM" and numbers.is_number(str(column.iloc[0]))
+    return numbers.to_numbers(column, mark) if counts else column

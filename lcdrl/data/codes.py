@@ -5,18 +5,21 @@ import warnings
 
 import numpy as np
 
+from lcdrl.data.history import History
 from lcdrl.data.transitions import Transitions
 
 # Nines, the ends of 16-bit and 32-bit integers, and numbers too large for any measurement.
 CODE = re.compile(r"9{2,}\d?(\.\d+)?|3276[78]|65535|214748364[78]|4294967295|.*e\+[2-9]\d+")
 FAR = 10.0  # ranges of a column's other values; one is enough for a number that looks like a code
-FEWEST_VALUES, JUDGED_ROWS = 10, 10**6
+FEWEST_VALUES = 10
+JUDGED_ROWS = 10**6
 
 
 def warn_of_codes(data: Transitions) -> None:
     """Name a lone value that lies far outside its column, and recurs or looks like a code."""
     observations, actions, _ = (t.numpy() for t in data[:: len(data) // JUDGED_ROWS + 1].flat())
-    schema, own = data._schema, data._past_columns().start
+    schema = data.schema
+    own = History.within(data).observations.dim
     for kind, columns, names in (
         ("observation", observations.T[:own], schema.observations),
         ("action", actions.T, schema.actions),
@@ -28,7 +31,7 @@ def warn_of_codes(data: Transitions) -> None:
                     f"The {kind} column {name} holds {code:g}, far from all its other values. If "
                     "that stands for a missing reading, the model will be wrong: leave those rows "
                     "empty, or remove them.",
-                    stacklevel=4,
+                    stacklevel=5,
                 )
 
 
@@ -39,7 +42,8 @@ def _code(column: np.ndarray) -> float | None:
     span = float(values[-2]) - float(values[1])
     for end, neighbour in ((0, 1), (-1, -2)):
         value = float(values[end])
-        gap, known = abs(value - float(values[neighbour])), CODE.fullmatch(f"{abs(value):.10g}")
+        gap = abs(value - float(values[neighbour]))
+        known = CODE.fullmatch(f"{abs(value):.10g}")
         if gap > span if known else gap > FAR * span and counts[end] > 1:
             return value
     return None

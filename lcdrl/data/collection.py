@@ -2,9 +2,8 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -16,24 +15,35 @@ from lcdrl.data.adapters import normaliser
 from lcdrl.data.costs import CostReader, OfferedCosts
 from lcdrl.data.environment import RealEnv, make_env, one_observation
 from lcdrl.data.sheet import MAX_ROWS
-from lcdrl.data.snapshot import Snapshot, changed, snapshot
 from lcdrl.data.spaces import Codec, in_order_of
 from lcdrl.data.transitions import Transitions
-from lcdrl.precision import as_the_user
 from lcdrl.seeding import draw_seed, resolve_seed
 
 # Takes the observation; the reward of the step that led to it, or None as an episode begins; and
 # optionally a mask, which says for each category of each discrete action whether it is allowed.
 Behaviour = Callable[..., Any]
-Row = tuple[Tensor, Tensor, float, Tensor, bool, bool]  # as the fields of `Transitions`
+
+
+class RealStep(NamedTuple):
+    """As the fields of `Transitions`. The tensors are flat, of shape (1, columns)."""
+
+    observation: Tensor
+    action: Tensor
+    reward: float
+    successor: Tensor
+    terminated: bool
+    truncated: bool
+
+    @property
+    def ended(self) -> bool:
+        """Whether its episode is over."""
+        return self.terminated or self.truncated
 
 
 class Collector:
     """Steps one environment, and carries an unfinished episode from one call to the next.
 
-    If a step fails, or other code moves the environment, a new episode begins. lcdrl's own moves
-    are always known. Others are noticed while the collector is `paused`, by a change in any of the
-    environment's attributes that its own steps have changed.
+    If a step fails, or the environment is `moved`, a new episode begins.
 
     Args:
         like: Codecs of observations and actions, whose order of Dict keys the steps take.
@@ -46,7 +56,7 @@ class Collector:
         episode_costs: The same for each finished episode.
     """
 
-    latest: Row
+    latest: RealStep
 
     def __init__(
         self,
@@ -59,16 +69,17 @@ class Collector:
         self.spent: dict[str, float] = {}
         self.episode_costs: list[dict[str, float]] = []
         self._costs: list[dict[str, float]] = []  # of the rows
-        self.env, self.real, self.rng = env, RealEnv(env), rng
+        self.env = env
+        self.real = RealEnv(env)
+        self.rng = rng
         own = env.observation_space, env.action_space
         states, actions = map(in_order_of, own, (codec.space for codec in like)) if like else own
-        self.states, self.actions = Codec(states), Codec(actions, "actions")
+        self.states = Codec(states)
+        self.actions = Codec(actions, "actions")
         self.episodes: list[tuple[float, int]] = []  # return and length of each finished one
         self._cuts: Counter[int] = Counter()  # the lengths of those that were truncated
-        self._rows: list[Row] = []
+        self._rows: list[RealStep] = []
         self._rewards: list[float] = []  # of the episode under way, if there is one
-        self._last_seen: Snapshot = {}
-        self._moving: set[str] = set()  # the attributes that steps have changed
 
     @property
     def held(self) -> int:
@@ -80,33 +91,6 @@ class Collector:
         actions = self.actions
         drawn = actions.allowed(actions.draw(1, self.rng), actions.logit_mask(mask), self.rng)
         return actions.unflatten(drawn, single=True)
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Around other code, which may move the environment."""
-        self._pause()
-        try:
-            yield
-        finally:
-            self._resume()
-
-    @contextmanager
-    def resumed(self) -> Iterator[None]:
-        """Around steps, before and after which other code may move the environment."""
-        self._resume()
-        try:
-            yield
-        finally:
-            self._pause()
-
-    def _pause(self) -> None:
-        earlier, self._last_seen = self._last_seen, snapshot(self.env)
-        self._moving |= changed(earlier, self._last_seen)
-
-    def _resume(self) -> None:
-        earlier, self._last_seen = self._last_seen, snapshot(self.env)
-        if self._moving & changed(earlier, self._last_seen):
-            self._rewards = []
 
     @property
     def time_limit(self) -> int | None:
@@ -120,18 +104,22 @@ class Collector:
 
     def step(self, behaviour: Behaviour) -> None:
         """Take one real step."""
-        rewards, self._rewards = self._rewards, []  # until this step has succeeded
-        if rewards and self.real.moved_last:
-            observation, last_reward = self.latest[3], rewards[-1]
+        rewards = self._rewards
+        self._rewards = []  # until this step has succeeded
+        if rewards and not self.real.moved:
+            observation = self.latest.successor
+            last_reward = rewards[-1]
         else:
             observation = one_observation(self.states, self.real.reset(draw_seed(self.rng)))
-            rewards, last_reward, self.spent = [], None, {}
+            rewards = []
+            last_reward = None
+            self.spent = {}
         seen = self.states.unflatten(observation, single=True)
         chosen = behaviour(seen, last_reward, self.real.mask())
         action = self.actions.clip(self.actions.flatten(chosen).detach())
         native, paid, terminated, truncated = self.real.step(self.actions.unflatten(action, True))
         successor = one_observation(self.states, native)
-        self.latest = (observation, action, paid, successor, terminated, truncated)
+        self.latest = RealStep(observation, action, paid, successor, terminated, truncated)
         self._rows.append(self.latest)
         self._costs.append({})
         rewards.append(paid)
@@ -165,8 +153,9 @@ class Collector:
         )
         names = tuple(dict.fromkeys(name for own in self._costs for name in own))
         costs = np.array([[own.get(name, np.nan) for name in names] for own in self._costs])
-        self._rows, self._costs = [], []
-        return data._with_costs(names, costs) if names else data
+        self._rows = []
+        self._costs = []
+        return data.with_costs(names, costs) if names else data
 
 
 def collect(
@@ -175,7 +164,7 @@ def collect(
     """Take exactly `steps` steps. Any `info["cost"]` is kept with them.
 
     Args:
-        env: A Gymnasium id or environment, or a `VecEnv` of SB3.
+        env: A Gymnasium id or environment, or a `VecEnv` of one.
         steps: Real steps to take.
         policy: A function from an observation to an action, or an agent with `predict`.
             If None, actions are uniformly random among those that any mask allows.
@@ -186,7 +175,8 @@ def collect(
         >>> data.observations.shape, data.actions.shape, data.rewards.shape
         ((50, 3), (50, 1), (50,))
     """
-    steps, rng = affordable(count("steps", steps)), np.random.default_rng(resolve_seed(seed))
+    steps = affordable(count("steps", steps))
+    rng = np.random.default_rng(resolve_seed(seed))
     if not (policy is None or callable(policy) or hasattr(policy, "predict")):
         raise TypeError("policy must be a function of the observation, or have a predict method.")
     collector = Collector(make_env(env), rng)
@@ -220,21 +210,30 @@ def as_behaviour(policy: Any, env: gym.Env, deterministic: bool = False) -> Beha
         act = policy.controller(deterministic=deterministic)
         return lambda seen, reward, mask: act(seen, reward, *([] if mask is None else [mask]))
     if not hasattr(policy, "predict"):
-        return lambda observation, *_: as_the_user(policy, observation)
-    remembered = [name for name in ("state", "episode_start") if takes(policy.predict, name)]
-    masked, state = "action_masks" in inspect.signature(policy.predict).parameters, None
-    units = getattr(policy, "get_vec_normalize_env", lambda: None)()
-    units = None if normaliser(env) else units
+        return lambda observation, *_: policy(observation)
+    return predicting(policy, deterministic, normalised=normaliser(env) is not None)
 
-    def carry(observation: Any, reward: float | None, mask: np.ndarray | None) -> Any:
+
+def predicting(agent: Any, deterministic: bool, normalised: bool, rows: int = 1) -> Behaviour:
+    """Carry the state of SB3's `predict`, for so many episodes that begin together.
+
+    Args:
+        normalised: Whether the observations are in the units of the agent's `VecNormalize` already.
+    """
+    remembered = [name for name in ("state", "episode_start") if takes(agent.predict, name)]
+    masked = "action_masks" in inspect.signature(agent.predict).parameters
+    units = None if normalised else getattr(agent, "get_vec_normalize_env", lambda: None)()
+    state = None
+
+    def act(observation: Any, reward: float | None, mask: np.ndarray | None = None) -> Any:
         nonlocal state
         begins = reward is None
         observation = units.normalize_obs(observation) if units else observation
-        offered = {"state": None if begins else state, "episode_start": np.array([begins])}
+        offered = {"state": None if begins else state, "episode_start": np.full(rows, begins)}
         options = {name: offered[name] for name in remembered}
         options |= {"action_masks": mask} if masked else {}
-        predicted = as_the_user(policy.predict, observation, deterministic=deterministic, **options)
+        predicted = agent.predict(observation, deterministic=deterministic, **options)
         state = predicted[1] if len(predicted) > 1 else None
         return predicted[0]
 
-    return carry
+    return act

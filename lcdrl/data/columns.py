@@ -61,7 +61,8 @@ def _wraps(values: Tensor, angle: Angle) -> bool:
     if lowest < -SLACK or highest > 1 + SLACK or highest - lowest < LEAST_SPAN:
         return False
     changes = values[1] - values[0]
-    crosses, sizes = changes.abs() > angle.period / 2, angle.turn(changes).abs()
+    crosses = changes.abs() > angle.period / 2
+    sizes = angle.turn(changes).abs()
     if not 0 < crosses.sum() < len(crosses) / 2 or sizes.max() > FASTEST * angle.period:
         return False
     return bool(sizes[crosses].max() <= CROSSING_MARGIN * sizes[~crosses].max())

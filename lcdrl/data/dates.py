@@ -6,83 +6,78 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from lcdrl.data.cells import Place
+from lcdrl.data.numbers import Place
 
 DAY = 86_400.0
 DATE_FORMS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%Y", "%d-%b-%y",
               "%b-%d-%Y", "%d-%B-%Y", "%B-%d-%Y")  # fmt: skip
-ISO_DATE = re.compile(r"\d{4}")  # it begins with the year
-STAMP = re.compile(
-    r"(?P<date>[^:]*?)[T\s,]*(?:(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?"
-    r"(?P<fraction>[.,]\d+)?\s*(?P<half>[AP]M)?)?(?:\s*(?:Z|UTC|GMT))?",
+CLOCK = re.compile(
+    r"^(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?:[.,](?P<fraction>\d+))?"
+    r"\s*(?P<half>[AP]M)?\s*(?:Z|UTC|GMT)?$",
     re.IGNORECASE,
 )
 
 
-def seconds(values: np.ndarray, place: Place) -> np.ndarray:
+def seconds(cells: pd.Series, place: Place) -> np.ndarray:
     """Numbers stay as they are. Anything else counts from its first row, shape (rows,)."""
-    if values.dtype == object:
-        values = _parsed([cell.strip() for cell in values.tolist()], place)
-    if values.dtype.kind in "mM":
-        missing, values = np.isnat(values), (values - values[0]) / np.timedelta64(1, "s")
-    else:
-        missing = ~np.isfinite(values)
-    if missing.any():
+    cells = cells.infer_objects()
+    if cells.dtype.kind not in "iufmM":
+        cells = _parsed(cells.where(cells.notna(), "").map(str).str.strip(), place)
+    if cells.dtype.kind in "mM":
+        cells = (cells - cells.iloc[0]).dt.total_seconds()
+    values = cells.to_numpy(np.float64, na_value=np.nan)
+    if (missing := ~np.isfinite(values)).any():
         raise ValueError(f"{place(int(missing.argmax()))}: the time is missing. Fill it in.")
     return values
 
 
-def _parsed(cells: list[str], place: Place) -> np.ndarray:
-    if ISO_DATE.match(cells[0]):
+def _parsed(cells: pd.Series, place: Place) -> pd.Series:
+    if re.match(r"\d{4}", cells.iloc[0]):  # it begins with the year
         with suppress(ValueError):
-            return pd.to_datetime(cells, format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    stamps = [STAMP.fullmatch(cell) if cell else None for cell in cells]
-    if None in stamps:
-        raise _unreadable(cells, stamps.index(None), place)
-    dates = [re.sub(r"[-/.,\s]+", "-", stamp["date"]) for stamp in stamps if stamp]
-    clocks = np.array([_clock(stamp) for stamp in stamps if stamp])
-    if not any(dates):
-        return np.unwrap(clocks, period=DAY) if clocks.max() < DAY else clocks
-
-    readings = [_midnights(dates, form) + clocks for form in DATE_FORMS]
-    whole = [reading for reading in readings if not np.isnan(reading).any()]
-    if not whole:
-        unread = min((np.isnan(reading) for reading in readings), key=np.count_nonzero)
-        raise _unreadable(cells, int(unread.argmax()), place)
+            return pd.to_datetime(cells, format="ISO8601", utc=True)
+    # A log has few days, and few times of day, so each is read once.
+    parts = cells.str.extract(r"^(?P<date>.*?)[T\s,]*(?P<clock>\d+:.*)?$").fillna("")
+    day, dates = pd.factorize(parts["date"])
+    time, clocks = pd.factorize(parts["clock"])
+    times = _since_midnight(pd.Series(clocks, dtype=object))[time]
+    readings = [times]
+    if (dates != "").any():
+        dates = dates.str.replace(r"[-/.,\s]+", "-", regex=True)
+        readings = [_midnights(dates, form)[day] + times for form in DATE_FORMS]
+    elif times.max() < DAY:
+        readings = [np.unwrap(times, period=DAY)]
+    unread = min((np.isnan(own) | (cells == "").to_numpy() for own in readings), key=np.sum)
+    if unread.any():
+        index = int(unread.argmax())
+        raise ValueError(
+            f"{place(index)}: {cells.iloc[index][:40]!r} is not a time. Write a number, or a date "
+            "such as 2024-01-31 13:45:00."
+        )
     # 01/02 may be either day. A log runs on without leaps, so the shortest reading is the true one.
+    whole = [own for own in readings if not np.isnan(own).any()]
     shortest = min(whole, key=np.ptp)
     steps = np.sign(np.diff(shortest))
-    if not ((steps > 0).all() or (steps < 0).all()):
-        for other in whole:
-            if len(differ := np.flatnonzero(np.sign(np.diff(other)) != steps)):
-                raise ValueError(
-                    f"{place(differ[0])}: {cells[differ[0]]!r} may begin with the day or the "
-                    "month, and the order of the rows depends on which. Write dates as 2024-01-31."
-                )
-    return shortest
+    for other in [] if (steps > 0).all() or (steps < 0).all() else whole:
+        if len(differ := np.flatnonzero(np.sign(np.diff(other)) != steps)):
+            raise ValueError(
+                f"{place(differ[0])}: {cells.iloc[differ[0]]!r} may begin with the day or the "
+                "month, and the order of the rows depends on which. Write dates as 2024-01-31."
+            )
+    return pd.Series(shortest)
 
 
-def _clock(stamp: re.Match[str]) -> float:
-    """Seconds since midnight. Two parts are hours and minutes, unless a fraction follows."""
-    if stamp["hours"] is None:
-        return 0.0
-    first, second = int(stamp["hours"]), int(stamp["minutes"])
-    fraction = float((stamp["fraction"] or "0").replace(",", "."))
-    if stamp["half"]:
-        first = first % 12 + 12 * (stamp["half"].upper() == "PM")
-    if stamp["seconds"] is None and stamp["fraction"]:
-        return 60 * first + second + fraction
-    return 3600 * first + 60 * second + int(stamp["seconds"] or 0) + fraction
+def _since_midnight(clocks: pd.Series) -> np.ndarray:
+    """In seconds, or NaN. Two parts are hours and minutes, unless a fraction follows."""
+    parts = clocks.where(clocks != "", "0:00").str.extract(CLOCK)
+    hours, minutes, whole = (pd.to_numeric(parts[name]) for name in ("hours", "minutes", "seconds"))
+    fraction = pd.to_numeric("0." + parts["fraction"].fillna("0"))
+    half = parts["half"].fillna("").str.upper()
+    hours = hours.where(half == "", hours % 12 + 12 * (half == "PM"))
+    unit = np.where(whole.isna() & parts["fraction"].notna(), 1, 60)
+    return (unit * (60 * hours + minutes) + whole.fillna(0) + fraction).to_numpy(np.float64)
 
 
-def _midnights(dates: list[str], form: str) -> np.ndarray:
+def _midnights(dates: pd.Index, form: str) -> np.ndarray:
     """Each date's start in seconds, or NaN if it is not of this form."""
     days = pd.to_datetime(dates, format=form, errors="coerce").to_numpy()
     return (days - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-
-
-def _unreadable(cells: list[str], index: int, place: Place) -> ValueError:
-    return ValueError(
-        f"{place(index)}: {cells[index][:40]!r} is not a time. Write a number, or a date such as "
-        "2024-01-31 13:45:00."
-    )

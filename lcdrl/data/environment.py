@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pkgutil import resolve_name
-from typing import Any, ClassVar
-from weakref import WeakValueDictionary
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -15,18 +14,18 @@ from lcdrl.checks import takes
 from lcdrl.data.adapters import as_gymnasium
 from lcdrl.data.costs import COST
 from lcdrl.data.spaces import Codec
-from lcdrl.precision import as_the_user
 
 # Where an environment that resets itself keeps its last observation: SB3's name, and Gymnasium's.
 LAST_OBSERVATION = ("terminal_observation", "final_obs", "final_observation")
+EPISODE_OWNER = "lcdrl_episode"  # the attribute by which a `RealEnv` marks the episode as its own
 
 
 def make_env(env: Any, **settings: Any) -> gym.Env:
     """One Gymnasium environment with supported spaces.
 
-    `env` is an id, 'module:Class', an environment, or a `VecEnv` of Stable-Baselines3.
+    `env` is an id, 'module:Class', an environment, or a `VecEnv` of one.
     """
-    env = as_gymnasium(as_the_user(_named, env, settings) if isinstance(env, str) else env)
+    env = as_gymnasium(_named(env, settings) if isinstance(env, str) else env)
     Codec(env.observation_space), Codec(env.action_space, "actions")
     return env
 
@@ -83,6 +82,11 @@ def layers(env: gym.Env) -> Iterator[gym.Env]:
         yield from layers(env.env)
 
 
+def disown(env: Any) -> None:
+    """Note that other code is moving this environment, so that its episode does not go on."""
+    setattr(env.unwrapped, EPISODE_OWNER, None)
+
+
 class RealEnv:
     """Resets and steps an environment of either API, and checks what it returns.
 
@@ -90,10 +94,10 @@ class RealEnv:
         info: From the last call.
     """
 
-    _movers: ClassVar[WeakValueDictionary[int, "RealEnv"]] = WeakValueDictionary()  # by `id`
-
     def __init__(self, env: gym.Env) -> None:
-        self.env, self.info = env, dict[str, Any]()
+        self.env = env
+        self.info = dict[str, Any]()
+        self._left_at: Any = None
         self._actions = Codec(env.action_space, "actions")
         for layer in layers(env):
             if getattr(layer, "update_running_mean", False):
@@ -111,18 +115,29 @@ class RealEnv:
         return min(filter(None, limits), default=None)
 
     @property
-    def moved_last(self) -> bool:
-        """Whether the environment's episode is this object's, and not another's of its class."""
-        return self._movers.get(id(self.env.unwrapped)) is self
+    def moved(self) -> bool:
+        """Whether anything else has moved the environment since this object's last step.
+
+        As in SB3, nothing should. But lcdrl marks its own episodes, and most other resets show in
+        the environment's random generator.
+        """
+        owner = getattr(self.env.unwrapped, EPISODE_OWNER, None)
+        return owner != id(self) or self._random_state() != self._left_at
+
+    def _random_state(self) -> Any:
+        generator = getattr(self.env.unwrapped, "np_random", None)
+        if not isinstance(generator, np.random.Generator):
+            return None
+        return str(generator.bit_generator.state)
 
     def reset(self, seed: int) -> Any:
         """The first observation."""
-        self._movers[id(self.env.unwrapped)] = self
+        setattr(self.env.unwrapped, EPISODE_OWNER, id(self))
         if takes(self.env.reset, "seed"):
-            result: Any = as_the_user(self.env.reset, seed=seed)
+            result: Any = self.env.reset(seed=seed)
         else:
             getattr(self.env, "seed", lambda _: None)(seed)
-            result = as_the_user(self.env.reset)
+            result = self.env.reset()
         with_info = isinstance(result, tuple) and len(result) == 2
         observation, self.info = (
             result if with_info and isinstance(result[1], Mapping) else (result, {})
@@ -131,9 +146,10 @@ class RealEnv:
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
         """The next observation, the reward, and whether the episode terminated or was truncated."""
-        result: Any = as_the_user(self.env.step, action)
+        result: Any = self.env.step(action)
         if not isinstance(result, tuple | list) or len(result) not in (4, 5, 6):
             raise ValueError("step must return (observation, reward, terminated, truncated, info).")
+        self._left_at = self._random_state()
         observation, reward, *ends, info = result
         self.info = info or {}
         if len(ends) == 3:  # Safety-Gymnasium's cost comes first

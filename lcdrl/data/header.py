@@ -7,15 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from lcdrl.data.cells import is_blank, is_number, is_value
-from lcdrl.data.sheet import Key, Wanted
+import pandas as pd
+
+from lcdrl.data.numbers import is_blank, is_number, is_value
+from lcdrl.data.sheet import Cells, Key, Wanted
 
 SEARCHED_ROWS = 100
 UNIT_ROWS = 3  # of units, types or rules under a header
 UNIT = r"\s*(?:\[[^\]]*\]|\([^)]*\))"
 COMMENT = r"(?:#+|%+|//)"
 TIME_NAMES = ("time", "timestamp", "datetime", "date", "t", "times", "seconds", "zeit")
-Row = list[str]
+TextRow = list[str]
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,10 @@ class Header:
         fit: Larger for the likelier of two ways to split the same text.
     """
 
-    names: Row
+    names: TextRow
     positions: list[int | None]
     start: int
-    sample: Row
+    sample: TextRow
     fit: tuple[int, ...]
 
     @property
@@ -40,13 +42,20 @@ class Header:
         """The cells that a row may have."""
         return len(self.names or self.sample)
 
-    def name(self, position: int) -> str:
-        """What to call the column."""
-        own = self.names[position].strip() if position < len(self.names) else ""
-        return own or f"column {position}"
+    def cells(
+        self, source: str, body: pd.DataFrame, mark: str | None = None, delimiter: str = ""
+    ) -> Cells:
+        """The table of these rows, which begin at `start`."""
+        given = dict(enumerate(map(str.strip, self.names)))
+        names = [given.get(at) or f"column {at}" for at in range(body.shape[1])]
+        rows = range(self.start + 1, self.start + 1 + len(body))
+        frame = body.set_axis(range(len(names)), axis=1).set_axis(rows)
+        parts = [[] if at is None else [at] for at in self.positions]
+        return Cells(source, frame, names, parts, True, mark, delimiter)
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """In no particular case or spacing."""
     return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -54,13 +63,13 @@ def _plain(name: str) -> str:
 def _forms(names: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """A row's cells in no particular case or spacing, with their units and without."""
     bare = (re.sub(rf"{UNIT}\s*$", "", name) for name in names)
-    return list(map(_plain, names)), list(map(_plain, bare))
+    return list(map(plain_name, names)), list(map(plain_name, bare))
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """Exactly, or else in any case and spacing, or else without the unit."""
     tries = ([cell.strip() for cell in names], *_forms(tuple(names)))
-    for wanted, forms in zip((name.strip(), *[_plain(name)] * 2), tries, strict=True):
+    for wanted, forms in zip((name.strip(), *[plain_name(name)] * 2), tries, strict=True):
         if wanted in forms:
             return [index for index, form in enumerate(forms) if form == wanted]
     return []
@@ -85,24 +94,27 @@ def missing(wanted: Sequence[Wanted], positions: Sequence[int | None]) -> list[K
     return [w.key for w, at in zip(wanted, positions, strict=True) if at is None and not w.optional]
 
 
-def is_comment(row: Row, width: int) -> bool:
+def _is_comment(row: TextRow, width: int) -> bool:
     """A full row that begins #3 or #N/A is data."""
     text = "".join(row).strip()
     return bool(re.match(COMMENT + (r"\s" if len(row) >= width else ""), text))
 
 
-def is_empty(row: Row) -> bool:
+def _is_empty(row: TextRow) -> bool:
     """Whether the row holds nothing but delimiters."""
     return not "".join(row).strip(" \t\xa0\x1a")
 
 
-def uncommented(row: Row) -> Row:
+def uncommented(row: TextRow) -> TextRow:
     """The row as a header. NumPy and MATLAB put a comment mark before one."""
     return [re.sub(rf"^[\ufeff\s]*{COMMENT}?", "", row[0]), *row[1:]] if row else row
 
 
 def find_header(
-    source: str, rows: Sequence[Row], wanted: Sequence[Wanted], heads: Sequence[Row] | None = None
+    source: str,
+    rows: Sequence[TextRow],
+    wanted: Sequence[Wanted],
+    heads: Sequence[TextRow] | None = None,
 ) -> Header | None:
     """Search the first rows. `heads` are the same rows split as headers, if that differs."""
     heads = heads or [uncommented(row) for row in rows]
@@ -129,11 +141,11 @@ def _measures(wanted: Wanted) -> bool:
 
 
 def _first_data(
-    rows: Sequence[Row], first: int, width: int, measured: Sequence[int | None]
+    rows: Sequence[TextRow], first: int, width: int, measured: Sequence[int | None]
 ) -> tuple[int, bool]:
     """The index of the first row past any units, and whether it was found."""
-    filled = (i for i in range(first, len(rows)) if not is_empty(rows[i]))
-    candidates = [i for i in filled if not is_comment(rows[i], width)][: UNIT_ROWS + 1]
+    filled = (i for i in range(first, len(rows)) if not _is_empty(rows[i]))
+    candidates = [i for i in filled if not _is_comment(rows[i], width)][: UNIT_ROWS + 1]
     for index in candidates:
         cells = [cell.strip() for at, cell in enumerate(rows[index]) if at in measured]
         has_text = not all(is_number(cell) or is_blank(cell) for cell in cells)
@@ -143,7 +155,7 @@ def _first_data(
 
 
 def _by_shape(
-    source: str, rows: Sequence[Row], heads: Sequence[Row], wanted: Sequence[Wanted]
+    source: str, rows: Sequence[TextRow], heads: Sequence[TextRow], wanted: Sequence[Wanted]
 ) -> Header | None:
     """With no names to go by, the table is the rows of the commonest shape."""
     shapes = [(len(row), sum(map(is_value, row))) for row in rows]
@@ -154,29 +166,30 @@ def _by_shape(
     start = next(
         index
         for index, shape in enumerate(shapes)
-        if shape[0] == width and 2 * shape[1] > values and not is_comment(rows[index], width)
+        if shape[0] == width and 2 * shape[1] > values and not _is_comment(rows[index], width)
     )
     above = [head for head in heads[max(0, start - UNIT_ROWS - 1) : start] if len(head) == width]
     names = next((head for head in above if all(cell.strip() for cell in head[1:])), [])
     if not names and start + 1 < len(rows) and _counts_columns(rows[start], rows[start + 1]):
-        names, start = heads[start], start + 1
+        names = heads[start]
+        start = start + 1
     positions = [position(source, w, names, width) for w in wanted]
     if missing(wanted, positions):
         return None
     return Header(names, positions, start, rows[start], (2, 2 * values - width))
 
 
-def _counts_columns(row: Row, following: Row) -> bool:
+def _counts_columns(row: TextRow, following: TextRow) -> bool:
     """Whether this is the header 0, 1, 2… or 1, 2, 3… of columns that have no names."""
     cells = [cell.strip() for cell in row if cell.strip()]
     counts = any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
     return counts and not all(cell.strip().isdecimal() for cell in following)
 
 
-def not_found(source: str, heads: Sequence[Row], wanted: Sequence[Wanted]) -> ValueError:
+def not_found(source: str, heads: Sequence[TextRow], wanted: Sequence[Wanted]) -> ValueError:
     """The error for a table that lacks some of the columns, which shows the closest row."""
 
-    def lacking(names: Row) -> list[Key]:
+    def lacking(names: TextRow) -> list[Key]:
         return missing(wanted, [position(source, w, names, len(names)) for w in wanted])
 
     closest = max(heads or [[]], key=lambda names: (-len(lacking(names)), min(len(names), 2)))

@@ -11,7 +11,8 @@ from gymnasium import Space, spaces
 from lcdrl.checks import as_tensor, require_finite
 from lcdrl.data.spaces import EXACT_IN_FLOAT32, MAX_FEATURES, Codec
 
-FEW_LEVELS, MANY_LEVELS = 16, 64
+FEW_LEVELS = 16
+MANY_LEVELS = 64
 NEAR_ZERO = 0.25  # identifiers begin within this share of their range from 0
 
 
@@ -117,7 +118,8 @@ def covering(first: Any, second: Any) -> Space | None:
         return spaces.Dict(named) if same else None  # type: ignore[arg-type]
     if second is None or isinstance(first, spaces.Dict) or isinstance(second, spaces.Dict):
         return None
-    one, other = Codec(first), Codec(second)
+    one = Codec(first)
+    other = Codec(second)
     if one.dim != other.dim:
         return None
     low, high = one.low.minimum(other.low).numpy(), one.high.maximum(other.high).numpy()

@@ -34,7 +34,8 @@ class Differences(nn.Module):
         self._note_lags()
 
     def _note_lags(self, *_: object) -> None:
-        self.lagged, self._turns = bool((self.matrix < 0).any()), bool(self.periods.any())
+        self.lagged = bool((self.matrix < 0).any())
+        self._turns = bool(self.periods.any())
 
     def set(self, lags: Sequence[Lag], angles: Sequence[Angle]) -> "Differences":
         """Take these lags."""

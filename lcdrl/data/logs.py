@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,18 @@ import pandas as pd
 
 from lcdrl.checks import plain
 from lcdrl.data import dates
-from lcdrl.data.containers import Source, read_sheet
+from lcdrl.data.body import to_sheet
 from lcdrl.data.pairing import Fields, pair_rows
-from lcdrl.data.sheet import Column, Key, Sheet, Wanted, check_size
+from lcdrl.data.sheet import Key, Readings, Sheet, Wanted, check_size
+from lcdrl.data.sources import Source, read_cells
 from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.data.timing import STEADY, arrange, one_step_apart
 
 KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
 SINGLE = ("rewards", "terminated", "truncated", "episode", "time")
 ROLES = ("disturbances", "context")
-FEWEST_SUMMED, SUMMARY_TOLERANCE = 4, 2e-3  # rows, and a share of a column's deviation
+FEWEST_SUMMED = 4  # rows
+SUMMARY_TOLERANCE = 2e-3  # a share of a column's deviation
 Names = dict[str, list[str]]
 
 
@@ -55,12 +57,12 @@ def read_logs(
     parts: list[Fields] = []
     names: Names = {}
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        sheet = read_sheet(source, wanted, decimal, encoding)
+        sheet = to_sheet(read_cells(source, wanted, decimal, encoding), wanted, decimal)
         found = iter(sheet.columns)
-        named = {field: list(filter(None, islice(found, len(keys[field])))) for field in keys}
+        named = {field: [*chain(*islice(found, len(keys[field])))] for field in keys}
         names = names or {field: _names(own) for field, own in named.items()}
         named["observations"] += [column for role in ROLES for column in named.pop(role, [])]
-        parts.append(_steps(sheet, named, next(found, None), skip))
+        parts.append(_steps(sheet, named, next(chain(*found), None), skip))
         check_size("The log", sum(len(part["actions"]) for part in parts))
     if not parts:
         raise ValueError("The list of logs is empty. Give at least one.")
@@ -82,17 +84,12 @@ def _keys(field: str, given: Any) -> list[Key]:
     return keys
 
 
-def _names(columns: list[Column]) -> list[str]:
-    """One for each number in a row."""
-    return [
-        column.name + (f"[{part}]" if column.values.ndim > 1 else "")
-        for column in columns
-        for part in range(column.values[0].size if column.values.ndim > 1 else 1)
-    ]
+def _names(columns: list[Readings]) -> list[str]:
+    return [column.name for column in columns]
 
 
 def _steps(
-    sheet: Sheet, named: dict[str, list[Column]], clock: Column | None, skip: bool
+    sheet: Sheet, named: dict[str, list[Readings]], clock: Readings | None, skip: bool
 ) -> Fields:
     """The steps of one source. `clock` is a column of times that the user has not named."""
     fields = {
@@ -103,8 +100,8 @@ def _steps(
     if _ends_in_summary(np.hstack([fields["observations"], fields["actions"]])):
         warnings.warn(f"{sheet.place(-1)} is a summary of those above: left out.", stacklevel=2)
         sheet.rows = sheet.rows[:-1]
-        for column in filter(None, sheet.columns):
-            column.values = column.values[:-1]
+        for column in chain(*sheet.columns):
+            column.values = column.values.iloc[:-1]
     order, last = _runs(sheet, named, clock)
     if "time" in named or len(order) < len(fields["actions"]):
         sheet.rows = sheet.rows[order]
@@ -146,7 +143,8 @@ def _steps(
             raise ValueError(
                 f"{sheet.source} has no step without a missing value. Name fewer columns."
             )
-        sheet.rows, last = sheet.rows[whole], last[whole]
+        sheet.rows = sheet.rows[whole]
+        last = last[whole]
         fields = {field: values[whole] for field, values in fields.items()}
     for field in fields.keys() & SINGLE:
         fields[field] = np.nan_to_num(fields[field][:, 0])
@@ -159,7 +157,8 @@ def _steps(
 
 def _ends_in_summary(values: np.ndarray) -> bool:
     """Whether the last row holds the sum or the mean of each column above it."""
-    above, final = values[:-1], values[-1]
+    above = values[:-1]
+    final = values[-1]
     if len(above) < FEWEST_SUMMED:
         return False
     for column, last in zip(above.T, final, strict=True):  # most logs are settled by the first
@@ -170,7 +169,7 @@ def _ends_in_summary(values: np.ndarray) -> bool:
 
 
 def _runs(
-    sheet: Sheet, named: dict[str, list[Column]], clock: Column | None
+    sheet: Sheet, named: dict[str, list[Readings]], clock: Readings | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The order of the rows, and which of those end a run. Both have shape (rows,).
 
@@ -205,16 +204,15 @@ def _runs(
     return line.order, np.append(~line.regular, True)
 
 
-def _episodes(sheet: Sheet, column: Column) -> np.ndarray:
+def _episodes(sheet: Sheet, column: Readings) -> np.ndarray:
     """A number for each label, in the order in which they appear."""
-    labels = [str(label).strip() for label in column.values.tolist()]
-    if (blank := pd.isna(column.values) | np.isin(labels, ["", "nan"])).any():
+    labels = column.values.map(str).str.strip()
+    if (blank := column.values.isna() | labels.isin(["", "nan"])).any():
         raise ValueError(f"{sheet.place(int(blank.argmax()), column.name)}: fill in the episode.")
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    return np.array([numbers[label] for label in labels])
+    return pd.factorize(labels)[0]
 
 
-def _check_clock(sheet: Sheet, clock: Column, last: np.ndarray) -> None:
+def _check_clock(sheet: Sheet, clock: Readings, last: np.ndarray) -> None:
     """Warn if a column that looks like the time says that the rows are not successive steps."""
     with suppress(ValueError):
         line = arrange(dates.seconds(clock.values, str), np.append(0, last[:-1]).cumsum())

@@ -19,7 +19,8 @@ FIELDS = (
     "observations", "actions", "rewards", "next_observations", "terminated", "truncated", "costs",
 )  # fmt: skip
 OTHER_NAMES = {"reward": "rewards", "terminals": "terminated", "timeouts": "truncated"}
-SLACK, TELLING_ROWS = 1e-5, 10
+SLACK = 1e-5
+TELLING_ROWS = 10
 # How zipfile and NumPy report damage. A false length may ask for more memory than there is.
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, TokenError, EOFError, MemoryError, OSError, OverflowError,
@@ -40,7 +41,8 @@ def read_npz(path: storage.PathLike) -> storage.State:
             state = {field: file[name] for name, field in OTHER_NAMES.items() if name in file}
             state |= {name: file[name] for name in FIELDS if name in file}
             state |= json.loads(str(file["lcdrl"])) if "lcdrl" in file else {}
-            names, newer = list(file), state.pop("version", 0) > storage.FORMAT_VERSION
+            names = list(file)
+            newer = state.pop("version", 0) > storage.FORMAT_VERSION
     except DAMAGE as error:
         raise ValueError(f"Cannot read {path}: {error}. Save it with numpy.savez.") from None
     if newer:
@@ -87,7 +89,8 @@ def read_replay_buffer(buffer: Any) -> dict[str, Any]:
             return {key: ordered(part) for key, part in stored.items()}
         return stored[rows].swapaxes(0, 1).reshape(-1, *stored.shape[2:])
 
-    actions, space = ordered(buffer.actions), buffer.action_space
+    actions = ordered(buffer.actions)
+    space = buffer.action_space
     if isinstance(space, spaces.Box):
         actions = _unscaled(actions, space)
     timeouts = ordered(buffer.timeouts) > 0
@@ -135,7 +138,8 @@ def read_minari(dataset: Any) -> dict[str, Any]:
         except ImportError:
             raise ImportError("Reading a Minari id needs the extra lcdrl[minari].") from None
         dataset = minari.load_dataset(dataset)
-    states, actions = Codec(dataset.observation_space), Codec(dataset.action_space, "actions")
+    states = Codec(dataset.observation_space)
+    actions = Codec(dataset.action_space, "actions")
     episodes = list(dataset.iterate_episodes())
     if not episodes:
         raise ValueError("The Minari dataset is empty. Record some episodes first.")

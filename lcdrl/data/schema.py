@@ -20,7 +20,7 @@ class Schema(Settings):
         sensed: The environment's own observation space, as `space_to_state` gives it, if the
             history is an agent's memory. It is None if the user's data holds the history.
         costs: The name of each cost.
-        disturbances, context: The last of the `observations`, in this order. See `roles.py`.
+        disturbances, context: The last of the `observations`, in this order. See `history.py`.
         period: The time between rows, if known: seconds for dates, and else in the log's own unit.
     """
 
@@ -41,6 +41,11 @@ class Schema(Settings):
     def outputs(self) -> tuple[str, ...]:
         """The observations that actions may move."""
         return self.observations[: len(self.observations) - len(self.disturbances + self.context)]
+
+    @property
+    def has_roles(self) -> bool:
+        """Whether there is any disturbance or context."""
+        return bool(self.disturbances or self.context)
 
     def joined(self, other: Self) -> Self:
         """The schema of both sets of steps together."""

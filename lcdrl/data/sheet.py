@@ -1,9 +1,10 @@
-"""The wanted columns of one log, as every kind of source gives them."""
+"""One log on its way from a source: its cells, and then its wanted columns."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lcdrl import storage
 
@@ -23,12 +24,39 @@ class Wanted(NamedTuple):
     lenient: bool = False
 
 
+@dataclass(frozen=True)
+class Cells:
+    """A table as its source gave it.
+
+    Attributes:
+        source: Its name, for messages.
+        frame: Its columns count from 0, and its index is the number by which a user finds a row.
+        names: Of those columns.
+        parts: The columns of each that was wanted: one, several for vectors, or none.
+        written: Whether it is a page that may hold comments and totals, and not only columns.
+        mark: The decimal mark, if that is settled.
+        delimiter: Of a text file. Its frame has one more column, for cells that have no name.
+    """
+
+    source: str
+    frame: pd.DataFrame
+    names: list[str]
+    parts: list[list[int]]
+    written: bool = False
+    mark: str | None = None
+    delimiter: str = ""
+
+    def place(self, row: int, at: int | None = None) -> str:
+        """How a message names a row, or its cell in a column."""
+        return place(self.source, row, None if at is None else self.names[at])
+
+
 @dataclass
-class Column:
-    """Its name, and its values: floats (rows,) or (rows, parts), or else text or dates (rows,)."""
+class Readings:
+    """One column's name, and its values: floats, or else labels or dates."""
 
     name: str
-    values: np.ndarray
+    values: pd.Series
 
 
 @dataclass
@@ -38,14 +66,14 @@ class Sheet:
     Attributes:
         source: Its name, for messages.
         rows: The number by which a user finds each row, shape (rows,).
-        columns: One for each that was wanted, or None for an optional one that is missing.
+        columns: The parts of each that was wanted.
         breaks: The numbers of rows that hold no step and stand between runs, in order.
         period: The usual time between rows, once that is known.
     """
 
     source: str
     rows: np.ndarray
-    columns: list[Column | None]
+    columns: list[list[Readings]]
     breaks: list[int] = field(default_factory=list)
     period: float | None = None
 

@@ -37,7 +37,8 @@ class Codec:
     """
 
     def __init__(self, space: Space, name: str = "observations") -> None:
-        self.space, self.name = space, name
+        self.space = space
+        self.name = name
         self._leaves = list(_leaves(space, name))
         self._widths = [int(np.prod(leaf.shape)) for leaf in self._leaves]
         self.dim = sum(self._widths)
@@ -45,7 +46,8 @@ class Codec:
         low, high = np.concatenate([_bounds(leaf) for leaf in self._leaves], axis=1)
         kinds = [not isinstance(leaf, spaces.Box) for leaf in self._leaves]
         whole = [leaf.dtype.kind != "f" for leaf in self._leaves]
-        self.low, self.high = torch.from_numpy(low), torch.from_numpy(high)
+        self.low = torch.from_numpy(low)
+        self.high = torch.from_numpy(high)
         self.discrete = torch.from_numpy(np.repeat(kinds, self._widths))
         self.whole = torch.from_numpy(np.repeat(whole, self._widths))
         self._continuous = (~self.discrete).nonzero()[:, 0]
@@ -58,11 +60,13 @@ class Codec:
         double = any(leaf.dtype == np.float64 for leaf in self._leaves)
         double |= bool((np.abs([low, high])[:, self.whole.numpy()] > EXACT_IN_FLOAT32).any())
         self.dtype = torch.float64 if double else torch.float32
-        self._rounds, self._clamps = any(whole), bool(np.isfinite([low, high]).any())
-        categories = torch.ones(sum(self.sizes))
+        self._rounds = any(whole)
+        self._clamps = bool(np.isfinite([low, high]).any())
+        categories = torch.ones(sum(self.sizes), dtype=torch.float32)
         least = torch.cat([self.low[self._continuous].float(), -categories])
         most = torch.cat([self.high[self._continuous].float(), categories])
-        self._middle, self._radius = (most + least) / 2, (most - least) / 2
+        self._middle = (most + least) / 2
+        self._radius = (most - least) / 2
 
     def _check_size(self, size: int) -> None:
         if not 0 < size <= MAX_FEATURES:
@@ -134,7 +138,8 @@ class Codec:
         for leaf, block in zip(self._leaves, flat.split(self._widths, 1), strict=True):
             if leaf.dtype.kind == "f":
                 continue
-            values, limits = block.double(), np.iinfo(leaf.dtype if leaf.dtype != bool else "u1")
+            values = block.double()
+            limits = np.iinfo(leaf.dtype if leaf.dtype != bool else "u1")
             wrong = values != values.round().clamp(float(limits.min), float(limits.max))
             if wrong.any():
                 raise ValueError(
@@ -191,7 +196,8 @@ class Codec:
         low, high = flat.cpu().double().aminmax(dim=0)
         below = low < self.low - BOUND_SLACK * low.abs().clamp(min=1)
         above = high > self.high + BOUND_SLACK * high.abs().clamp(min=1)
-        self.low, self.high = self.low.where(~below, -np.inf), self.high.where(~above, np.inf)
+        self.low = self.low.where(~below, -np.inf)
+        self.high = self.high.where(~above, np.inf)
         return bool((below | above).any())
 
     def logit_mask(self, mask: Any) -> Tensor | None:
@@ -266,7 +272,8 @@ class Codec:
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """As `from_features`, but with -1 and 1 for the finite bounds of continuous features."""
-        middle, radius = self._middle.to(unit.device), self._radius.to(unit.device)
+        middle = self._middle.to(unit.device)
+        radius = self._radius.to(unit.device)
         return self.from_features(torch.addcmul(middle, radius, unit).to(self.dtype))
 
     def index(self, flat: Tensor) -> np.ndarray:
@@ -281,9 +288,12 @@ class Codec:
 
     def draw(self, n: int, rng: np.random.Generator) -> Tensor:
         """Flat values (n, dim): uniform, or standard normal along unbounded columns."""
-        low, high, whole = self.low.numpy(), self.high.numpy(), self.whole.numpy()
+        low = self.low.numpy()
+        high = self.high.numpy()
+        whole = self.whole.numpy()
         finite = high - low < 1e30
-        start, span = np.where(finite, low - whole / 2, 0), np.where(finite, high - low + whole, 0)
+        start = np.where(finite, low - whole / 2, 0)
+        span = np.where(finite, high - low + whole, 0)
         uniform = start + span * rng.random((n, self.dim))
         values = np.where(finite, uniform, rng.normal(size=(n, self.dim)) + np.clip(0, low, high))
         return self.clip(torch.from_numpy(values)).to(self.dtype)
@@ -322,7 +332,8 @@ def _leaves(space: Space, name: str) -> Iterator[Any]:
             f"The {name} use the unsupported space {space}. Wrap the environment to use Box, "
             "Discrete, MultiDiscrete or MultiBinary, or a Dict or Tuple of those."
         )
-    rank, size = len(space.shape or ()), np.prod(space.shape or ())
+    rank = len(space.shape or ())
+    size = np.prod(space.shape or ())
     if (rank >= 2 and space.dtype == np.uint8 and size >= 64) or (rank >= 3 and size >= 192):
         raise ValueError(
             f"The {name} of shape {space.shape} look like images. Nearest neighbours say little "

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 SLACK = 0.5  # a step may be off the period by less than this share; more is a gap or a repeat
-JITTER, UNEVEN = 0.1, 0.05  # sampling is irregular if this far off in this share of the steps
+# Sampling is irregular if this far off in this share of the steps
+JITTER = 0.1
+UNEVEN = 0.05
 STEADY = 0.6  # the share of regular steps at which the file's own order shows the period
 
 

@@ -14,15 +14,15 @@ from torch import Tensor
 from lcdrl import storage
 from lcdrl.checks import as_matrix, as_tensor, count
 from lcdrl.data import inference, readers
-from lcdrl.data.containers import Source
 from lcdrl.data.costs import by_name, checked_costs
-from lcdrl.data.history import Column, ages, own_width, padded_rows, stack_history, state_columns
-from lcdrl.data.history_length import Steps, choose_history
+from lcdrl.data.history import History, ages
+from lcdrl.data.history_length import Changes, choose_history
 from lcdrl.data.logs import ROLES, read_logs
 from lcdrl.data.pairing import pair_rows
 from lcdrl.data.readers import FIELDS
 from lcdrl.data.schema import Schema
 from lcdrl.data.sheet import MAX_ROWS, Key
+from lcdrl.data.sources import Source
 from lcdrl.data.spaces import ARRAY_SPACES, Codec, in_order_of, space_from_state, space_to_state
 
 T = TypeVar("T", bound="Transitions")
@@ -86,13 +86,14 @@ class Transitions:
                 for name, field in zip(_ARGUMENTS, fields, strict=True)
             )
         named = {name: checked_costs(name, values) for name, values in by_name(costs).items()}
-        self._schema = Schema(logged_bounds=action_space is None, costs=tuple(named))
+        self.schema = Schema(logged_bounds=action_space is None, costs=tuple(named))
         if action_space is None:
             action_space = inference.infer_space("actions", actions, is_action=True)
         if observation_space is None:
             finite = not Codec(action_space, "actions").n_continuous
             observation_space = inference.observed(observations, next_observations, finite)
-        self.observation_space, self.action_space = observation_space, action_space
+        self.observation_space = observation_space
+        self.action_space = action_space
         self.observations = _column("observations", observations, observation_space)
         self.actions = _column("actions", actions, action_space)
         self.next_observations = (
@@ -107,7 +108,7 @@ class Transitions:
             None if max_episode_steps is None else count("max_episode_steps", max_episode_steps)
         )
         self.costs: np.ndarray | None = None
-        lengths = {name: len(values) for name, values in (named | self._arrays()).items()}
+        lengths = {name: len(values) for name, values in (named | self.arrays()).items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Give every field one row for each step, got lengths {lengths}.")
         if not len(self):
@@ -115,7 +116,7 @@ class Transitions:
         self.costs = np.stack([*named.values()], 1) if named else None
         if next_observations is None:
             last = np.append((self.terminated | self.truncated)[:-1], True)
-            vars(self).update(pair_rows(self._arrays(), last, "the arrays", np.arange(len(self))))
+            vars(self).update(pair_rows(self.arrays(), last, "the arrays", np.arange(len(self))))
 
     def __len__(self) -> int:
         return len(self.observations)
@@ -125,29 +126,33 @@ class Transitions:
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """The transitions in a slice, a mask or an array of indices."""
-        return self._with({name: values[rows] for name, values in self._arrays().items()})
+        return self.replace(**{name: values[rows] for name, values in self.arrays().items()})
 
     def __add__(self, other: Self) -> Self:
         """These transitions, followed by the others."""
         return concatenate([self, other])
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Each field that the steps have, by its name."""
         return {name: values for name in FIELDS if (values := getattr(self, name)) is not None}
 
-    def _with(self, fields: dict[str, Any], schema: Schema | None = None) -> Self:
+    def replace(self, schema: Schema | None = None, /, **changes: Any) -> Self:
+        """A copy with other fields or spaces, which are named as in the constructor."""
         names = ("observation_space", "action_space", "max_episode_steps")
-        data = type(self)(
-            **{name: getattr(self, name) for name in names} | fields | {"costs": None}
-        )
-        data.costs, data._schema = fields.get("costs"), schema or self._schema
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in names}
+        arguments |= self.arrays() | changes
+        costs = arguments.pop("costs", None)
+        data = type(self)(**arguments)
+        data.costs = costs
+        data.schema = schema or self.schema
         return data
 
     @property
     def cost_names(self) -> tuple[str, ...]:
         """Of the columns of `costs`. A cost that was given alone is named "cost"."""
-        return self._schema.costs
+        return self.schema.costs
 
-    def _with_costs(self, names: tuple[str, ...], costs: np.ndarray | None = None) -> Self:
+    def with_costs(self, names: tuple[str, ...], costs: np.ndarray | None = None) -> Self:
         """With just these costs (steps, names): those given, or else its own where it has them."""
         if costs is None and names == self.cost_names:
             return self
@@ -156,9 +161,9 @@ class Transitions:
                 {} if self.costs is None else dict(zip(self.cost_names, self.costs.T, strict=True))
             )
             costs = np.stack([own.get(name, np.full(len(self), np.nan)) for name in names], 1)
-        return self._with(self._arrays() | {"costs": costs}, replace(self._schema, costs=names))
+        return self.replace(replace(self.schema, costs=names), costs=costs)
 
-    def _in_order_of(self, observation_space: Space, action_space: Space) -> Self:
+    def in_order_of(self, observation_space: Space, action_space: Space) -> Self:
         """With the parts of Dict spaces in the order of these."""
         changed: dict[str, Any] = {}
         for name, other, fields in (
@@ -168,11 +173,12 @@ class Transitions:
             if (space := in_order_of(own := getattr(self, name), other)) is not own:
                 rows = {field: torch.from_numpy(getattr(self, field)) for field in fields}
                 changed |= {name: space} | {k: Codec(own).unflatten(v) for k, v in rows.items()}
-        return self._with(self._arrays() | changed) if changed else self
+        return self.replace(**changed) if changed else self
 
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """Observations, actions and next observations as tensors of shape (steps, columns)."""
-        states, actions = Codec(self.observation_space), Codec(self.action_space, "actions")
+        states = Codec(self.observation_space)
+        actions = Codec(self.action_space, "actions")
         return (
             states.flatten(self.observations),
             actions.flatten(self.actions),
@@ -192,74 +198,64 @@ class Transitions:
         data's episodes typically begin. "auto" takes the shortest history that predicts held-out
         steps nearly as well as any up to 24, or one that spans a dead time of up to 64 steps.
         """
-        n = choose_history(self._features()) if isinstance(n, str) and n == "auto" else n
+        if isinstance(n, str) and n == "auto":
+            n, _ = choose_history(self.changes())
         if (n := count("history", n, minimum=0)) == 0:
             return self
-        observations, actions, _ = self.flat()
-        width = (n + 1) * observations.shape[1] + n * actions.shape[1]
-        space = spaces.Box(-np.inf, np.inf, (min(width, 10**6),), observations.numpy().dtype.type)
-        Codec(space)  # refuses a history past the column limit before it is built
-        firsts = actions[torch.from_numpy(self.episode_starts())]
-        padding = self._schema.padding or tuple(firsts.median(0).values.tolist())
-        schema = replace(self._schema, histories=(*self._schema.histories, n), padding=padding)
+        own = History.within(self)
+        longer = History.of(own.states, own.actions, n)
+        firsts = self.flat()[1][torch.from_numpy(self.episode_starts())]
+        padding = self.schema.padding or tuple(firsts.median(0).values.tolist())
+        dtype = np.float64 if own.states.dtype == torch.float64 else np.float32
         return self._stacked(
-            state_columns(observations.shape[1], actions.shape[1], [n]), space, schema
+            replace(longer, schema=replace(longer.schema, padding=padding)),
+            spaces.Box(-np.inf, np.inf, (longer.states.dim,), dtype),
+            replace(self.schema, histories=(*self.schema.histories, n), padding=padding),
         )
 
-    def _features(self) -> Steps:
-        """What the length of a history is chosen by. Disturbances count as actions."""
-        states, acted = Codec(self.observation_space), Codec(self.action_space, "actions")
-        observations, actions, successors = self.flat()
-        before, after = states.features(observations), states.features(successors)
-        inputs, schema = acted.features(actions), self._schema
-        if schema.outputs != schema.observations:
-            own, driving = len(schema.outputs), len(schema.disturbances)
-            inputs = torch.cat([inputs, before[:, own : own + driving]], 1)
-            before, after = before[:, :own], after[:, :own]
-        return Steps.of(before, inputs, after, ages(self.episode_starts()))
+    def aligned(self, history: History) -> Self:
+        """As a model with this history takes them: between its states, and in its order of keys."""
+        history.schema.require_order(self.schema)
+        if not history.length or Codec(self.observation_space).dim != history.observations.dim:
+            return self.in_order_of(history.states.space, history.actions.space)
+        names = ("histories", "padding", "depth", "sensed")
+        schema = replace(self.schema, **{name: getattr(history.schema, name) for name in names})
+        data = self.in_order_of(history.observations.space, history.actions.space)
+        return data._stacked(history, history.states.space, schema)
 
-    def _stacked(self, columns: list[Column], space: Space, schema: Schema) -> Self:
-        """Between states of these columns, under the schema's padding."""
-        flat, age = [part.numpy() for part in self.flat()], ages(self.episode_starts())
-        padding = np.array(schema.padding or [0.0] * flat[1].shape[1], flat[1].dtype)
-        now, then = stack_history(flat[0], flat[1], flat[2], age, columns, padding)
-        stacked = {"observations": now, "next_observations": then, "observation_space": space}
-        return self._with(self._arrays() | stacked, schema)
+    def _stacked(self, history: History, space: Space, schema: Schema) -> Self:
+        observations, actions, successors = self.flat()
+        states = history.stack(observations, actions, ages(self.episode_starts()))
+        reached = torch.cat([successors, history.remember(states, actions)], 1)
+        return self.replace(
+            schema, observations=states, next_observations=reached, observation_space=space
+        )
+
+    def changes(self) -> Changes:
+        """What the length of a history is chosen by."""
+        return Changes.of(History.within(self), *self.flat(), ages(self.episode_starts()))
 
     @property
     def history(self) -> int:
         """The past steps that each observation carries."""
-        return sum(self._schema.histories)
+        return sum(self.schema.histories)
 
-    def _past_columns(self) -> range:
-        """Those of the flat observation that a history has added."""
-        columns, acted = Codec(self.observation_space).dim, Codec(self.action_space).dim
-        return range(own_width(columns, acted, self._schema.histories, self._schema.depth), columns)
-
-    def _unpredicted_columns(self) -> range:
-        """Those of the history, and before them any disturbances and context."""
-        past, schema = self._past_columns(), self._schema
-        return range(past.start - len(schema.disturbances + schema.context), past.stop)
-
-    def _padded(self) -> np.ndarray:
+    def padded(self) -> np.ndarray:
         """Which rows' past observations reach back before their episode. Shape (steps,)."""
-        last, depth = self._schema.histories[-1:], self._schema.depth
-        if not last or depth == 0:
+        if not self.history:
             return np.zeros(len(self), bool)
-        states, acted = self.flat()[0].numpy(), Codec(self.action_space).dim
-        own = own_width(states.shape[1], acted, last, depth)
-        return padded_rows(states, own, acted, ages(self.episode_starts()), depth or last[0])
+        return History.within(self).padded(self.flat()[0].numpy(), ages(self.episode_starts()))
 
     def to_state(self) -> storage.State:
         """Everything, in terms that `storage.save` takes."""
-        return self._arrays() | self._description()
+        return self.arrays() | self._description()
 
     def _description(self) -> storage.State:
         return {
             "observation_space": space_to_state(self.observation_space),
             "action_space": space_to_state(self.action_space),
             "max_episode_steps": self.max_episode_steps,
-            "legend": vars(self._schema),
+            "legend": vars(self.schema),
         }
 
     @classmethod
@@ -271,14 +267,15 @@ class Transitions:
         if "legend" not in state:
             return cls(**state | described)
         data = cls(**{k: v for k, v in state.items() if k not in ("legend", "costs")} | described)
-        data.costs, data._schema = state.get("costs"), Schema(**state["legend"])
+        data.costs = state.get("costs")
+        data.schema = Schema(**state["legend"])
         return data
 
     def to_npz(self, path: storage.PathLike) -> None:
         """Write one array for each field, and the spaces as JSON, atomically."""
         description = json.dumps({"version": storage.FORMAT_VERSION, **self._description()})
         with storage.atomic(path) as scratch, scratch.open("wb") as file:
-            arrays: storage.State = {"lcdrl": np.array(description), **self._arrays()}
+            arrays: storage.State = {"lcdrl": np.array(description), **self.arrays()}
             np.savez(file, **arrays)
 
     @classmethod
@@ -360,11 +357,12 @@ class Transitions:
             "context": context,
         }
         fields, names, period = read_logs(source, columns, decimal, encoding, missing)
-        logged, spent = action_space is None, fields.pop("costs", None)
+        logged = action_space is None
+        spent = fields.pop("costs", None)
         space = inference.logged_actions(fields["actions"]) if logged else action_space
         data = cls(**fields, observation_space=observation_space, action_space=space)  # type: ignore[arg-type]
         driving, read = (tuple(names.get(role, ())) for role in ROLES)
-        data._schema = Schema(
+        data.schema = Schema(
             (*names["observations"], *driving, *read),
             tuple(names["actions"]),
             next(iter(names.get("rewards", ())), None),
@@ -373,12 +371,7 @@ class Transitions:
             context=read,
             period=period,
         )
-        return data._with_costs(tuple(names.get("costs", ())), spent).with_history(history)
-
-    @classmethod
-    def from_csv(cls, path: storage.PathLike, **options: Any) -> Self:
-        """The same as `from_table`."""
-        return cls.from_table(path, **options)
+        return data.with_costs(tuple(names.get("costs", ())), spent).with_history(history)
 
     @classmethod
     def from_replay_buffer(cls, buffer: Any) -> Self:
@@ -393,9 +386,10 @@ class Transitions:
 
 def concatenate(parts: Sequence[T]) -> T:
     """The transitions of all the parts, in order, in spaces that hold the values of each."""
-    first, schema = parts[0], parts[0]._schema
+    first = parts[0]
+    schema = parts[0].schema
     covering: Any = {name: getattr(first, name) for name in ("observation_space", "action_space")}
-    parts = [part._in_order_of(**covering) for part in parts]
+    parts = [part.in_order_of(**covering) for part in parts]
     for part in parts[1:]:
         covering = {k: inference.covering(v, getattr(part, k)) for k, v in covering.items()}
         if None in covering.values() or (part.rewards is None) != (first.rewards is None):
@@ -403,13 +397,13 @@ def concatenate(parts: Sequence[T]) -> T:
                 f"Cannot join {first} and {part}. Give both the same columns, and rewards in both "
                 "or neither."
             )
-        schema = schema.joined(part._schema)
-    arrays = [part._with_costs(schema.costs)._arrays() for part in parts]
+        schema = schema.joined(part.schema)
+    arrays = [part.with_costs(schema.costs).arrays() for part in parts]
     joined = {
         name: np.concatenate([own[name].reshape(len(own[name]), -1) for own in arrays])
         for name in arrays[0]
     }
-    return first._with(joined | covering, schema)
+    return first.replace(schema, **joined | covering)
 
 
 def _column(name: str, values: Any, space: Space) -> np.ndarray:

@@ -16,13 +16,19 @@ from lcdrl.dynamics.network import Dynamics
 from lcdrl.estimator.transport import in_order
 from lcdrl.seeding import torch_generator
 
-BATCH, RARE_PER_BATCH = 96, 16  # the second are added for endings, and again for costs
-SCORED_NUMBERS, SCORED_RANGE = 512, (32, 64)  # rows times targets on which the atoms learn; rows
-QUERIES, BATCHES_PER_SEARCH = 4, 100
-NOISY_EVERY, EXACT_EVERY = 2, 12  # steps between those in which the atoms learn
+BATCH = 96
+RARE_PER_BATCH = 16  # added for endings, and again for costs
+SCORED_NUMBERS = 512  # rows times targets on which the atoms learn
+SCORED_RANGE = (32, 64)  # of those rows
+QUERIES = 4
+BATCHES_PER_SEARCH = 100
+# Steps between those in which the atoms learn
+NOISY_EVERY = 2
+EXACT_EVERY = 12
 FEW_TARGETS = 8  # the atoms of more cost more, and learn half as often
 WIDER = 3  # than it is, where the noise is only the members' error: they then learn as by squares
-QUANTILES, POOLED_ROWS = 8, 16
+QUANTILES = 8
+POOLED_ROWS = 16
 
 
 class Batches:
@@ -43,8 +49,12 @@ class Batches:
         rng: np.random.Generator,
         online: bool,
     ) -> None:
-        self.network, self.data, self.config, self.online = network, data, config, online
-        self._rng, self._generator = rng, torch_generator(rng)
+        self.network = network
+        self.data = data
+        self.config = config
+        self.online = online
+        self._rng = rng
+        self._generator = torch_generator(rng)
         self.with_reward = network.reads_outcome or bool(network.laws[-1].noisy[-1])
         self._found: dict[Law, list[Tensor]] = {law: [] for law in network.laws}
 
@@ -58,9 +68,11 @@ class Batches:
         distinct, places = torch.cat([own.flatten() for own in every]).unique(return_inverse=True)
         parts = places.to(network.device).split([own.numel() for own in every])
         drawn, *near = (part.view(own.shape) for part, own in zip(parts, every, strict=True))
-        examples, weights = Examples(network, self.data, distinct), weights.to(network.device)
+        examples = Examples(network, self.data, distinct)
+        weights = weights.to(network.device)
 
-        members, atoms = [], []
+        members = []
+        atoms = []
         for (law, own), neighbours in zip(due.items(), near, strict=True):
             members.append(_member_batches(examples, law, drawn, weights))
             scored = self._atom_batches(examples, law, drawn[own], neighbours)
@@ -76,7 +88,8 @@ class Batches:
 
     def _draw(self, n: int) -> tuple[Tensor, Tensor]:
         """The rows of n batches, and their weights. Rare events come more often, and weigh less."""
-        size, generator = len(self.data), self._generator
+        size = len(self.data)
+        generator = self._generator
         if self.online:
             rows = [draw_with_recent(size, n * BATCH, generator).view(n, BATCH)]
         else:
@@ -86,16 +99,17 @@ class Batches:
         for _, own in found:
             rows.append(own[torch.randint(len(own), (n, RARE_PER_BATCH), generator=generator)])
         drawn = torch.cat(rows, 1)
-        excess = torch.ones(drawn.shape)
+        excess = torch.ones(drawn.shape, dtype=torch.float32)
         for flags, own in found:
-            excess += flags[drawn] * (RARE_PER_BATCH * size / (BATCH * len(own)))
+            excess += flags[drawn].float() * (RARE_PER_BATCH * size / (BATCH * len(own)))
         return drawn, 1 / excess
 
     def _neighbours(self, law: Law, n: int) -> Tensor:
         """Rows (n, queries, k): each query, and then those nearest to it. There may be no query."""
         if not (n and self.config.transport) or isinstance(law.atoms, FixedAtoms):
             return torch.zeros(n, 0, 1, dtype=torch.long)
-        found, size = self._found[law], len(self.data)
+        found = self._found[law]
+        size = len(self.data)
         if len(found) < n:
             rows = torch.from_numpy(self._rng.choice(size, min(size, SEARCHED_ROWS), replace=False))
             x = Examples(self.network, self.data, rows).x(law)
@@ -115,14 +129,17 @@ class Batches:
         scored = map(Residuals._make, zip(*(field[drawn] for field in every), strict=True))
 
         columns = (law.unit > 0).nonzero()[:, 0]
-        order = torch.rand(len(drawn), len(columns), generator=self._generator).argsort(1)
+        order = torch.rand(
+            len(drawn), len(columns), generator=self._generator, dtype=torch.float32
+        ).argsort(1)
         order = order.repeat(1, 2)[:, : len(columns) + len(columns) % 2]
         pairs = columns[order].unflatten(1, (-1, 2))
 
         def paired(values: Tensor, rows: Tensor) -> Tensor:
             return values[rows[..., None, None], pairs[:, None, None]]
 
-        scale, queries = examples.fit(law).relative_scale * law.spread, near[..., :1]
+        scale = examples.fit(law).relative_scale * law.spread
+        queries = near[..., :1]
         neighbours = paired(every.values[..., 0] / scale, near)
         bounds = (paired(own[..., 0] / scale, queries) for own in (every.low, every.high))
         weights = paired(every.free[..., 0] * joint_weights(law), queries)
@@ -137,7 +154,9 @@ def _quantiles(law: Law, z: Tensor) -> Tensor:
     """
     own = len(law.unit) <= FEW_TARGETS and bool(law.noisy.any())
     atoms = law.atoms(z if own else z[scattered(len(z), POOLED_ROWS)]).mT
-    ranks = ((torch.arange(QUANTILES) + 0.5) * atoms.shape[2] / QUANTILES).long()
+    ranks = (
+        (torch.arange(QUANTILES, dtype=torch.float32) + 0.5) * atoms.shape[2] / QUANTILES
+    ).long()
     quantiles = (in_order(atoms)[..., ranks] - atoms.mean(2, keepdim=True)).permute(2, 0, 1)
     return quantiles if own else quantiles.mean(1, keepdim=True)
 
@@ -145,7 +164,8 @@ def _quantiles(law: Law, z: Tensor) -> Tensor:
 def _member_batches(
     examples: Examples, law: Law, drawn: Tensor, weights: Tensor
 ) -> Iterator[MemberBatch]:
-    targets, relative = examples.of(law), examples.fit(law).relative_scale
+    targets = examples.of(law)
+    relative = examples.fit(law).relative_scale
     sizes = relative * law.errors * (WIDER - (WIDER - 1) * law.noisy)
     noise = (_quantiles(law, targets.z) * sizes)[:, drawn].transpose(0, 1)[:, :, None]
     members = torch.arange(examples.network.layout.members, device=drawn.device)[:, None]
@@ -161,7 +181,8 @@ def _head_batches(
     examples: Examples, drawn: Tensor, weights: Tensor, with_reward: bool
 ) -> Iterator[HeadBatch]:
     law = examples.network.laws[-1]
-    targets, fit = examples.of(law), examples.fit(law)
+    targets = examples.of(law)
+    fit = examples.fit(law)
     events = map(Events._make, zip(*(field[drawn] for field in examples.events), strict=True))
     rewards = targets.y[:, -1]
     bonuses = (rewards - fit.going_reward) * law.unit[-1]

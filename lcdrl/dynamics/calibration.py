@@ -15,14 +15,9 @@ from lcdrl.dynamics.heads import FEWEST_BEYOND, Costs, Ending, Head, explaining_
 from lcdrl.dynamics.jumps import fixed_rewards, least_recurrences
 from lcdrl.dynamics.law import Law
 from lcdrl.dynamics.network import Dynamics
-from lcdrl.dynamics.trend import (
-    LEAST_UNIT,
-    free_run_error,
-    least_squares,
-    ridge_regression,
-    steadied,
-)
+from lcdrl.dynamics.trend import LEAST_UNIT, free_run_error, steadied
 from lcdrl.estimator.networks import AtomNetwork
+from lcdrl.linear import least_squares, ridge_regression
 from lcdrl.nn import Standardiser
 
 CATEGORY_SCALE = 0.5  # a rare category is not a large number
@@ -40,7 +35,8 @@ Layer = tuple[Tensor, Tensor]  # weights (..., inputs, outputs) and a bias, whic
 
 def calibrate(network: Dynamics, data: Dataset, fresh: bool) -> None:
     """Set all that has a closed form."""
-    every, survey = Examples(network, data), data.survey()
+    every = Examples(network, data)
+    survey = data.survey()
     sizes = [law.unit * network.targets.scale[network.targets_of(law)] for law in network.laws]
     was = [] if fresh else list(_read_by_layers(Examples(network, data, survey)))
     _set_units(network, data, every)
@@ -77,7 +73,9 @@ def input_units(network: Dynamics, data: Dataset) -> Standardiser:
 
 def has_similar_units(network: Dynamics, data: Dataset) -> bool:
     """Whether the data's states and actions are near those that set the network's units."""
-    now, centre, scale = input_units(network, data), network.inputs.centre, network.inputs.scale
+    now = input_units(network, data)
+    centre = network.inputs.centre
+    scale = network.inputs.scale
     gaps = torch.stack([scale.cpu(), (centre.cpu() - now.centre).abs()])
     within = (gaps <= SIMILAR_UNITS * now.scale).all()
     return bool(within and (now.scale <= SIMILAR_UNITS * scale.cpu()).all())
@@ -92,7 +90,8 @@ def _read_by_layers(rows: Examples) -> Iterator[tuple[Tensor, list[Layer]]]:
 
     network = rows.network
     for law in network.laws:
-        x, layers = rows.x(law), [(law.members.weights[0], law.members.biases[0])]
+        x = rows.x(law)
+        layers = [(law.members.weights[0], law.members.biases[0])]
         entries = [law.atoms.entry] if isinstance(law.atoms, AtomNetwork) else []
         yield x @ law.whitening, [*layers, *map(layer, [law.log_scale[0], *entries])]
         if law.jumps is not None:
@@ -112,18 +111,21 @@ def _set_units(network: Dynamics, data: Dataset, every: Examples) -> None:
     network.inputs.adopt(input_units(network, data))
     units = Standardiser(after.shape[1] + 1)
     for law in network.laws:
-        places, learned = torch.tensor(network.targets_of(law)), every.learned(law)
+        places = torch.tensor(network.targets_of(law))
+        learned = every.learned(law)
         for rows, columns in _by_rows(learned):
             values = every.targets[:, places[columns]]
             own = Standardiser(len(columns)).fit(values[rows] if rows.any() else 0 * values[:1])
-            units.centre[places[columns]], units.scale[places[columns]] = own.centre, own.scale
+            units.centre[places[columns]] = own.centre
+            units.scale[places[columns]] = own.scale
     if units.scale[-1] == 0:  # only endings may pay anything else
         units.scale[-1] = (every["rewards"].cpu() - units.centre[-1]).square().mean().sqrt()
     network.targets.adopt(units)
 
     survey = Examples(network, data, data.survey())
     network.outcomes.fit(survey.outcomes)
-    network.outcome_range[0], network.outcome_range[1] = torch.inf, -torch.inf
+    network.outcome_range[0] = torch.inf
+    network.outcome_range[1] = -torch.inf
     for law in network.laws:
         law.low.fill_(torch.inf)
         law.high.fill_(-torch.inf)
@@ -158,11 +160,14 @@ def _set_borders(network: Dynamics, ending: Ending, rows: Examples) -> None:
     those are watched, which takes far fewer examples. Elsewhere the next state may not tell, as
     after an impact.
     """
-    after, ended, clock = rows.after, rows["ended"], network.layout.clock
+    after = rows.after
+    ended = rows["ended"]
+    clock = network.layout.clock
     early = ended if clock is None else ended & (clock.steps_left(after) > 0)
     explained = explaining_sides(after[~ended], after[early])
     ending.odds.watched.fill_(explained is None)
-    ending.borders[0], ending.borders[1] = -torch.inf, torch.inf
+    ending.borders[0] = -torch.inf
+    ending.borders[1] = torch.inf
     if explained is not None:
         ending.odds.watched[: after.shape[1]] = explained.any(0)
         extremes = torch.stack(after[~ended].aminmax(dim=0)).double()
@@ -173,7 +178,8 @@ def _set_costs(costs: Costs, rows: Examples) -> None:
     """Set the sizes of the costs, and any columns that explain them."""
     watched = costs.odds.watched.zero_()
     for sizes, column in zip(costs.sizes.T, rows["costs"].T, strict=True):
-        free, paid = rows.after[column == 0], rows.after[column > 0]
+        free = rows.after[column == 0]
+        paid = rows.after[column > 0]
         if (explained := explaining_sides(free, paid) if len(free) else None) is None:
             watched.fill_(1)
         else:
@@ -187,8 +193,10 @@ def _set_trend(law: Law, rows: Examples) -> None:
 
     It is `steadied` beyond the data, and within it too unless the plant is clearly unstable there.
     """
-    network, x = rows.network, rows.x(law)
-    own, learned = network.targets_of(law), rows.learned(law)
+    network = rows.network
+    x = rows.x(law)
+    own = network.targets_of(law)
+    learned = rows.learned(law)
     standard = network.targets(rows.targets)[:, own]
     inside = learned.clone()
     bounds = network.bounds[:, law.block.owns].to(rows.after)
@@ -216,8 +224,11 @@ def _carriers(network: Dynamics, law: Law) -> tuple[Tensor, Tensor]:
     An input stays put or is copied. The shapes are (inputs, inputs) and (targets, inputs).
     """
     place = {feature: index for index, feature in enumerate(law.block.reads)}
-    scale, gain, n = network.inputs.scale, network.inputs.gain, len(law.low)
-    kept, lift = law.low.new_zeros(n, n), law.low.new_zeros(len(law.unit), n)
+    scale = network.inputs.scale
+    gain = network.inputs.gain
+    n = len(law.low)
+    kept = law.low.new_zeros(n, n)
+    lift = law.low.new_zeros(len(law.unit), n)
     for target, feature in enumerate(law.block.owns):
         own = place[feature]
         lift[target, own] = network.targets.scale[feature] * gain[feature]
@@ -275,12 +286,18 @@ def hard_limits(rewards: Tensor) -> Tensor:
 
 def contradicts(network: Dynamics, new: Dataset) -> bool:
     """Whether these rows do what the network rules out, which descent cannot mend."""
-    rows, ending = Examples(network, new), network.ending
-    ended, after, rewards = rows["ended"], rows.after, rows["rewards"]
+    rows = Examples(network, new)
+    ending = network.ending
+    ended = rows["ended"]
+    after = rows.after
+    rewards = rows["rewards"]
     drawn = [feature for law in network.laws for feature in law.block.owns]
     possible = network.known(rows["observations"], rows["actions"], rows.before).clone()
     possible[:, drawn] = after[:, drawn]
-    slack = LEAST_UNIT * network.inputs.scale[: after.shape[1]] + torch.finfo().eps * after.abs()
+    slack = (
+        LEAST_UNIT * network.inputs.scale[: after.shape[1]]
+        + torch.finfo(torch.float32).eps * after.abs()
+    )
     signs = [((network.allowed(possible) - after).abs() > slack).any()]
     signs.append(
         ((rewards < network.reward_limits[0]) | (rewards > network.reward_limits[1])).any()
@@ -298,7 +315,8 @@ def contradicts(network: Dynamics, new: Dataset) -> bool:
     if ending is None:
         signs.append((ended != bool(network.always_ends)).any())
     else:
-        past, bonuses = network.must_end(after), rows.off_trend(law)[ended, -1]
+        past = network.must_end(after)
+        bonuses = rows.off_trend(law)[ended, -1]
         signs.append((past & ~ended).any())
         signs.append((ended & ~past).any() & ~ending.odds.watched.bool().all())
         signs.append(((bonuses < ending.sizes[0]) | (bonuses > ending.sizes[2])).any())

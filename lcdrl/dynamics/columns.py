@@ -19,11 +19,13 @@ from lcdrl.dynamics.exogenous import find_exogenous
 
 KINDS = ("quantity", "bounded", "levels", "switch", "counter", "angle", "exogenous", "context")
 ROLES = ("exogenous", "context")
-MOST_LEVELS, ROWS_A_LEVEL = 128, 8
+MOST_LEVELS = 128
+ROWS_A_LEVEL = 8
 OFF_LEVEL = 1e-3  # of the gap between levels, for rounding
 UNBOUNDED = 1e30  # many spaces give the largest float for no bound
 FEWEST_ROWS = 16  # fewer show no kind
-PILE, PILE_HEIGHT = 5, 3  # rows on an extreme, and times those on each value next to it
+PILE = 5  # rows on an extreme
+PILE_HEIGHT = 3  # times those on each value next to it
 COMMON_PILE = 0.01  # a share of the rows, from which half that of the values next to it is enough
 ROWS_A_COUNT = 4  # that must agree on a counter's next value
 VARIED = 0.25  # of the actions' variance, which must remain at each value of an irregular counter
@@ -162,7 +164,8 @@ def _as_found(column: Column, before: Tensor, after: Tensor, actions: Tensor) ->
 def _as_declared(
     column: Column, kinds: set[str], before: Tensor, after: Tensor, index: int
 ) -> Column:
-    values, found = torch.cat([before, after]), None
+    values = torch.cat([before, after])
+    found = None
     if "counter" in kinds:
         found = _counter(column, before, after, rows_a_count=1)
     elif "angle" in kinds:
@@ -208,7 +211,8 @@ def _bounded(column: Column, after: Tensor, forced: bool) -> Column:
     values, counts = after.unique(return_counts=True)
     piles = [_piles_up(counts), _piles_up(counts.flip(0))]
     sides = [True, True] if forced and not any(piles) else piles
-    extremes, bounds = values[[0, -1]].tolist(), [column.low, column.high]
+    extremes = values[[0, -1]].tolist()
+    bounds = [column.low, column.high]
     for side in (0, 1):
         if sides[side] and (forced or math.isinf(bounds[side])):
             bounds[side] = extremes[side]
@@ -225,7 +229,8 @@ def _piles_up(counts: Tensor) -> bool:
 
 def level_gap(values: Tensor, rows_a_level: int = ROWS_A_LEVEL) -> float | None:
     """The spacing of the levels that these values keep to, if they do so often enough to tell."""
-    span, distinct = float(values.max() - values.min()), values.unique()
+    span = float(values.max() - values.min())
+    distinct = values.unique()
     gaps = distinct.diff()[distinct.diff() > OFF_LEVEL * span / MOST_LEVELS]
     if not 0 < len(gaps) < min(MOST_LEVELS, len(values) / rows_a_level):
         return None
@@ -248,7 +253,8 @@ def _counter(
     if (1 + turns.sum()) * rows_a_count > len(values) or turns.sum() > MOST_LEVELS:
         return None
     runs = torch.cat([turns.new_zeros(1), turns]).cumsum(0)
-    shown, ticks = ticks, (torch.bincount(runs, ticks) / torch.bincount(runs))[runs]
+    shown = ticks
+    ticks = (torch.bincount(runs, ticks) / torch.bincount(runs))[runs]
     if (shown - ticks).abs().max() > slack:  # a smooth function has no turns either
         return None
     ends = torch.cat([turns.new_ones(1), turns]) | torch.cat([turns, turns.new_ones(1)])

@@ -5,24 +5,26 @@ from typing import Self
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lcdrl.data.columns import Angle, find_angles, find_copies, short_way, unwrapped, wrapped
+from lcdrl.data.history import History
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.free_run import Step, free_run, given_rows, paths_step
-from lcdrl.dynamics.trend import least_squares
 from lcdrl.dynamics.view import ModelView
+from lcdrl.linear import least_squares, with_intercept
 from lcdrl.nn import Standardiser
 
-PATHS, BAND = 64, (0.05, 0.95)
-MOST_STEPS, LONGEST_RUN = 5000, 1000
+PATHS = 64
+BAND = (0.05, 0.95)
+MOST_STEPS = 5000
+LONGEST_RUN = 1000
 AS_GOOD = 0.9  # a model must be below this share of another's error to be called better
 NEGLIGIBLE = 1e-3  # of a column's range: smaller errors are all as good as each other
 RUNAWAY = 3.0  # ranges of a column, by which a path that leaves them is unstable
 HONEST_BAND = (0.7, 0.98)  # errors move together along a run, so its share of 90% is rough
 
-Steps = tuple[Tensor, Tensor, Tensor]  # flat observations, actions and next observations
+FlatSteps = tuple[Tensor, Tensor, Tensor]  # flat observations, actions and next observations
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,13 @@ class Comparison:
 
     def sentences(self, names: list[str]) -> list[str]:
         """The findings. `names` label all the columns of the observation."""
-        runs, lines = self.starts.sum(), []
+        runs = self.starts.sum()
+        lines = []
         strays = np.quantile(np.abs(self.paths - self.real), BAND[1], axis=0).max(0)
         figures = zip(self.columns, self.errors().T, self.held(), strays, self.span, strict=True)
         for column, (own, linear, unchanged), held, stray, span in figures:
-            name, slack = names[column], NEGLIGIBLE * span
+            name = names[column]
+            slack = NEGLIGIBLE * span
             lines.append(
                 f"{name} is off by {own:.3g}. A linear model is off by {linear:.3g}, and holding "
                 f"the first value by {unchanged:.3g}. The model's 90% band holds {held:.0%} of the "
@@ -99,17 +103,20 @@ class Comparison:
 
 
 def compare(
-    view: ModelView, data: Transitions, fitted: Steps, rng: np.random.Generator
+    view: ModelView, data: Transitions, fitted: FlatSteps, rng: np.random.Generator
 ) -> Comparison:
     """Run the model on the first steps of `data`, and a line that is fitted to those others."""
-    data, states = data[:MOST_STEPS], view.observations
-    before, actions = states.flatten(data.observations), view.actions.flatten(data.actions)
+    data = data[:MOST_STEPS]
+    states = view.observations
+    before = states.flatten(data.observations)
+    actions = view.actions.flatten(data.actions)
     after = states.flatten(data.next_observations)
     every = [torch.cat(pair) for pair in zip(fitted, (before, actions, after), strict=True)]
     copies = find_copies(torch.cat(every[:2], 1), every[2])
-    angles, span = find_angles(every[0], every[2], copies), every[2].amax(0) - every[2].amin(0)
+    angles = find_angles(every[0], every[2], copies)
+    span = every[2].amax(0) - every[2].amin(0)
     judged = ~states.discrete & (span > 0)
-    judged[[*copies, *data._unpredicted_columns()]] = False
+    judged[[*copies, *History.within(data).unpredicted]] = False
     given = given_rows(data) | (np.arange(len(data)) % LONGEST_RUN == 0)
 
     # An angle is followed by its turns, so that a path and its mean pass the seam whole.
@@ -128,18 +135,18 @@ def compare(
         columns=judged.nonzero()[:, 0].numpy(),
         starts=given,
         real=real[:, judged].double().numpy(),
-        paths=run(paths_step(view.path_step, PATHS, rng), PATHS),
+        paths=run(paths_step(view.outcome, PATHS, rng), PATHS),
         linear=run(_linear_step(view, fitted, angles))[0],
         unchanged=run(lambda observations, *_: observations)[0],
         span=span[judged].double().numpy(),
     )
 
 
-def _linear_step(view: ModelView, steps: Steps, angles: tuple[Angle, ...]) -> Step:
+def _linear_step(view: ModelView, steps: FlatSteps, angles: tuple[Angle, ...]) -> Step:
     """The least-squares line through these steps."""
 
     def inputs(observations: Tensor, actions: Tensor) -> Tensor:
-        observations = view.given.roles.felt(observations) if view.given else observations
+        observations = view.history.without_context(observations)
         return torch.cat([unwrapped(observations, angles), view.actions.features(actions)], 1)
 
     known = inputs(*steps[:2])
@@ -147,8 +154,8 @@ def _linear_step(view: ModelView, steps: Steps, angles: tuple[Angle, ...]) -> St
     line = least_squares(units(known), short_way(steps[2] - steps[0], angles))
 
     def step(observations: Tensor, actions: Tensor, logged: Tensor) -> Tensor:
-        changes = F.pad(units(inputs(observations, actions)), (0, 1), value=1) @ line
+        changes = with_intercept(units(inputs(observations, actions))) @ line
         reached = wrapped(observations + changes, angles)
-        return view.given.roles.replayed(reached, logged) if view.given else reached
+        return view.history.replayed(reached, logged)
 
     return step

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.spaces import Codec
-from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly
+from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.neural import Recipe
+from lcdrl.nn import evenly
 
 MAX_PAIRS = 2**17  # beyond this, few pairs would ever be tried twice
 UNTRIED = 12.0  # the novelty at which even the boldest agent wholly doubts a step
@@ -57,7 +58,8 @@ class Tally(NamedTuple):
         rows = Tally(*(field[order] for field in self))
         rows = rows._joined(_changes(*rows._keys()))
         begins = _changes(*rows._keys()[:-1])
-        first, group = np.flatnonzero(begins), begins.cumsum() - 1
+        first = np.flatnonzero(begins)
+        group = begins.cumsum() - 1
         sizes = np.diff(first, append=len(group))
         if sizes.max() <= 2 * REWARD_BINS:
             return rows
@@ -71,7 +73,8 @@ class Tally(NamedTuple):
     def _joined(self, begins: np.ndarray) -> "Tally":
         """One outcome, with the mean reward and costs, for each run of rows."""
         first = np.flatnonzero(begins)
-        rows, counts = Tally(*(field[first] for field in self)), np.add.reduceat(self.counts, first)
+        rows = Tally(*(field[first] for field in self))
+        counts = np.add.reduceat(self.counts, first)
         excess = self.rewards - rows.rewards[begins.cumsum() - 1]  # equal rewards stay exact
         rewards = rows.rewards + np.add.reduceat(excess * self.counts, first) / counts
         costs = np.add.reduceat(self.costs * self.counts[:, None], first) / counts[:, None]
@@ -91,6 +94,7 @@ class Counts:
         visited: The data's observations, or an even subset of them. Shape (n, obs_dim).
     """
 
+    steps: ClassVar[None] = None  # it keeps only their counts
     name: ClassVar[str] = "counts"  # in a file
 
     codecs: tuple[Codec, Codec]
@@ -134,7 +138,8 @@ class Counts:
     @cached_property
     def _final(self) -> np.ndarray:
         """Which states the data has reached only as an episode ended, shape (states,)."""
-        tally, final = self.tally, np.zeros(self.shape[0], bool)
+        tally = self.tally
+        final = np.zeros(self.shape[0], bool)
         final[tally.successors[tally.ended]] = True
         final[tally.successors[~tally.ended]] = final[tally.pairs // self.shape[1]] = False
         return final
@@ -147,9 +152,11 @@ class Counts:
     @property
     def metrics(self) -> dict[str, float]:
         """Scores of each step under the counts of all the others, with distances of 0 or 1."""
-        tally, tries = self.tally, self.tries
+        tally = self.tally
+        tries = self.tries
         first = np.flatnonzero(_changes(tally.pairs, tally.successors))
-        counts, n = np.add.reduceat(tally.counts, first), tries[tally.pairs[first]]
+        counts = np.add.reduceat(tally.counts, first)
+        n = tries[tally.pairs[first]]
         error = 1 - (counts * (counts - 1) / (n - 1).clip(min=1)).sum() / tries.sum()
         spread = 1 - (counts**2 / n).sum() / tries.sum()
         energy = error - spread / 2
@@ -162,7 +169,9 @@ class Counts:
         that was never left stays as it is, and pays the mean reward. If it is final, it pays
         nothing and ends the episode. A cost that is unknown is the mean one.
         """
-        tally, offsets, n_actions = self.tally, self._offsets, self.shape[1]
+        tally = self.tally
+        offsets = self._offsets
+        n_actions = self.shape[1]
         pairs = pairs[:, None]
         states = pairs // n_actions
         own = offsets[pairs] + np.arange(np.diff(offsets).max())
@@ -173,7 +182,8 @@ class Counts:
         levels = low + (high - low) * (np.arange(PRIOR_ATOMS) + 0.5) / PRIOR_ATOMS
         borrowed = (below.searchsorted(levels, "right") - 1).clip(max=len(tally.counts) - 1)
         prior = (1 - 1 / (UNTRIED * self.ignorance[pairs]).clip(min=1)) / PRIOR_ATOMS
-        known, final = high > low, self._final[states]
+        known = high > low
+        final = self._final[states]
 
         rows = np.hstack([np.where(seen, own, borrowed[:, :1]), borrowed])
         weights = np.hstack([seen, (prior + final).repeat(PRIOR_ATOMS, 1)])
@@ -191,7 +201,8 @@ class Counts:
 
     @cached_property
     def _mean_costs(self) -> np.ndarray:
-        costs, counts = self.tally.costs, self.tally.counts
+        costs = self.tally.costs
+        counts = self.tally.counts
         return counts @ np.nan_to_num(costs) / (counts @ np.isfinite(costs)).clip(min=1)
 
     def atoms(
@@ -202,13 +213,15 @@ class Counts:
         weighted: bool = True,
     ) -> Outcomes:
         """All outcomes, with their probabilities as `weights` even if those are not asked for."""
-        states, pairs = self.codecs[0], _pairs(self.codecs, observations, actions)
+        states = self.codecs[0]
+        pairs = _pairs(self.codecs, observations, actions)
         indices, *fields = self.distribution(pairs)
         rewards, ended, weights, costs = map(torch.from_numpy, fields)
         successors = states.from_index(indices).to(observations)
         if termination_fn is not None:
             ended = termination_fn(observations, actions, successors)
-        rewards, ended = rewards.to(successors), ended.to(successors)
+        rewards = rewards.to(successors)
+        ended = ended.to(successors)
         spent = costs.to(successors) if costs.shape[-1] else None
         return Outcomes(successors, rewards, ended, None, weights.to(ended.device), spent)
 
@@ -219,7 +232,7 @@ class Counts:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        views: Tensor | None = None,
+        paths: Tensor | None = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """The outcome at each level (B,) of the probabilities, or the likeliest."""

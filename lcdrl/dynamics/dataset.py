@@ -7,17 +7,14 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.transitions import Transitions
+from lcdrl.nn import evenly
 
 KEPT_ROWS = 50_000  # in a file, and as states to begin rollouts at
 SURVEY_ROWS = 20_000  # enough for any statistic of the data, so that none grows in cost with it
 STRETCH = 20
 GOLDEN_BITS = 2654435769  # 2³² over the golden ratio
-RECENT_ROWS, RECENT_SHARE = 300, 1 / 8
-
-
-def evenly(rows: Tensor, most: int) -> Tensor:
-    """A view of at most `most` rows, at an even stride."""
-    return rows[:: max(1, -(-len(rows) // most))]
+RECENT_ROWS = 300
+RECENT_SHARE = 1 / 8
 
 
 def scattered(rows: int, most: int) -> Tensor:
@@ -51,7 +48,8 @@ class Dataset:
     """Flat steps on the CPU, to which more are added at a constant amortised cost."""
 
     def __init__(self, columns: dict[str, Tensor]) -> None:
-        self._columns, self._length = columns, len(columns["observations"])
+        self._columns = columns
+        self._length = len(columns["observations"])
 
     @classmethod
     def of(cls, data: Transitions) -> Self:

@@ -7,18 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.check import check
 from lcdrl.data.columns import find_copies
+from lcdrl.data.history import History
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.comparison import Comparison, compare
 from lcdrl.dynamics.dataset import KEPT_ROWS
+from lcdrl.dynamics.free_run import free_run, paths_step
 from lcdrl.dynamics.model import Model
 from lcdrl.dynamics.scores import StepUnits
 from lcdrl.dynamics.view import ModelView
 from lcdrl.estimator.scores import energy_score
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 
 MAX_ROWS = 5000
-ROLLOUT_STEPS, ROLLOUT_PATHS = 50, 64
+ROLLOUT_STEPS = 50
+ROLLOUT_PATHS = 64
 ATOMS = 64  # of the blind model, and in place of weighted outcomes
 LEAST_GAIN = 0.05  # on the blind model's score, below which the inputs explain little
 TAIL_MARGIN = 0.03  # of a 10% tail's share, beyond two standard errors
@@ -78,7 +82,8 @@ class Diagnosis:
 
     def verdict(self, names: list[str] | None = None) -> str:
         """The findings in a few sentences. `names` label the columns of `ranks`."""
-        steps, names = len(self.ranks), self.labels(names)
+        steps = len(self.ranks)
+        names = self.labels(names)
         gain = 1 - self.energy_score / max(self.blind_energy_score, 1e-12)
         lines = self.free_run.sentences(names) if self.free_run else []
         lines.append(
@@ -94,7 +99,8 @@ class Diagnosis:
                 ("lower", "below", self.ranks[:, column], (5, 10)),
                 ("upper", "above", 1 - self.ranks[:, column], (95, 90)),
             ):
-                five, ten = (ranks < 0.05).mean(), (ranks < 0.1).mean()
+                five = (ranks < 0.05).mean()
+                ten = (ranks < 0.1).mean()
                 tail = (
                     "sound" if abs(ten - 0.1) <= margin else "too thin" if ten > 0.1 else "too wide"
                 )
@@ -111,7 +117,7 @@ class Diagnosis:
 
 
 @torch.no_grad()
-@in_float32
+@in_plain_mode
 def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     """Judge a model on transitions that it was not fitted to (at most 5,000 of them).
 
@@ -125,16 +131,16 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
         >>> bool(diagnosis.energy_score < diagnosis.blind_energy_score)
         True
     """
-    view, rng = ModelView(model), np.random.default_rng(seed)
-    view.schema.require_order(data._schema)
-    data = view.memory.stacked(data)._in_order_of(view.observations.space, view.actions.space)
+    view = ModelView(model)
+    rng = np.random.default_rng(seed)
+    data = check(data)[0].aligned(view.history)
     rows = np.sort(rng.permutation(len(data))[:MAX_ROWS])
     observations, actions, successors = _predicted_steps(view, data[rows])
     out = view.atoms(observations, actions).equally_likely(ATOMS)
-    out = replace(
-        out, next_observations=_forecast(view, observations, actions, out.next_observations)
-    )
-    atoms, outcomes = out.next_observations, successors
+    held = view.history.replayed(out.next_observations, observations[:, None])
+    out = replace(out, next_observations=held)
+    atoms = out.next_observations
+    outcomes = successors
     if data.rewards is not None:
         atoms = torch.cat([atoms, out.rewards[..., None]], 2)
         outcomes = torch.cat([outcomes, torch.from_numpy(data.rewards[rows, None]).to(atoms)], 1)
@@ -148,21 +154,21 @@ def diagnose(model: Model, data: Transitions, *, seed: int = 0) -> Diagnosis:
     return Diagnosis(
         error=error,
         energy_score=energy,
-        blind_energy_score=float(energy_score(blind, changes).mean()),
+        blind_energy_score=float(energy_score(blind, changes[:, None]).mean()),
         ranks=randomised_ranks(atoms, outcomes, rng),
         novel_share=float((view.novelty(observations, actions) > 1).float().mean()),
         real_path=real_path.numpy(),
         model_paths=model_paths.numpy(),
         free_run=compare(view, data, view.fitted_steps() or some, rng),
         names=_names(data, view.observations.dim),
-        copies=tuple(sorted({*copies, *data._unpredicted_columns()})),
+        copies=tuple(sorted({*copies, *History.within(data).unpredicted})),
     )
 
 
 def _names(data: Transitions, columns: int) -> tuple[str, ...]:
-    known = data._schema.observations
+    known = data.schema.observations
     names = (*known, *(f"observation{index}" for index in range(len(known), columns)))
-    return names if data.rewards is None else (*names, data._schema.reward or "reward")
+    return names if data.rewards is None else (*names, data.schema.reward or "reward")
 
 
 def randomised_ranks(atoms: Tensor, outcomes: Tensor, rng: np.random.Generator) -> np.ndarray:
@@ -172,7 +178,8 @@ def randomised_ranks(atoms: Tensor, outcomes: Tensor, rng: np.random.Generator) 
     at random between their levels, since each atom stands for the middle of its share.
     """
     tolerance = 1e-5 * outcomes.std(0, correction=0) + 1e-7 * outcomes.abs()
-    gaps, n = atoms - outcomes[:, None], atoms.shape[1]
+    gaps = atoms - outcomes[:, None]
+    n = atoms.shape[1]
     below = (gaps < -tolerance[:, None]).sum(1).numpy()
     tied = (gaps.abs() <= tolerance[:, None]).sum(1).numpy()
     u = rng.random(below.shape)
@@ -189,12 +196,8 @@ def _steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
 
 def _predicted_steps(view: ModelView, data: Transitions) -> tuple[Tensor, Tensor, Tensor]:
     """With no change in the columns that are replayed, so that they count in no score."""
-    steps = _steps(view, data)
-    return *steps[:2], _forecast(view, *steps)
-
-
-def _forecast(view: ModelView, observations: Tensor, actions: Tensor, reached: Tensor) -> Tensor:
-    return view.given.roles.held(observations, actions, reached) if view.given else reached
+    observations, actions, successors = _steps(view, data)
+    return observations, actions, view.history.replayed(successors, observations)
 
 
 def _rollouts(
@@ -205,9 +208,8 @@ def _rollouts(
     lengths = np.diff(edges).clip(max=ROLLOUT_STEPS)
     start = edges[np.flatnonzero(lengths == lengths.max())[-1]]
     observations, actions, successors = _steps(view, data[start : start + lengths.max()])
-    path = [observations[:1].expand(ROLLOUT_PATHS, -1)]
-    for action, logged in zip(actions, successors, strict=True):
-        levels = torch.from_numpy(rng.random(ROLLOUT_PATHS))
-        action, logged = action.expand(ROLLOUT_PATHS, -1), logged.expand(ROLLOUT_PATHS, -1)
-        path.append(view.path_step(path[-1], action, logged, levels, torch.arange(ROLLOUT_PATHS)))
-    return torch.cat([observations[:1], successors]), torch.stack(path, 1)
+    step = paths_step(view.outcome, ROLLOUT_PATHS, rng)
+    begins = np.arange(len(actions)) == 0
+    paths = free_run(step, observations, actions, successors, begins, ROLLOUT_PATHS)
+    first = observations[:1]
+    return torch.cat([first, successors]), torch.cat([first.expand(len(paths), 1, -1), paths], 1)

@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.data.check import Findings
+from lcdrl.data.resets import Autoreset
+from lcdrl.data.time_limit import cut_off
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics.dataset import KEPT_ROWS, evenly
-from lcdrl.dynamics.resets import Autoreset
+from lcdrl.dynamics.dataset import KEPT_ROWS
+from lcdrl.nn import evenly
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,15 @@ class EpisodeRecord:
             self.longest if self.longest_cut == self.longest > 1 else None
         )
 
+    @property
+    def findings(self) -> Findings:
+        """What `check` has found of the data."""
+        return Findings(self.autoreset, self.hidden_limit)
+
     def lengths(self, data: Transitions) -> np.ndarray:
         """Of each new step's episode, up to and with that step. Shape (steps,)."""
-        begins, rows = data.episode_starts(), np.arange(len(data))
+        begins = data.episode_starts()
+        rows = np.arange(len(data))
         begins[0] = self.open_end is None or not self.open_end.equal(data[:1].flat()[0][0])
         return 1 + rows - np.maximum.accumulate(np.where(begins, rows, -self.open_length))
 
@@ -52,13 +61,12 @@ class EpisodeRecord:
         """New steps, with those at the hidden limit as truncated and not terminated."""
         if self.hidden_limit is None or self.longest > self.hidden_limit:
             return data
-        cut = data.terminated & (self.lengths(data) == self.hidden_limit)
-        flags = {"terminated": data.terminated & ~cut, "truncated": data.truncated | cut}
-        return data._with(data._arrays() | flags)
+        return cut_off(data, self.lengths(data) == self.hidden_limit)
 
     def after(self, data: Transitions) -> Self:
         """The record with these steps added."""
-        (observations, _, successors), lengths = data.flat(), self.lengths(data)
+        (observations, _, successors) = data.flat()
+        lengths = self.lengths(data)
         over = data.terminated[-1] or data.truncated[-1]
         return replace(
             self,

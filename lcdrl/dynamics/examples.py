@@ -73,7 +73,8 @@ class Examples:
     """Some rows, under the network as it stands. Each field is computed when it is first read."""
 
     def __init__(self, network: Dynamics, data: Dataset, rows: Tensor | None = None) -> None:
-        self.network, self._data = network, data
+        self.network = network
+        self._data = data
         self.rows = torch.arange(len(data)) if rows is None else rows
         self._targets: dict[Law, Targets] = {}
         self._fits: dict[Law, Fit] = {}
@@ -118,7 +119,8 @@ class Examples:
         """The least and the most that each standardised target can be, (2, rows, targets)."""
         network = self.network
         bounds = F.pad(network.bounds[:, None] - self.before * network.incremental, (0, 1))
-        bounds[0, :, -1], bounds[1, :, -1] = -torch.inf, torch.inf
+        bounds[0, :, -1] = -torch.inf
+        bounds[1, :, -1] = torch.inf
         return (
             network.targets(bounds)
             .where(network.targets.scale > 0, bounds.float().sign() * 1e9)
@@ -160,8 +162,11 @@ class Examples:
     def of(self, law: Law) -> Targets:
         """What it learns from."""
         if law not in self._targets:
-            network, x = self.network, self.x(law)
-            own, trend, unit = network.targets_of(law), law.trend(x), law.unit.clamp(min=LEAST_UNIT)
+            network = self.network
+            x = self.x(law)
+            own = network.targets_of(law)
+            trend = law.trend(x)
+            unit = law.unit.clamp(min=LEAST_UNIT)
             free = (self.free(law) & (law.unit > 0)).float()
             y = (network.targets(self.targets)[:, own] - trend) / unit * free
             low, high = ((self.limits[..., own] - trend) / unit).unbind()
@@ -173,11 +178,13 @@ class Examples:
     def fit(self, law: Law) -> Fit:
         """How it does."""
         if law not in self._fits:
-            network, targets = self.network, self.of(law)
+            network = self.network
+            targets = self.of(law)
             each = law.members(targets.z)
             own = judged(each, targets.folds)
             misses = (targets.y - own.clamp(targets.low, targets.high)) * targets.free
-            location, going = own * law.located, own[:, -1]
+            location = own * law.located
+            going = own[:, -1]
             if law is network.laws[-1]:
                 if network.reads_outcome:
                     going = location[:, -1] = network.reward(self.events.outcomes)[:, 0]
@@ -191,7 +198,8 @@ class Examples:
     @cached_property
     def events(self) -> Events:
         """What the heads learn from."""
-        clock, ended = self.network.layout.clock, self.paid_extra.float()
+        clock = self.network.layout.clock
+        ended = self.paid_extra.float()
         late = 0 * ended if clock is None else (clock.steps_left(self.after) <= 0).float()
         costs = self._data.costs[self.rows].to(ended)
         return Events(self.network.read(self.outcomes), ended, late, costs)

@@ -15,14 +15,20 @@ from torch import Tensor
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import Dataset
 
-FEWEST_ROWS, MOST_ROWS, ROWS_A_FEATURE = 500, 5000, 5
-KNOTS, COUNTER_KNOTS = 6, 24
+FEWEST_ROWS = 500
+MOST_ROWS = 5000
+ROWS_A_FEATURE = 5
+KNOTS = 6
+COUNTER_KNOTS = 24
 SPANS = (1, 2, 4, 8, 16, 32)  # of the moving averages in which a late effect shows
 # The chances at which an effect counts as shown. To miss one is worse than to see a false one.
-DIRECT_LEVEL, OTHER_LEVEL = 5e-3, 1e-3
+DIRECT_LEVEL = 5e-3
+OTHER_LEVEL = 1e-3
 # An effect could have shown only if each action moved on its own: by this share of its deviation,
 # by this share of its range, and in about so many steps.
-OWN_SHARE, RANGE_SHARE, VARIED_STEPS = 0.2, 0.02, 50
+OWN_SHARE = 0.2
+RANGE_SHARE = 0.02
+VARIED_STEPS = 50
 ROUNDING = 1e-5
 
 
@@ -45,11 +51,13 @@ def find_exogenous(
     )
     if len(before) < FEWEST_ROWS:
         return []
-    changes, acted = _standard(after - before), actions.features(acted)
+    changes = _standard(after - before)
+    acted = actions.features(acted)
     spans = (actions.high - actions.low)[~actions.discrete].nan_to_num(posinf=0)
     if (acted.std(0)[: len(spans)] <= RANGE_SHARE * spans).any():
         return []
-    before, acted = _standard(before), _standard(acted)
+    before = _standard(before)
+    acted = _standard(acted)
     past_actions = _averages(acted)
     while candidates:
         known = candidates + outside

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lcdrl.data.history import ages
 from lcdrl.data.transitions import Transitions
+from lcdrl.dynamics.model import Outcomes
 
 FARTHEST = 1e15  # an unstable run stops growing here, so that its squares stay finite
 STEPPED_ROWS = 4096  # at once, which bounds the memory
@@ -17,11 +18,11 @@ Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 def given_rows(data: Transitions) -> np.ndarray:
     """The steps that begin an episode, or follow one whose history was not yet full."""
-    return data.episode_starts() | np.roll(data._padded(), 1)
+    return data.episode_starts() | np.roll(data.padded(), 1)
 
 
-def paths_step(draw: Callable[..., Tensor], samples: int, rng: np.random.Generator) -> Step:
-    """From a function that also takes each row's level and the number of its sample.
+def paths_step(draw: Callable[..., Outcomes], samples: int, rng: np.random.Generator) -> Step:
+    """From a function like `ModelView.outcome`.
 
     Each run's samples share out the levels evenly, in a new order, so their mean has little noise.
     """
@@ -31,9 +32,9 @@ def paths_step(draw: Callable[..., Tensor], samples: int, rng: np.random.Generat
         shares = np.arange(samples)[:, None] + rng.random((samples, runs))
         levels = torch.from_numpy(rng.permuted(shares / samples, axis=0).ravel())
         paths = torch.arange(samples).repeat_interleave(runs)
-        return draw(
-            observations, actions, logged, levels.to(actions.device), paths.to(actions.device)
-        )
+        device = actions.device
+        out = draw(observations, actions, levels.to(device), True, paths.to(device), logged)
+        return out.next_observations[:, 0]
 
     return step
 
@@ -53,7 +54,8 @@ def free_run(
         observations, actions, logged: Of the logged steps, flat.
         given: The steps that begin from their logged observation. Shape (steps,).
     """
-    age, paths = ages(given), observations.new_empty(samples, *observations.shape)
+    age = ages(given)
+    paths = observations.new_empty(samples, *observations.shape)
     order = torch.from_numpy(np.argsort(age, kind="stable"))
     for since, alike in enumerate(order.split(np.bincount(age).tolist())):  # runs side by side
         for rows in alike.split(max(1, STEPPED_ROWS // samples)):

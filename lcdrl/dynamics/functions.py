@@ -1,7 +1,7 @@
 """Calling a user's `reward_fn`, `termination_fn` or `cost_fn`, in PyTorch or in NumPy."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,14 @@ from lcdrl.dynamics.model import StepFunction
 
 NUDGE = 1e-4  # of a column's size, in central differences
 WIDE_NUDGE = 0.25  # of a column's deviation over the batch, for a cost
+
+
+class Functions(NamedTuple):
+    """A kernel's own, each of states (B, dim), actions (B, dim) and successors (B, N, dim)."""
+
+    reward: StepFunction | None = None
+    termination: StepFunction | None = None
+    costs: Callable[[Tensor, Tensor, Tensor], dict[str, Tensor]] | None = None
 
 
 def apply_to_atoms(
@@ -80,7 +88,8 @@ def _first_order(name: str, function: Any, steps: list[Tensor], x: Tensor, sizes
 
     x holds the steps side by side, in the precision in which to nudge them.
     """
-    widths, joined = [part.shape[1] for part in steps], torch.cat(steps, 1)
+    widths = [part.shape[1] for part in steps]
+    joined = torch.cat(steps, 1)
     moves = torch.cat([torch.full(part.shape[1:], part.requires_grad) for part in steps])
     sizes = sizes.clamp(min=NUDGE**2)
     nudges = sizes.diag()[moves, None]

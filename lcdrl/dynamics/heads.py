@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from lcdrl.nn import mlp
 
-WIDTH, DEPTH = 64, 2
+WIDTH = 64
+DEPTH = 2
 CERTAIN_ODDS = 30.0  # as a logarithm
 FEWEST_BEYOND = 3  # endings past a border, to believe in it
 RATIOS = 1024  # quantiles of a cost's size over its head's
@@ -30,7 +31,7 @@ class Head(nn.Module):
         self.body = mlp(n_features, n_outputs, WIDTH, DEPTH)
         for parameter in self.body[-1].parameters():
             nn.init.zeros_(parameter)
-        self.register_buffer("watched", torch.ones(n_features))
+        self.register_buffer("watched", torch.ones(n_features, dtype=torch.float32))
 
     def forward(self, outcomes: Tensor) -> Tensor:
         return self.body(outcomes * self.watched)
@@ -51,10 +52,11 @@ class Ending(nn.Module):
 
     def __init__(self, n_features: int, n_states: int) -> None:
         super().__init__()
-        self.odds, self.size = Head(n_features), Head(n_features)
+        self.odds = Head(n_features)
+        self.size = Head(n_features)
         unbounded = torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64)
         self.register_buffer("borders", unbounded.repeat(1, n_states))
-        self.register_buffer("sizes", torch.zeros(4))
+        self.register_buffer("sizes", torch.zeros(4, dtype=torch.float32))
 
     def beyond(self, after: Tensor) -> Tensor:
         """Whether the features (..., states) of next states have passed a border, shape (...)."""
@@ -85,9 +87,10 @@ class Costs(nn.Module):
 
     def __init__(self, n_features: int, n_costs: int) -> None:
         super().__init__()
-        self.odds, self.size = Head(n_features, n_costs), Head(n_features, n_costs)
-        self.register_buffer("sizes", torch.zeros(3, n_costs))
-        self.register_buffer("ratios", torch.ones(n_costs, RATIOS))
+        self.odds = Head(n_features, n_costs)
+        self.size = Head(n_features, n_costs)
+        self.register_buffer("sizes", torch.zeros(3, n_costs, dtype=torch.float32))
+        self.register_buffer("ratios", torch.ones(n_costs, RATIOS, dtype=torch.float32))
 
     def amounts(self, outcomes: Tensor, levels: Tensor | None) -> Tensor:
         """What is paid if anything is, (..., n_costs): at levels of that shape, or on average."""

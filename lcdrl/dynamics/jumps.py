@@ -16,13 +16,16 @@ from torch import Tensor, nn
 
 from lcdrl.nn import ParallelNetworks
 
-WIDTH, DEPTH = 48, 2
+WIDTH = 48
+DEPTH = 2
 MAX_ANCHORS = 8
 COARSE = 0.75  # a column with fewer distinct values than this share of its rows has been rounded
 USUAL_STEPS = 0.9  # the share of the steps that count as of the usual size
 MAX_DISCRETE_ANCHORS = 1024
 SEARCHED_STEPS = 20_000
-RECURRING_COUNT, RECURRING_SHARE = 8, 0.02  # a value that is this common is no coincidence
+# A value that is this common is no coincidence
+RECURRING_COUNT = 8
+RECURRING_SHARE = 0.02
 
 
 class Jumps(nn.Module):
@@ -79,7 +82,8 @@ def find_anchors(before: Tensor, after: Tensor, forms: list[str]) -> Tensor:
     if set(forms) == {"category"} and len(every := after.unique(dim=0)) <= MAX_DISCRETE_ANCHORS:
         return every
     stride = len(after) // SEARCHED_STEPS + 1
-    before, after = before[::stride], after[::stride]
+    before = before[::stride]
+    after = after[::stride]
     recurring = _commonest(after[(before != after).any(1)], least_recurrences(len(after)))
     recurring = recurring[[not _by_usual_steps(state, before, after) for state in recurring]]
     switches = torch.tensor([form in ("switch", "category") for form in forms])
@@ -93,8 +97,10 @@ def _by_usual_steps(state: Tensor, before: Tensor, after: Tensor) -> bool:
 
     Those are reached by steps of the usual size, and the sensor's other values repeat as well.
     """
-    arrives, sizes = (after == state).all(1), (after - before).abs()
-    moves, others = sizes.any(1), after[~arrives]
+    arrives = (after == state).all(1)
+    sizes = (after - before).abs()
+    moves = sizes.any(1)
+    others = after[~arrives]
     if not (moves & ~arrives).any():
         return False
     bound = len(state) == 1 and not after.min() < state < after.max()

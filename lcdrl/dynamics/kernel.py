@@ -1,10 +1,7 @@
 """The learned transition kernel."""
 
-import copy
-import warnings
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
-from pkgutil import resolve_name
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,28 +11,27 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
-from lcdrl.data.codes import warn_of_codes
+from lcdrl.data import resets
+from lcdrl.data.check import check
 from lcdrl.data.costs import by_name
+from lcdrl.data.history import History
 from lcdrl.data.inference import covering
-from lcdrl.data.memory import Memory
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
-from lcdrl.dynamics import resets
 from lcdrl.dynamics.columns import Column, Columns, Declared, declared_kinds
 from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
-from lcdrl.dynamics.dataset import Dataset
+from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord
+from lcdrl.dynamics.fitted import KernelState
 from lcdrl.dynamics.free_run import free_run, given_rows, paths_step
-from lcdrl.dynamics.functions import apply_to_atoms, known_costs
-from lcdrl.dynamics.given import Given
+from lcdrl.dynamics.functions import Functions, apply_to_atoms, known_costs
 from lcdrl.dynamics.model import CostFunction, Outcomes, StepFunction
 from lcdrl.dynamics.neural import NeuralModel, Recipe
 from lcdrl.dynamics.target import Target
-from lcdrl.dynamics.time_limit import hidden_limit
 from lcdrl.estimator.distribution import not_fitted
-from lcdrl.precision import in_float32
+from lcdrl.modes import in_plain_mode
 from lcdrl.seeding import resolve_seed
 
 MIN_TRANSITIONS = 2
@@ -43,36 +39,10 @@ RESOLUTION = 1e-4  # of a typical step, which float32 must resolve
 MOST_PADDING = 0.2  # of the longest episode; see `_measured`
 # What can be inside a kernel, by the name that a file has for it.
 MODELS: dict[str, Any] = {model.name: model for model in (NeuralModel, Counts)}
-OLDER_MODELS = "lcdrl.compat:MODELS"  # imported only for a file that holds one
 FUNCTIONS = ("reward_fn", "termination_fn", "cost_fn")
 
 
-@dataclass(frozen=True)
-class _Fitted:
-    """The networks or the counts, and what the kernel remembers of its data."""
-
-    learner: NeuralModel | Counts
-    episodes: EpisodeRecord
-    has_rewards: bool
-    schema: Schema
-    given: Given | None
-    single: bool  # whether it computes in float32, although its space is of float64
-
-    @cached_property
-    def memory(self) -> Memory:
-        return Memory(*self.learner.codecs, self.schema)
-
-    @cached_property
-    def states(self) -> Codec:
-        """Of the observations, with the type in which the kernel gives them."""
-        states = self.learner.codecs[0]
-        if self.single:
-            states = copy.copy(states)
-            states.dtype = torch.float32
-        return states
-
-
-@in_float32
+@in_plain_mode
 class TransitionKernel:
     """Learns the distribution of a step's next observation, reward and termination, as atoms.
 
@@ -116,11 +86,15 @@ class TransitionKernel:
         columns: Declared | None = None,
         device: str | torch.device = "cpu",
     ) -> None:
-        self.config, self.seed = given_or_default(config, DynamicsConfig), resolve_seed(seed)
-        self.reward_fn, self.termination_fn, self.cost_fn = reward_fn, termination_fn, cost_fn
-        self.device, self._declared = as_device(device), dict(columns or {})
+        self.config = given_or_default(config, DynamicsConfig)
+        self.seed = resolve_seed(seed)
+        self.reward_fn = reward_fn
+        self.termination_fn = termination_fn
+        self.cost_fn = cost_fn
+        self.device = as_device(device)
+        self._declared = dict(columns or {})
         self.metrics: dict[str, float] = {}
-        self._state: _Fitted | None = None
+        self._state: KernelState | None = None
         self._saved_with: list[str] = []  # functions that a loaded file could not hold
 
     def fit(self, data: Transitions, *, warm: bool = True) -> Self:
@@ -129,39 +103,33 @@ class TransitionKernel:
         A refit starts from the last one unless `warm` is False, or the data has changed much in
         scale or kind. If it is interrupted, the kernel stays as it was.
         """
-        _require_transitions("fit", data)
+        data, found = check(data)
         if len(data) < MIN_TRANSITIONS:
             raise ValueError(f"Give at least {MIN_TRANSITIONS} transitions, and better hundreds.")
-        warn_of_codes(data)
-        data, autoreset = _without_reset_rows(data, None)
-        record = EpisodeRecord(data[:1].flat()[0][:0], autoreset=autoreset)
-        record = replace(record, hidden_limit=hidden_limit(data))
-        if record.hidden_limit:
-            warnings.warn(
-                f"Episodes terminate after {record.hidden_limit} steps, and nothing in the state "
-                "shows why. That is taken as a time limit. Report it as truncated, or, if it is "
-                "part of the task, put the time in the observation.",
-                stacklevel=3,
-            )
-        data = record.corrected(data)
-        measured, given = _measured(data, record.after(data)) or data, Given.of(data)
-        steps, codecs = Dataset.of(measured), _codecs(data)
-        recipe = self._recipe(codecs, data._schema)
+        blank = EpisodeRecord(
+            data[:1].flat()[0][:0], hidden_limit=found.hidden_limit, autoreset=found.autoreset
+        )
+        episodes = blank.after(data)
+        measured = _measured(data, episodes) or data
+        steps = Dataset.of(measured)
+        recipe = self._recipe(_codecs(data), data.schema)
+        last = self._state.learner if warm and self._state else None
         learner: NeuralModel | Counts
-        if countable(*codecs):
-            learner = Counts.fit(steps, codecs)
+        if countable(*recipe.codecs):
+            learner = Counts.fit(steps, recipe.codecs)
+        elif isinstance(last, NeuralModel):
+            learner = last.refit(steps, recipe)
         else:
-            last = self._state.learner if warm and self._state else None
-            previous = last.warm_start if isinstance(last, NeuralModel) else None
-            learner = NeuralModel.fit(steps, recipe, previous)
-        episodes = replace(record.after(data), starts=record.after(measured).starts)
-        rewarded, single = data.rewards is not None, _fits_float32(data)
-        self._keep(_Fitted(learner, episodes, rewarded, data._schema, given, single))
+            learner = NeuralModel.fit(steps, recipe)
+        episodes = replace(episodes, starts=blank.after(measured).starts)
+        log = data[-KEPT_ROWS:] if data.schema.has_roles else None
+        rewarded = data.rewards is not None
+        self._keep(KernelState(learner, episodes, rewarded, data.schema, log, _fits_float32(data)))
         return self
 
     def _recipe(self, codecs: tuple[Codec, Codec], schema: Schema) -> Recipe:
-        memory = Memory(*codecs, schema)
-        names = [memory.column_names()[index] for index in range(memory.observations.dim)]
+        history = History(*codecs, schema)
+        names = [history.column_names()[index] for index in range(history.observations.dim)]
         roles = ["exogenous"] * len(schema.disturbances) + ["context"] * len(schema.context)
         by_place = dict(enumerate(roles, len(names) - len(roles)))
         declared = declared_kinds(self._declared, names)
@@ -172,15 +140,14 @@ class TransitionKernel:
 
         The kernel remembers the earlier steps. A new step's mean cost does not grow with them.
         """
-        _require_transitions("update", new)
         if (fitted := self._state) is None:
             return self.fit(new)
-        new = self._in_covering_spaces(self._in_order(new))._with_costs(fitted.schema.costs)
-        warn_of_codes(new)
-        new, autoreset = _without_reset_rows(new, fitted.episodes.autoreset)
-        new, learner = fitted.episodes.corrected(new), fitted.learner
-        episodes = replace(fitted.episodes.after(new), autoreset=autoreset)
-        given = fitted.given and Given.of(fitted.given.log + new)
+        new, found = check(new, fitted.episodes.findings)
+        fitted.schema.require_order(new.schema)
+        new = self._in_covering_spaces(new.in_order_of(*self._spaces))
+        new = fitted.episodes.corrected(new.with_costs(fitted.schema.costs))
+        episodes = replace(fitted.episodes.after(new), autoreset=found.autoreset)
+        learner = fitted.learner
         if measured := _measured(new, episodes):
             if (new.observation_space, new.action_space) == self._spaces:
                 learner = learner.update(Dataset.of(measured))
@@ -188,20 +155,23 @@ class TransitionKernel:
                 assert isinstance(learner, NeuralModel)
                 recipe = replace(learner.recipe, codecs=_codecs(new))
                 learner = NeuralModel.fit(learner.data + Dataset.of(measured), recipe)
-        self._keep(replace(fitted, learner=learner, episodes=episodes, given=given))
+        log = fitted.log and (fitted.log + new)[-KEPT_ROWS:]
+        self._keep(replace(fitted, learner=learner, episodes=episodes, log=log))
         return self
 
     def _in_covering_spaces(self, new: Transitions) -> Transitions:
         """The new steps, in spaces that hold the old ones too. Only a log's spaces may differ."""
-        fitted, given = self._fitted, (new.observation_space, new.action_space)
+        fitted = self.fitted
+        given = (new.observation_space, new.action_space)
         spaces: list[Any] = list(self._spaces)
-        if given != self._spaces and (fitted.schema.logged_bounds or new._schema.logged_bounds):
+        if given != self._spaces and (fitted.schema.logged_bounds or new.schema.logged_bounds):
             # Bounds that the user gave stay as they are, and so do the pairs that are counted.
             both = list(map(covering, spaces, given))
             fixed = not fitted.schema.logged_bounds or isinstance(fitted.learner, Counts)
             if None not in both and (both == spaces or not fixed):
                 named = dict(zip(("observation_space", "action_space"), both, strict=True))
-                new, spaces = new._with(new._arrays() | named), both
+                new = new.replace(**named)
+                spaces = both
         rewarded = new.rewards is not None
         if [new.observation_space, new.action_space] != spaces or rewarded != fitted.has_rewards:
             raise ValueError(
@@ -211,44 +181,54 @@ class TransitionKernel:
             )
         return new
 
+    def blank(self) -> "TransitionKernel":
+        """An unfitted kernel with the same settings and functions."""
+        functions = {name: getattr(self, name) for name in FUNCTIONS}
+        return TransitionKernel(
+            self.config, seed=self.seed, columns=self._declared, device=self.device, **functions
+        )
+
     @property
     def _spaces(self) -> tuple[Space, Space]:
         return self.observation_space, self.action_space
 
-    def _keep(self, fitted: _Fitted) -> None:
-        self._state, self.metrics = fitted, dict(fitted.learner.metrics)
+    def _keep(self, fitted: KernelState) -> None:
+        self._state = fitted
+        self.metrics = dict(fitted.learner.metrics)
 
     @property
-    def _fitted(self) -> _Fitted:
+    def is_fitted(self) -> bool:
+        """Whether it has learned from any data."""
+        return self._state is not None
+
+    @property
+    def fitted(self) -> KernelState:
+        """Its inside, where `ModelView` enters past the checks."""
         if self._state is None:
             raise not_fitted(self)
         return self._state
 
     @property
-    def _learner(self) -> NeuralModel | Counts:
-        return self._fitted.learner
-
-    @property
     def observation_space(self) -> Space:
         """The data's observation space."""
-        return self._learner.codecs[0].space
+        return self.fitted.learner.codecs[0].space
 
     @property
     def action_space(self) -> Space:
         """The data's action space."""
-        return self._learner.codecs[1].space
+        return self.fitted.learner.codecs[1].space
 
     @property
     def start_observations(self) -> Tensor:
         """Where the data's episodes began, shape (n, obs_dim)."""
-        return self._fitted.episodes.starts.to(self._fitted.states.dtype)
+        return self.fitted.episodes.starts.to(self.fitted.states.dtype)
 
     @property
     def visited_observations(self) -> Tensor:
         """The data's observations in order, or an even subset of them. Shape (n, obs_dim)."""
-        given = self._fitted.given
-        visited = self._learner.visited if given is None else given.steps[0]
-        return visited.to(self._fitted.states.dtype)
+        logged = self.fitted.logged_steps
+        visited = self.fitted.learner.visited if logged is None else logged[0]
+        return visited.to(self.fitted.states.dtype)
 
     @property
     def columns(self) -> Columns:
@@ -265,30 +245,32 @@ class TransitionKernel:
         | context | Likewise, and lets only the reward, the costs and the ending read it |
         | constant, copy, category | Keeps it, repeats another column, or draws one of its values |
         """
-        learner, memory = self._learner, self._fitted.memory
-        own, names = memory.observations.dim, memory.column_names()
+        learner = self.fitted.learner
+        history = self.fitted.history
+        own = history.observations.dim
+        names = history.column_names()
         kinds = learner.columns if isinstance(learner, NeuralModel) else (Column("category"),) * own
         return Columns({names[index]: kinds[index] for index in range(own)})
 
     @property
     def max_episode_steps(self) -> int | None:
         """The time limit, if the data shows one."""
-        return self._fitted.episodes.time_limit
+        return self.fitted.episodes.time_limit
 
     @property
     def has_rewards(self) -> bool:
         """False if the data had no rewards and there is no `reward_fn`: rewards are then 0."""
-        return self._fitted.has_rewards or self.reward_fn is not None
+        return self.fitted.has_rewards or self.reward_fn is not None
 
     @property
     def cost_names(self) -> tuple[str, ...]:
         """Of the columns of its outcomes' `costs`: the data's, and then any others of `cost_fn`."""
-        return tuple(dict.fromkeys([*self._fitted.schema.costs, *by_name(self.cost_fn)]))
+        return tuple(dict.fromkeys([*self.fitted.schema.costs, *by_name(self.cost_fn)]))
 
     @property
     def deterministic(self) -> bool:
         """Whether the data showed no noise, so that the atoms' spread is only the model's error."""
-        return self._learner.deterministic
+        return self.fitted.learner.deterministic
 
     def atoms(self, observations: Any, actions: Any, *, weighted: bool = False) -> Outcomes:
         """All outcomes of a batch of steps, differentiable in continuous observations and actions.
@@ -300,7 +282,7 @@ class TransitionKernel:
         there for only some steps. With `weighted` it is there for every step, and each outcome has
         its probability in `weights`, unless all are equally likely.
         """
-        out = self._atoms(*self._flatten(observations, actions), weighted)
+        out = self.fitted.atoms(self.functions, *self._flatten(observations, actions), weighted)
         return out if weighted else out.equally_likely(self.config.n_atoms)
 
     def outcome(
@@ -314,7 +296,8 @@ class TransitionKernel:
         central outcome.
         """
         levels = None if levels is None else levels.to(self.device)
-        return self._outcome(*self._flatten(observations, actions), levels, smooth)
+        steps = self._flatten(observations, actions)
+        return self.fitted.outcome(self.functions, *steps, levels, smooth)
 
     def simulate(self, data: Transitions, samples: int = 64, *, seed: int | None = None) -> Tensor:
         """Run freely on the data's actions, from the first observation of each of its episodes.
@@ -325,13 +308,14 @@ class TransitionKernel:
         spread holds the model's ignorance beside the noise.
         `seed` fixes the draws, and is the kernel's own if None.
         """
-        _require_transitions("simulate", data)
+        if not isinstance(data, Transitions):
+            raise TypeError(f"Give Transitions, got a {type(data).__name__}. See collect().")
         rng = np.random.default_rng(self.seed if seed is None else resolve_seed(seed))
         samples = count("samples", samples)
-        data = self._in_order(self._fitted.memory.stacked(data))
+        data = data.aligned(self.fitted.history)
         observations, actions = self._flatten(data.observations, data.actions)
         logged = data.flat()[2].to(observations)
-        step = paths_step(self._path_step, samples, rng)
+        step = paths_step(partial(self.fitted.outcome, Functions()), samples, rng)
         return free_run(step, observations, actions, logged, given_rows(data), samples)
 
     def novelty(self, observations: Any, actions: Any) -> Tensor:
@@ -341,56 +325,11 @@ class TransitionKernel:
         most about 1 if that is so large that only a part is searched. For a kernel that
         counts it falls with the tries of the step, from 12 for none.
         """
-        return self._novelty(*self._flatten(observations, actions))
-
-    def _in_order(self, data: Transitions) -> Transitions:
-        self._fitted.schema.require_order(data._schema)
-        return data._in_order_of(*self._spaces)
-
-    @torch.no_grad()
-    def _as_modelled(self, data: Transitions) -> Transitions:
-        """Real steps with the rewards and endings that this kernel would give them."""
-        whole = EpisodeRecord(torch.empty(0), hidden_limit=self._fitted.episodes.hidden_limit)
-        data = whole.corrected(self._in_order(self._fitted.memory.stacked(data)))
-        observations, actions, successors = data.flat()
-        given = {
-            field: function(observations, actions, successors[:, None])[:, 0]
-            for field, name in zip(("rewards", "terminated"), FUNCTIONS, strict=False)
-            if (function := self._on_atoms(name))
-        }
-        given |= {"terminated": given["terminated"] > 0.5} if "terminated" in given else {}
-        return data._with(data._arrays() | given) if given else data
-
-    def _known_steps(self) -> Transitions | None:
-        """Those that the networks have learned, in order, unless only some are kept."""
-        fitted = self._fitted
-        if fitted.given:
-            return fitted.given.log
-        if not (isinstance(fitted.learner, NeuralModel) and "successors" in fitted.learner.data):
-            return None
-        known = fitted.learner.data
-        data = Transitions(
-            observations=known["observations"],
-            actions=known["actions"],
-            next_observations=known["successors"],
-            rewards=known["rewards"] if fitted.has_rewards else None,
-            terminated=known["ended"],
-            observation_space=self.observation_space,
-            action_space=self.action_space,
-            max_episode_steps=self.max_episode_steps,
-        )
-        data._schema, data.costs = fitted.schema, known.costs.numpy() if "costs" in known else None
-        return None if data.episode_starts().all() else data
-
-    def _noise_only(self) -> Self:
-        assert isinstance(self._learner, NeuralModel)
-        kernel = copy.copy(self)
-        kernel._keep(replace(self._fitted, learner=self._learner.noise_only()))
-        return kernel
+        return self.fitted.learner.novelty(*self._flatten(observations, actions), 0.0)
 
     def _flatten(self, observations: Any, actions: Any) -> tuple[Tensor, Tensor]:
-        observations = self._fitted.states.flatten(observations)
-        actions = self._learner.codecs[1].flatten(actions)
+        observations = self.fitted.states.flatten(observations)
+        actions = self.fitted.learner.codecs[1].flatten(actions)
         if len(observations) != len(actions):
             raise ValueError(
                 f"Give one action for each observation, got {len(observations)} observations and "
@@ -398,50 +337,12 @@ class TransitionKernel:
             )
         return observations.to(self.device), actions.to(self.device)
 
-    # These four take what `_flatten` gives. `ModelView` enters here.
-
-    def _atoms(self, observations: Tensor, actions: Tensor, weighted: bool = True) -> Outcomes:
-        out = self._learner.atoms(observations, actions, self._on_atoms("termination_fn"), weighted)
-        return self._paid(observations, actions, out)
-
-    def _outcome(
-        self,
-        observations: Tensor,
-        actions: Tensor,
-        levels: Tensor | None,
-        smooth: bool,
-        logged: Tensor | None = None,
-    ) -> Outcomes:
-        ends = self._on_atoms("termination_fn")
-        out = self._learner.outcome(observations, actions, levels, smooth, ends, logged=logged)
-        return self._paid(observations, actions, out)
-
-    def _path_step(
-        self, observations: Tensor, actions: Tensor, logged: Tensor, levels: Tensor, paths: Tensor
-    ) -> Tensor:
-        replayed = logged if self._fitted.given else None
-        out = self._learner.outcome(observations, actions, levels, True, None, paths, replayed)
-        return out.next_observations[:, 0]
-
-    def _novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
-        return self._learner.novelty(observations, actions, floor)
-
-    def _paid(self, observations: Tensor, actions: Tensor, out: Outcomes) -> Outcomes:
-        steps = (
-            observations,
-            actions.to(observations) if self._fitted.single else actions,
-            out.next_observations,
-        )
-        if (reward_fn := self._on_atoms("reward_fn")) is not None:
-            out = replace(out, rewards=reward_fn(*steps))
-        if (cost_fn := self._on_atoms("cost_fn")) is not None:
-            learned = () if out.costs is None else out.costs.unbind(-1)
-            costs = dict(zip(self._fitted.schema.costs, learned, strict=True)) | cost_fn(*steps)
-            out = replace(out, costs=torch.stack([*costs.values()], -1))
-        return out
+    @property
+    def functions(self) -> Functions:
+        """The user's, as `KernelState` takes them."""
+        return Functions(*map(self._on_atoms, FUNCTIONS))
 
     def _on_atoms(self, name: str) -> Any:
-        """The user's function of this name, for next observations (B, N, obs_dim), or None."""
         if (given := getattr(self, name)) is None:
             if name in self._saved_with:
                 raise ValueError(f"This model was saved with a {name}. Pass it to load, or set it.")
@@ -449,7 +350,7 @@ class TransitionKernel:
         function: Any = partial(apply_to_atoms, name, given)
         if name == "cost_fn":
             function = partial(known_costs, by_name(given))
-        return partial(_of_the_present, function, self._fitted.memory.shown.dim)
+        return partial(_of_the_present, function, self.fitted.history.shown.dim)
 
     def to_state(self) -> storage.State:
         """Everything but the functions, in terms that `storage.save` takes."""
@@ -473,7 +374,7 @@ class TransitionKernel:
             "episodes": vars(fitted.episodes),
             "has_rewards": fitted.has_rewards,
             "legend": vars(fitted.schema),
-            "given": fitted.given and fitted.given.to_state(),
+            "log": fitted.log and fitted.log.to_state(),
             "single": fitted.single,
         }
 
@@ -483,7 +384,7 @@ class TransitionKernel:
         options = {"seed": state["seed"], "columns": dict(state["declared"])} | options
         kernel = cls(DynamicsConfig(**state["config"]), **options)
         kernel._saved_with = state["functions"]
-        if kernel.reward_fn is None and state.get("target"):
+        if kernel.reward_fn is None and state["target"]:
             kernel.reward_fn = Target(**state["target"])
         if "episodes" not in state:
             return kernel
@@ -491,12 +392,13 @@ class TransitionKernel:
             Codec(space_from_state(state["observation_space"])),
             Codec(space_from_state(state["action_space"]), "actions"),
         )
-        kind = MODELS.get(state["model"]) or resolve_name(OLDER_MODELS)[state["model"]]
-        episodes, schema = EpisodeRecord(**state["episodes"]), Schema(**state.get("legend", {}))
+        kind = MODELS[state["model"]]
+        episodes = EpisodeRecord(**state["episodes"])
+        schema = Schema(**state["legend"])
         learner = kind.from_state(state, kernel._recipe(codecs, schema))
-        given = Given.from_state(state["given"]) if state.get("given") else None
+        log = state["log"] and Transitions.from_state(state["log"])
         kernel._keep(
-            _Fitted(learner, episodes, state["has_rewards"], schema, given, state["single"])
+            KernelState(learner, episodes, state["has_rewards"], schema, log, state["single"])
         )
         return kernel
 
@@ -525,13 +427,8 @@ class TransitionKernel:
 def _of_the_present(
     function: StepFunction, columns: int, states: Tensor, actions: Tensor, successors: Tensor
 ) -> Tensor:
-    """The user wrote the function for the environment's observations, not for an agent's memory."""
+    """The user wrote the function for the environment's observations, without any history."""
     return function(states[:, :columns], actions, successors[..., :columns])
-
-
-def _require_transitions(method: str, data: Any) -> None:
-    if not isinstance(data, Transitions):
-        raise TypeError(f"{method} takes Transitions, got a {type(data).__name__}. See collect().")
 
 
 def _codecs(data: Transitions) -> tuple[Codec, Codec]:
@@ -541,7 +438,7 @@ def _codecs(data: Transitions) -> tuple[Codec, Codec]:
 def _fits_float32(data: Transitions) -> bool:
     """Whether these are a table's steps, and float32 resolves a small share of a typical one."""
     before, actions, after = data.flat()
-    if not data._schema.observations or before.dtype == torch.float32:
+    if not data.schema.observations or before.dtype == torch.float32:
         return False
     moves = (after - before).square().mean(0).sqrt()
     spreads = torch.cat([moves.where(moves > 0, before.std(0)), actions.std(0)])
@@ -550,21 +447,12 @@ def _fits_float32(data: Transitions) -> bool:
     return bool(((errors <= RESOLUTION * spreads) | (values.std(0) == 0)).all())
 
 
-def _without_reset_rows(
-    data: Transitions, known: resets.Autoreset | None
-) -> tuple[Transitions, resets.Autoreset | None]:
-    """The rows that are steps, and how the data holds resets. That may be `known` already."""
-    if (autoreset := known or resets.find_autoreset(data)) and not known:
-        warnings.warn(resets.ADVICE[autoreset], stacklevel=4)
-    return data[~resets.rows_after_ends(data)] if autoreset == "next step" else data, autoreset
-
-
 def _measured(data: Transitions, episodes: EpisodeRecord) -> Transitions | None:
     """The steps to learn from, if any.
 
     A made-up past would teach false steps. But in short episodes it is part of the task.
     """
-    padded = data._padded()
+    padded = data.padded()
     if padded.any() and data.history <= MOST_PADDING * episodes.longest:
         if padded.all():
             return None

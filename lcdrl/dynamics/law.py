@@ -20,7 +20,9 @@ from lcdrl.dynamics.tail import Tail
 from lcdrl.estimator.networks import LipNet, StdNet
 from lcdrl.nn import ParallelNetworks, mlp
 
-ATOM_WIDTH, ATOM_DEPTH, SIDE_WIDTH = 64, 2, 24
+ATOM_WIDTH = 64
+ATOM_DEPTH = 2
+SIDE_WIDTH = 24
 LOG_SCALE_RANGE = 4.0  # the scale stays within a factor e⁴ of its typical value
 NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not called noise
 STRETCHES = 4  # of the data, whose mean errors a free run may keep
@@ -95,7 +97,7 @@ class Law(nn.Module):
             cross from one mode to another. Shape (n_atoms,).
         random: Whether it has noise or jumps by chance, and not only the members' error.
         typical_atoms: Those at the middle of the data, which serve everywhere if it has not.
-        drifts: No error, and then the mean one in each of the `STRETCHES`. (views, targets).
+        drifts: No error, and then the mean one in each of the `STRETCHES`. (paths, targets).
     """
 
     linear: Tensor
@@ -114,20 +116,26 @@ class Law(nn.Module):
 
     def __init__(self, block: Block, n_targets: int, layout: Layout) -> None:
         super().__init__()
-        self.block, self.n_conditions, self.lagged = block, len(block.reads), bool(layout.lags)
+        self.block = block
+        self.n_conditions = len(block.reads)
+        self.lagged = bool(layout.lags)
         self.random = True
         n_inputs = len(block.reads) + len(block.causes) + block.n_anchors
-        self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets))
-        self.register_buffer("bend", torch.zeros(n_inputs, n_targets))
-        self.register_buffer("low", torch.full((n_inputs,), -torch.inf))
-        self.register_buffer("high", torch.full((n_inputs,), torch.inf))
-        self.register_buffer("whitening", torch.eye(n_inputs))
+        self.register_buffer("linear", torch.zeros(n_inputs + 1, n_targets, dtype=torch.float32))
+        self.register_buffer("bend", torch.zeros(n_inputs, n_targets, dtype=torch.float32))
+        self.register_buffer("low", torch.full((n_inputs,), -torch.inf, dtype=torch.float32))
+        self.register_buffer("high", torch.full((n_inputs,), torch.inf, dtype=torch.float32))
+        self.register_buffer("whitening", torch.eye(n_inputs, dtype=torch.float32))
         for name in ("unit", "located", "errors", "spread"):
-            self.register_buffer(name, torch.ones(n_targets))
+            self.register_buffer(name, torch.ones(n_targets, dtype=torch.float32))
         self.register_buffer("order", torch.arange(layout.n_atoms))
-        self.register_buffer("masses", torch.full((layout.n_atoms,), 1 / layout.n_atoms))
-        self.register_buffer("typical_atoms", torch.zeros(layout.n_atoms, n_targets))
-        self.register_buffer("drifts", torch.zeros(1 + STRETCHES, n_targets))
+        self.register_buffer(
+            "masses", torch.full((layout.n_atoms,), 1 / layout.n_atoms, dtype=torch.float32)
+        )
+        self.register_buffer(
+            "typical_atoms", torch.zeros(layout.n_atoms, n_targets, dtype=torch.float32)
+        )
+        self.register_buffer("drifts", torch.zeros(1 + STRETCHES, n_targets, dtype=torch.float32))
         # A few columns that no action moves need less than the rest.
         width = (
             layout.width
@@ -186,26 +194,28 @@ class Law(nn.Module):
         present = [part for part in parts if part is not None]
         return torch.cat(present, 1) if len(present) > 1 else conditions
 
-    def centre(self, x: Tensor, z: Tensor, views: Tensor | None = None) -> Tensor:
+    def centre(self, x: Tensor, z: Tensor, paths: Tensor | None = None) -> Tensor:
         """The targets with no noise, shape (batch, targets).
 
         Args:
-            views: For each row, view v takes member v mod members, and drift v // members.
+            paths: For each row, view v takes member v mod members, and drift v // members.
         """
         each = self.members(z)
-        if views is None:
+        if paths is None:
             location = each.mean(0) * self.located
         else:
-            location = each[views % len(each), torch.arange(len(x), device=x.device)]
-            location = location * self.located + self.drifts[views // len(each) % len(self.drifts)]
+            location = each[paths % len(each), torch.arange(len(x), device=x.device)]
+            location = location * self.located + self.drifts[paths // len(each) % len(self.drifts)]
         return torch.addcmul(self.trend(x), self.unit, location)
 
     def forward(
-        self, conditions: Tensor, causes: Tensor | None, choice: Choice, views: Tensor | None
+        self, conditions: Tensor, causes: Tensor | None, choice: Choice, paths: Tensor | None
     ) -> Tensor:
         """The targets (batch, n, targets), for conditions (batch, ·) and causes (batch, n, ·)."""
         batch, n = choice.ranks.shape
-        ranks, regimes, passes = self.order[choice.ranks], choice.regimes.flatten(), None
+        ranks = self.order[choice.ranks]
+        regimes = choice.regimes.flatten()
+        passes = None
         rows: Tensor | slice = slice(None)
         if n > 1:
             rows = torch.arange(batch, device=conditions.device).repeat_interleave(n)
@@ -216,16 +226,20 @@ class Law(nn.Module):
                 pairs, passes = (
                     (rows * n_regimes + regimes).view(batch, n).unique(return_inverse=True)
                 )
-                rows, regimes = pairs // n_regimes, pairs % n_regimes
+                rows = pairs // n_regimes
+                regimes = pairs % n_regimes
         x = self.inputs(conditions[rows], None if causes is None else causes.flatten(0, 1), regimes)
         z = self.read(x)
-        centre = self.centre(x, z, None if views is None else views[rows])
+        centre = self.centre(x, z, None if paths is None else paths[rows])
         if not self.random:  # the members' error is worth neither LipNet's time nor a gradient
-            scale, atoms = self.scale(z.detach()), self.typical_atoms[ranks]
+            scale = self.scale(z.detach())
+            atoms = self.typical_atoms[ranks]
         elif passes is None:
-            scale, atoms = self.scale(z), self.atoms(z, ranks.flatten()).view(batch, n, -1)
+            scale = self.scale(z)
+            atoms = self.atoms(z, ranks.flatten()).view(batch, n, -1)
         else:
-            scale, atoms = self.scale(z), self.atoms(z)[passes, ranks]
+            scale = self.scale(z)
+            atoms = self.atoms(z)[passes, ranks]
         centre, scale = (
             own.view(batch, n, -1) if passes is None else own[passes] for own in (centre, scale)
         )
@@ -262,10 +276,8 @@ class Law(nn.Module):
 
     def ordinary(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
         """Atoms. If `weighted`, each gets an even share of the levels, and a rare regime more."""
-        regimes, log_weights = (
-            torch.zeros_like(levels, dtype=torch.long),
-            torch.zeros_like(levels).float(),
-        )
+        regimes = torch.zeros_like(levels, dtype=torch.long)
+        log_weights = torch.zeros_like(levels).float()
         chances = torch.ones_like(log_weights[:, :1])
         if self.jumps is not None:
             log_chances = self.jumps(self.inside(conditions))
@@ -286,7 +298,8 @@ class Law(nn.Module):
         log_shares = self.tail.log_shares(self.inside(conditions))
         sizes = (self.tail.residuals * self.unit).norm(dim=1) ** weighted
         steps = _split(log_shares.detach().exp() * sizes, levels)[0]
-        regimes, log_weights = self.tail.regimes[steps], log_shares.gather(1, steps)
+        regimes = self.tail.regimes[steps]
+        log_weights = log_shares.gather(1, steps)
         return Choice(regimes, torch.zeros_like(steps), steps, log_weights, 1 / sizes[steps])
 
 

@@ -154,7 +154,8 @@ def find_layout(
         n_costs=data.costs.shape[1],
         clock=find_clock(before, after, data["ended"]),
     )
-    blocks, anchors = [], []
+    blocks = []
+    anchors = []
     for reads, causes, owns in _groups(layout, actions.n_features):
         if causes:  # they cost a pass of the networks for each outcome
             inputs = torch.cat([before, actions.features(data["actions"]).to(before)], 1)[:, reads]

@@ -38,7 +38,9 @@ def weighted_choice(laws: list[Law], index: int, conditions: Tensor, levels: Ten
     The first group is ordinary in every law. Each other is rare in one, ordinary in those before
     it, and drawn freely in those after it.
     """
-    law, groups, choices = laws[index], _groups(laws), []
+    law = laws[index]
+    groups = _groups(laws)
+    choices = []
     chance = law.rare_chance(conditions)
     for rare_in, own in zip(groups, levels.split([*groups.values()], 1), strict=True):
         # One law leads a group. Two uneven weights would leave a few outcomes to stand for all.
@@ -48,10 +50,12 @@ def weighted_choice(laws: list[Law], index: int, conditions: Tensor, levels: Ten
             choices.append(law.choose(conditions, own))
             continue
         if rare_in == index:
-            choice, mass = law.rare(conditions, own, weighted=True), chance
+            choice = law.rare(conditions, own, weighted=True)
+            mass = chance
         else:
             uneven = rare_in is None and (leads or law.jumps is not None)
-            choice, mass = law.ordinary(conditions, own, weighted=uneven), 1 - chance
+            choice = law.ordinary(conditions, own, weighted=uneven)
+            mass = 1 - chance
         weights = F.normalize(choice.weights, p=1) * mass.detach() * (own.shape[1] if index else 1)
         log_weights = choice.log_weights + mass.log()
         choices.append(choice._replace(log_weights=log_weights, weights=weights))

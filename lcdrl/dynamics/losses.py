@@ -21,7 +21,8 @@ from lcdrl.estimator.transport import Sinkhorn, in_order, sinkhorn_cost
 
 REACH = 1.0  # in scales; an outcome that is further from every atom is rare
 RARE_WEIGHT = 0.1  # of such an outcome in the scores, so that only a common one draws an atom
-TRANSPORT_WEIGHT, PLAN = 0.3, Sinkhorn(epsilon=0.05, iterations=10, gamma=0.5)
+TRANSPORT_WEIGHT = 0.3
+PLAN = Sinkhorn(epsilon=0.05, iterations=10, gamma=0.5)
 SOFTENING = 0.02  # of the energy score, in scales
 
 
@@ -52,7 +53,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, examples: Examples, law: Law) -> "Residuals":
         """Under the network as it stands."""
-        targets, location = examples.of(law), examples.fit(law).location
+        targets = examples.of(law)
+        location = examples.fit(law).location
         about = ((own - location)[..., None] for own in (targets.y, targets.low, targets.high))
         return cls._make((targets.z, *about, targets.free[..., None]))
 
@@ -104,7 +106,8 @@ class Batch(NamedTuple):
 
 def model_loss(network: Dynamics, batch: Batch) -> tuple[Tensor, Tensor | None]:
     """The whole loss, and the paper's part of it if that was taken."""
-    terms, transport = head_losses(network, batch.heads), None
+    terms = head_losses(network, batch.heads)
+    transport = None
     for law, rows, scored in zip(network.laws, batch.members, batch.atoms, strict=True):
         bounded = network.is_bounded(law)
         if law.members.learns:
@@ -112,7 +115,8 @@ def model_loss(network: Dynamics, batch: Batch) -> tuple[Tensor, Tensor | None]:
         if law.jumps is not None and law.jumps.members.learns:
             terms.append(jump_loss(law.jumps.members(rows.targets.conditions), rows))
         if scored is not None:
-            n, atoms = len(scored.rows.z), law.atoms(torch.cat([scored.rows.z, scored.queries]))
+            n = len(scored.rows.z)
+            atoms = law.atoms(torch.cat([scored.rows.z, scored.queries]))
             terms.append(score_loss(atoms[:n], scored.rows, law, bounded))
             if len(scored.neighbours):
                 transport = transport_loss(atoms[n:], scored)
@@ -126,9 +130,12 @@ def member_loss(locations: Tensor, batch: MemberBatch, bounded: bool) -> Tensor:
     It is linear between the quantiles, with the slope ½ - F(y). Beside sharp modes that places a
     location far better than the squared error would.
     """
-    targets, n = batch.targets, len(batch.noise)
+    targets = batch.targets
+    n = len(batch.noise)
     quantiles = locations.detach() + batch.noise
-    levels = (torch.arange(n, device=locations.device).view(n, 1, 1, 1) + 0.5) / n
+    levels = (
+        torch.arange(n, device=locations.device, dtype=torch.float32).view(n, 1, 1, 1) + 0.5
+    ) / n
     slopes = ((quantiles - targets.y).sign() + 1) / 2 - levels
     if bounded:  # a quantile beyond a bound is on it, however far beyond
         slopes = slopes * ((quantiles > targets.low) & (quantiles < targets.high))
@@ -149,20 +156,23 @@ def score_loss(atoms: Tensor, batch: Residuals, law: Law, bounded: bool) -> Tens
     energy = soft_energy_score(joint, torch.zeros_like(joint[:, :1]), SOFTENING, root=True)
     scores = crps(misses).sum(1) + misses.shape[1] ** 0.5 * energy
     rare = is_rare(misses.detach(), scale.detach(), law)
-    return (scores * (1 - (1 - RARE_WEIGHT) * rare)).mean() / 2
+    return (scores * (1 - (1 - RARE_WEIGHT) * rare.float())).mean() / 2
 
 
 def crps(misses: Tensor) -> Tensor:
     """E|X - y| - ½ E|X - X′|, from X - y for n equally likely X: (..., n) to (...)."""
-    ordered, n = in_order(misses), misses.shape[-1]
-    levels = (torch.arange(n, device=misses.device) + 0.5) / n
+    ordered = in_order(misses)
+    n = misses.shape[-1]
+    levels = (torch.arange(n, device=misses.device, dtype=torch.float32) + 0.5) / n
     return (ordered * (ordered.detach().sign() + (1 - 2 * levels))).mean(-1)
 
 
 def is_rare(misses: Tensor, scale: Tensor, law: Law) -> Tensor:
     """Whether some column is far from all the atoms, from (rows, targets, n) in scales."""
     floor = NOISE_FLOOR / (law.unit.clamp(min=LEAST_UNIT) * scale)
-    reach = REACH + law.noisy.sum().clamp(min=1).log10() / 2  # of many columns, one is often far
+    reach = (
+        REACH + law.noisy.float().sum().clamp(min=1).log10() / 2
+    )  # of many columns, one is often far
     return (misses.abs().amin(2) > reach + floor).any(1)
 
 
@@ -194,7 +204,8 @@ def jump_loss(logits: Tensor, batch: MemberBatch) -> Tensor:
 
 def head_losses(network: Dynamics, batch: HeadBatch) -> list[Tensor]:
     """The log loss of whether an event happens, and the absolute error of each size."""
-    (outcomes, ended, certain, costs), terms = batch.events, []
+    (outcomes, ended, certain, costs) = batch.events
+    terms = []
     log_loss = F.binary_cross_entropy_with_logits
     if batch.reward_weights is not None:
         misses = network.reward(outcomes)[:, 0] - batch.rewards
@@ -205,7 +216,8 @@ def head_losses(network: Dynamics, batch: HeadBatch) -> list[Tensor]:
             misses = (ending.bonus(outcomes) - batch.bonuses) / ending.sizes[3]
             terms.append((misses.abs() * ended).mean())
     if network.costs is not None:
-        paid, known = costs > 0, batch.weights[:, None] * costs.isfinite()
+        paid = costs > 0
+        known = batch.weights[:, None] * costs.isfinite()
         terms.append(log_loss(network.costs.odds(outcomes), paid.float(), known))
         sizes = (costs / network.costs.sizes[1]).log().where(paid, 0)
         terms.append(((network.costs.size(outcomes) - sizes).abs() * paid).mean())

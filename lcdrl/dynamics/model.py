@@ -40,6 +40,13 @@ class Outcomes:
     weights: Tensor | None = None
     costs: Tensor | None = None
 
+    def to(self, device: torch.device) -> "Outcomes":
+        """The same outcomes on a device."""
+        if self.rewards.device == device:
+            return self
+        moved = {name: part.to(device) for name, part in vars(self).items() if part is not None}
+        return Outcomes(**moved)
+
     def select(self, index: Tensor) -> "Outcomes":
         """The atoms at `index`, shape (B, n), as equally likely ones."""
         return Outcomes(
@@ -74,7 +81,7 @@ class Outcomes:
 
     def equally_likely(self, n: int) -> "Outcomes":
         """These outcomes if they have no weights, and otherwise n that stand for them."""
-        levels = (torch.arange(n).expand(len(self.rewards), -1) + 0.5) / n
+        levels = (torch.arange(n, dtype=torch.float32).expand(len(self.rewards), -1) + 0.5) / n
         return self if self.weights is None else self.at(levels)
 
 

@@ -65,22 +65,25 @@ class Dynamics(nn.Module):
 
     def __init__(self, states: Codec, actions: Codec, layout: Layout) -> None:
         super().__init__()
-        self.states, self.actions, self.layout = states, actions, layout
+        self.states = states
+        self.actions = actions
+        self.layout = layout
         n_states = states.n_features
         n_inputs = n_states + actions.n_features
         n_outcomes = n_inputs + 2 * n_states
         self.inputs = Standardiser(n_inputs)
         self.targets = Standardiser(n_states + 1)
         self.outcomes = Standardiser(n_outcomes)
-        self.register_buffer("incremental", torch.ones(n_states))
-        self.register_buffer("always_ends", torch.zeros(()))
+        self.register_buffer("incremental", torch.ones(n_states, dtype=torch.float32))
+        self.register_buffer("always_ends", torch.zeros((), dtype=torch.float32))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
-        self.register_buffer("outcome_range", torch.zeros(2, n_outcomes))
+        self.register_buffer("outcome_range", torch.zeros(2, n_outcomes, dtype=torch.float32))
         self.register_buffer("random", torch.tensor(False))
         kinds = [(c.gap, c.origin, c.low, c.high) for c in layout.features]
         table = torch.tensor(kinds, dtype=torch.float64).T
         loose = states.one_hot | torch.tensor([c.form == "angle" for c in layout.features])
-        table[2, loose], table[3, loose] = -torch.inf, torch.inf
+        table[2, loose] = -torch.inf
+        table[3, loose] = torch.inf
         for name, row in (("gaps", table[0]), ("origins", table[1]), ("bounds", table[2:])):
             self.register_buffer(name, row, persistent=False)
 
@@ -91,7 +94,8 @@ class Dynamics(nn.Module):
         self.reward = Head(n_outcomes)
         self.ending = Ending(n_outcomes, n_states) if layout.ends else None
         self.costs = Costs(n_outcomes, layout.n_costs) if layout.n_costs else None
-        self.reads_outcome, self._has_whole = False, bool(states.whole.any())
+        self.reads_outcome = False
+        self._has_whole = bool(states.whole.any())
         self.register_load_state_dict_post_hook(Dynamics._note_reward)
 
     def _note_reward(self, *_: Any) -> None:
@@ -175,7 +179,8 @@ class Dynamics(nn.Module):
     def allowed(self, after: Tensor) -> Tensor:
         """Features (..., states) on their levels and within their bounds. Gradients pass levels."""
         if any(column.gap for column in self.layout.columns):
-            gaps, origins = self.gaps.to(after), self.origins.to(after)
+            gaps = self.gaps.to(after)
+            origins = self.origins.to(after)
             level = origins + gaps * ((after.detach() - origins) / gaps).round()
             after = (level + (after - after.detach())).where(gaps > 0, after)
         return wrapped(after.clamp(*self.bounds.to(after)), self.layout.angles)
@@ -188,7 +193,8 @@ class Dynamics(nn.Module):
     def must_end(self, after: Tensor) -> Tensor:
         """Whether next features (..., states) are past a border or the deadline, shape (...)."""
         assert self.ending is not None
-        past, clock = self.ending.beyond(after), self.layout.clock
+        past = self.ending.beyond(after)
+        clock = self.layout.clock
         return past if clock is None else past | (clock.steps_left(after.detach()) <= 0)
 
     def forward(
@@ -200,7 +206,7 @@ class Dynamics(nn.Module):
         termination_fn: StepFunction | None = None,
         *,
         weighted: bool = False,
-        views: Tensor | None = None,
+        paths: Tensor | None = None,
         replayed: tuple[list[int], Tensor] | None = None,
     ) -> Outcomes:
         """One step. It trusts its inputs, and for n = 1 it is one graph of PyTorch.
@@ -211,17 +217,19 @@ class Dynamics(nn.Module):
             smooth: Give termination as a probability, and weigh its bonus and any costs by theirs.
             termination_fn: Replaces the learned termination. Its arguments keep the outcomes' axis.
             weighted: Give what is rare outcomes of its own, at the `weighted_levels`.
-            views: See `Law.centre`. Shape (B,).
+            paths: See `Law.centre`. Shape (B,).
             replayed: Some features, and logged next observations (B, obs_dim) that give them.
         """
-        inputs, before = self.features(observations, actions), self.states.features(observations)
+        inputs = self.features(observations, actions)
+        before = self.states.features(observations)
         levels = None if levels is None else levels.double()
         known = self.known(observations, actions, before)
-        drawn = self._draw(inputs, before, known, levels, weighted, views, replayed)
+        drawn = self._draw(inputs, before, known, levels, weighted, paths, replayed)
         after, rewards, regimes, log_weights, weights = drawn
         # `allowed` has kept to the space, unless that has categories or whole numbers.
         successors = self.states.from_features(after) if self._has_whole else after
-        after, last = self.states.features(successors), self.laws[-1]
+        after = self.states.features(successors)
+        last = self.laws[-1]
 
         if self.reads_outcome or self.ending or self.costs:
             repeated = inputs[:, None].expand(-1, after.shape[1], -1)
@@ -263,13 +271,15 @@ class Dynamics(nn.Module):
         known: Tensor,
         levels: Tensor | None,
         weighted: bool,
-        views: Tensor | None,
+        paths: Tensor | None,
         replayed: tuple[list[int], Tensor] | None,
     ) -> Drawn:
         """From each law in turn. The arguments are those of `forward`, as features."""
-        x, before = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT), before[:, None]
+        x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
+        before = before[:, None]
         after = known[:, None].expand(-1, 1 if levels is None else levels.shape[1], -1)
-        log_weights, weights = [], None
+        log_weights = []
+        weights = None
         for index, law in enumerate(self.laws):
             conditions = x if law.n_conditions == x.shape[1] else x[:, law.block.reads]
             causes = self.causes(law, before, after)
@@ -281,7 +291,8 @@ class Dynamics(nn.Module):
                     weights = choice.weights if weights is None else weights * choice.weights
                 else:
                     choice = law.choose(conditions, mixed(levels, index))
-                standard, regimes = law(conditions, causes, choice, views), choice.regimes
+                standard = law(conditions, causes, choice, paths)
+                regimes = choice.regimes
                 if law.jumps is not None or len(law.tail):
                     log_weights.append(choice.log_weights)
             after = self._moved(law, before, after, standard, regimes)
@@ -303,7 +314,8 @@ class Dynamics(nn.Module):
         self, law: Law, before: Tensor, after: Tensor, standard: Tensor, regimes: Tensor
     ) -> Tensor:
         """The next features (B, n, states), with those of one law from its targets."""
-        n_owns, whole = len(law.block.owns), len(law.block.owns) == after.shape[2]
+        n_owns = len(law.block.owns)
+        whole = len(law.block.owns) == after.shape[2]
         places = slice(n_owns) if whole else list(law.block.owns)
         centre, scale = (own[places].to(after) for own in (self.targets.centre, self.targets.scale))
         start = torch.addcmul(centre, before[..., places], self.incremental[places])
@@ -335,5 +347,6 @@ class Dynamics(nn.Module):
 
 def limited(rewards: Tensor, limits: Tensor, deviation: Tensor) -> Tensor:
     """Move rewards that are near or past a hard limit onto it."""
-    (low, high), margin = limits.to(rewards).unbind(), LIMIT_MARGIN * deviation
+    (low, high) = limits.to(rewards).unbind()
+    margin = LIMIT_MARGIN * deviation
     return low.where(rewards < low + margin, high.where(rewards > high - margin, rewards))

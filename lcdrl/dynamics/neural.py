@@ -15,7 +15,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import calibration
 from lcdrl.dynamics.columns import Column, find_columns
 from lcdrl.dynamics.config import DynamicsConfig
-from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, evenly, held_out_rows
+from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, held_out_rows
 from lcdrl.dynamics.examples import Examples
 from lcdrl.dynamics.law import BELOW_ONE
 from lcdrl.dynamics.layout import Layout, find_layout
@@ -26,6 +26,7 @@ from lcdrl.dynamics.review import has_new_shock, review
 from lcdrl.dynamics.scores import StepUnits
 from lcdrl.dynamics.trainer import Trainer
 from lcdrl.dynamics.uncertainty import HELD_OUT, Support
+from lcdrl.nn import evenly
 from lcdrl.seeding import SeededWeights, draw_seed
 from lcdrl.storage import State
 
@@ -35,9 +36,14 @@ WARM = 0.5  # the factor on the steps and the rates of a refit
 CONTINUING = 0.1  # the same for a network that is up to date, once it is calibrated anew
 UPDATING = 0.4  # the factor on the rates in `update`, whose running average takes out the jitter
 REFIT_GROWTH = 0.15  # one batch that adds this share of the data is worth a whole refit
-CALIBRATION_GROWTH, REVIEW_GROWTH = 1.5, 1.1  # by which the data grows between those
-SMALL_DATA, MOST_PACE = 1000, 3  # less data is worth more steps for each transition
-SCORED_ROWS, REMEMBERED_SCORES = 1000, 500
+# By which the data grows between those
+CALIBRATION_GROWTH = 1.5
+REVIEW_GROWTH = 1.1
+# Less data is worth more steps for each transition
+SMALL_DATA = 1000
+MOST_PACE = 3
+SCORED_ROWS = 1000
+REMEMBERED_SCORES = 500
 OUTCOMES_AT_ONCE = 2**14  # bounds the memory of `atoms`
 DITHER = 3.0  # see `_even_levels`
 
@@ -124,10 +130,15 @@ class NeuralModel:
         model.metrics = {"loss": trainer.transport} | scores
         return model
 
+    def refit(self, data: Dataset, recipe: Recipe) -> "NeuralModel":
+        """Learn all of `data`, going on from this network if it suits that."""
+        return self.fit(data, recipe, self.network)
+
     @torch.no_grad()
     def update(self, new: Dataset) -> "NeuralModel":
         """Learn the new rows too. The result is this model or its successor."""
-        network, rows = self.network, len(self.data) + len(new)
+        network = self.network
+        rows = len(self.data) + len(new)
         if len(new) >= REFIT_GROWTH * len(self.data):
             return self.fit(self.data + new, self.recipe, network)
         # An average over the latest rows, each scored before it is learned.
@@ -139,7 +150,8 @@ class NeuralModel:
             model.metrics |= scores
             return model
 
-        trainer, stride = self._trainer, self.support.stride
+        trainer = self._trainer
+        stride = self.support.stride
         kept = Examples(network, new, torch.arange(len(new))[-len(self.data) % stride :: stride])
         self.support = self.support.with_points(network.place(kept.inputs))
         self.data.extend(new)
@@ -166,9 +178,9 @@ class NeuralModel:
         return self.network.layout.columns
 
     @property
-    def warm_start(self) -> Dynamics | None:
-        """What a refit may go on from."""
-        return self.network
+    def steps(self) -> Dataset | None:
+        """Those that it has learned."""
+        return self.data
 
     @property
     def visited(self) -> Tensor:
@@ -205,7 +217,8 @@ class NeuralModel:
         Without weights, an outcome that is rarer than 1/n can only be there for some steps. So the
         place within the shares moves with the step, and over many steps its share is right.
         """
-        network, n = self.network, self.network.layout.n_atoms
+        network = self.network
+        n = self.network.layout.n_atoms
         x = network.inputs(network.place(network.features(observations, actions).detach()))
         place = DITHER * x.double().sum(1, keepdim=True).nan_to_num(0, 0, 0) % 1 * BELOW_ONE
         return (torch.arange(n, device=place.device) + place) / n
@@ -217,29 +230,25 @@ class NeuralModel:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        views: Tensor | None = None,
+        paths: Tensor | None = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """The outcome at each level (B,), or the central one.
 
         Args:
-            views: Numbers (B,) that each stand for one way in which the model may be wrong.
+            paths: Numbers (B,) that each stand for one way in which the model may be wrong.
             logged: Next observations, which give the columns that have a declared role.
         """
         levels = None if levels is None else levels[:, None]
         places = self.network.layout.places
         replayed = None if logged is None else ([*map(places.index, self.recipe.roles)], logged)
         step = observations, actions, levels, smooth, termination_fn
-        return self.network(*step, views=views, replayed=replayed)
+        return self.network(*step, paths=paths, replayed=replayed)
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float) -> Tensor:
         """At least `floor`, shape (B,)."""
         features = self.network.features(observations, actions)
         return self.support.novelty(self.network.place(features), floor)
-
-    def noise_only(self) -> Self:
-        """This model, whose atoms are not widened by its own error as older formats' are."""
-        return self
 
     def to_state(self) -> State:
         """In terms that `storage.save` takes, without what the kernel stores itself."""
@@ -281,8 +290,9 @@ class NeuralModel:
         """Of rows that the network has not learned, or that these members have not."""
         device = self.recipe.device
         steps = [data[name][rows].to(device) for name in ("observations", "actions")]
-        levels, views = self._even_levels(*steps), None if judges is None else judges.to(device)
-        atoms = self.network(*steps, levels, views=views).next_observations.cpu()
+        levels = self._even_levels(*steps)
+        paths = None if judges is None else judges.to(device)
+        atoms = self.network(*steps, levels, paths=paths).next_observations.cpu()
         error, energy = self._step_units.scores(atoms, data["successors"][rows])
         return {"held_out_error": error, "held_out_energy": energy}
 
@@ -300,7 +310,8 @@ def _same_parts(old: Dynamics, new: Dynamics) -> bool:
     """Whether a trained network has the spaces, sizes and anchors of a new one."""
 
     def parts(network: Dynamics) -> tuple:
-        layout, spaces = network.layout, (network.states.space, network.actions.space)
+        layout = network.layout
+        spaces = (network.states.space, network.actions.space)
         anchors = [
             law.jumps.anchors.nan_to_num(math.inf).tolist() for law in network.laws if law.jumps
         ]

@@ -7,6 +7,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from lcdrl.data.history import History
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.calibration import calibrate
@@ -20,12 +21,13 @@ from lcdrl.seeding import draw_seed
 CONFIG = DynamicsConfig(n_atoms=8, width=48, depth=2, steps=1200, held_out=1 / 3, noise="gaussian")
 
 
-class Regression(nn.Module):
+class Regressor(nn.Module):
     """A kernel whose step goes from 0 to y under the action x."""
 
     def __init__(self, network: Dynamics) -> None:
         super().__init__()
-        self.network, self.sizes = network, (network.actions.dim, network.states.dim)
+        self.network = network
+        self.sizes = (network.actions.dim, network.states.dim)
 
     @classmethod
     @torch.no_grad()
@@ -39,7 +41,8 @@ class Regression(nn.Module):
             observation_space=states,
             action_space=actions,
         )
-        data, plain = Dataset.of(steps), {index: {"quantity"} for index in range(y.shape[1])}
+        data = Dataset.of(steps)
+        plain = {index: {"quantity"} for index in range(y.shape[1])}
         recipe = Recipe(
             (Codec(states), Codec(actions)), CONFIG, 0, x.device, {}, plain, jumps=False
         )
@@ -53,7 +56,8 @@ class Regression(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """The centre of y, shape (batch, outputs)."""
-        law, x = self.network.laws[0], self._read(x)
+        law = self.network.laws[0]
+        x = self._read(x)
         return self.network.targets.inverse(law.centre(x, law.read(x)))[:, :-1]
 
     def scale(self, x: Tensor) -> Tensor:
@@ -72,8 +76,9 @@ class LoggedReward:
     def fit(cls, data: Transitions, rng: np.random.Generator) -> Self:
         """It reads the present columns of a step, and no history."""
         before, actions, after = data.flat()
-        own, rewards = data._past_columns().start, torch.tensor(data.rewards)[:, None]
-        return cls(Regression.fit(_step(before[:, :own], actions, after[:, :own]), rewards, rng))
+        own = History.within(data).observations.dim
+        rewards = torch.tensor(data.rewards)[:, None]
+        return cls(Regressor.fit(_step(before[:, :own], actions, after[:, :own]), rewards, rng))
 
     def __call__(self, observations: Tensor, actions: Tensor, successors: Tensor) -> Tensor:
         own = (self.regression.sizes[0] - actions.shape[1]) // 2

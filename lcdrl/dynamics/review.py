@@ -11,15 +11,21 @@ from lcdrl.dynamics.law import NOISE_FLOOR, STRETCHES, FixedAtoms, Law
 from lcdrl.dynamics.losses import is_rare, joint_weights
 from lcdrl.dynamics.network import Dynamics
 
-REVIEWED_ROWS, PART_NUMBERS = 200_000, 2**20  # the most rows, and atoms' coordinates at once
-WEIGHED_ROWS, MASS_RIDGE, LEAST_MASS = 4096, 0.5, 0.1  # the last is a share of an even mass
+REVIEWED_ROWS = 200_000  # at most
+PART_NUMBERS = 2**20  # atoms' coordinates at once
+WEIGHED_ROWS = 4096
+MASS_RIDGE = 0.5
+LEAST_MASS = 0.1  # a share of an even mass
 CERTAIN = 0.97  # the likeliest regime's mean probability, above which jumps are not left to chance
 EXPLAINED = 0.3  # of the base rate's log loss, below which endings are not either
 FEWEST_ENDINGS = 10
 NEW_SHOCK = 8.0  # times the typical noise, and at least the deviation of a step
 # Rare steps are shocks, and not the model's own errors, if at least so many are this large in
 # deviations of a step, while the members agree to this share of that and could not see them coming.
-FEWEST_SHOCKS, SHOCK, AGREEMENT, UNFORESEEN = 3, 0.25, 0.1, 0.2
+FEWEST_SHOCKS = 3
+SHOCK = 0.25
+AGREEMENT = 0.1
+UNFORESEEN = 0.2
 
 
 @torch.no_grad()
@@ -43,14 +49,21 @@ def review(network: Dynamics, data: Dataset) -> None:
         ratios = paid.costs / (costs.sizes[1] * costs.size(paid.outcomes).exp())
         for table, own in zip(costs.ratios, ratios.T, strict=True):
             if len(own := own[own > 0].sort().values):
-                table.copy_(own[((torch.arange(RATIOS) + 0.5) * len(own) / RATIOS).long()])
+                table.copy_(
+                    own[
+                        (
+                            (torch.arange(RATIOS, dtype=torch.float32) + 0.5) * len(own) / RATIOS
+                        ).long()
+                    ]
+                )
 
 
 def has_new_shock(network: Dynamics, new: Dataset) -> bool:
     """Whether one of these steps lies far beyond the noise, and beyond all that the tails hold."""
     rows = Examples(network, new)
     for law in network.laws:
-        targets, tail = rows.of(law), law.tail
+        targets = rows.of(law)
+        tail = law.tail
         centres = rows.fit(law).location.clamp(targets.low, targets.high)
         size = ((targets.y - centres) * targets.free * law.unit).norm(dim=1).max()
         known = (tail.residuals * law.unit).norm(dim=1) * tail.size(tail.points[: len(tail)])
@@ -90,7 +103,8 @@ def _review_law(law: Law, network: Dynamics, data: Dataset, rows: Tensor) -> Non
 def _residuals(law: Law, rows: Examples) -> tuple[Tensor, ...]:
     """For each row: its conditions, regime and free targets; what its judge misses, what all the
     members together miss and how far they are apart; and whether it is rare."""
-    targets, fit = rows.of(law), rows.fit(law)
+    targets = rows.of(law)
+    fit = rows.fit(law)
     mean = fit.location + fit.others.mean(0)
     rare = is_rare(_misses(law, rows, mean), law.scale(targets.z), law)
     centres = torch.stack([fit.location, mean]).clamp(targets.low, targets.high)
@@ -115,7 +129,8 @@ def _weigh_atoms(law: Law, rows: Examples) -> None:
     each other. A ridge keeps the masses even where the rows say little.
     """
     misses = (_misses(law, rows, rows.fit(law).location) * joint_weights(law)[:, None]).mT
-    n, shape = misses.shape[1], misses.mean(0) - misses.mean((0, 1))
+    n = misses.shape[1]
+    shape = misses.mean(0) - misses.mean((0, 1))
     law.masses.fill_(1 / n)
     law.order.copy_((shape @ torch.linalg.svd(shape, full_matrices=False).Vh[0]).argsort())
     if not law.random:
@@ -123,7 +138,10 @@ def _weigh_atoms(law: Law, rows: Examples) -> None:
     between = torch.stack([torch.cdist(part, part).sum(0) for part in misses.split(256)]).sum(0)
     between = between / len(misses)
     slopes = (misses.norm(dim=2).mean(0) - between.mean(1)).double()
-    curvature = torch.eye(n, device=misses.device) * MASS_RIDGE * between.mean() - between
+    curvature = (
+        torch.eye(n, device=misses.device, dtype=torch.float32) * MASS_RIDGE * between.mean()
+        - between
+    )
     system = F.pad(curvature.double(), (0, 1, 0, 1), value=1)
     system[-1, -1] = 0
     shifts = torch.linalg.pinv(system)[:n, :n] @ -slopes

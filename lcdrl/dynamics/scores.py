@@ -17,7 +17,8 @@ class StepUnits:
 
     def __init__(self, states: Codec, before: Tensor, actions: Tensor, after: Tensor) -> None:
         self._states = states
-        start, end = states.features(before), states.features(after)
+        start = states.features(before)
+        end = states.features(after)
         copies = find_copies(torch.cat([start, actions], 1), end)
         self._angles = find_angles(start, end, copies)
         spread = short_way(end - start, self._angles).std(0, correction=0)
@@ -36,6 +37,6 @@ class StepUnits:
         The atoms (B, N, obs_dim) and the real next observations (B, obs_dim) are flat.
         """
         misses = self.changes(after[:, None], atoms)
-        energy = energy_score(misses, torch.zeros_like(misses[:, 0]))
+        energy = energy_score(misses, torch.zeros_like(misses[:, :1]))
         error = misses.mean(1).abs().mean(0).sum() / self.gain.count_nonzero().clamp(min=1)
         return float(error), float(energy.mean())

@@ -20,10 +20,14 @@ from torch import Tensor, nn
 from lcdrl.dynamics.dataset import scattered
 from lcdrl.nn import Descent
 
-MOST_RARE, MOST_ORDINARY = 256, 256  # logged steps that stand for the others
+# Logged steps that stand for the others
+MOST_RARE = 256
+MOST_ORDINARY = 256
 PRIOR_STEPS = 10.0  # of the whole log's chance, which count beside the neighbours
-PRICE, WEAK = 1.5, 0.05  # of an input, in log-likelihood, and a weight that is not yet worth that
-STEPS, RATE = 30, 0.3
+PRICE = 1.5  # of an input, in log-likelihood
+WEAK = 0.05  # a weight that is not yet worth that
+STEPS = 30
+RATE = 0.3
 SHARPNESS = 8.0  # of the size's bend at 0
 FARTHEST = 30.0  # a squared distance; it keeps every weight above 0
 
@@ -49,12 +53,12 @@ class Tail(nn.Module):
 
     def __init__(self, n_inputs: int, n_targets: int) -> None:
         super().__init__()
-        self.register_buffer("points", torch.zeros(0, n_inputs))
-        self.register_buffer("counts", torch.zeros(0))
-        self.register_buffer("residuals", torch.zeros(0, n_targets))
+        self.register_buffer("points", torch.zeros(0, n_inputs, dtype=torch.float32))
+        self.register_buffer("counts", torch.zeros(0, dtype=torch.float32))
+        self.register_buffer("residuals", torch.zeros(0, n_targets, dtype=torch.float32))
         self.register_buffer("regimes", torch.zeros(0, dtype=torch.long))
-        self.register_buffer("metrics", torch.zeros(2, n_inputs))
-        self.register_buffer("slopes", torch.zeros(n_inputs))
+        self.register_buffer("metrics", torch.zeros(2, n_inputs, dtype=torch.float32))
+        self.register_buffer("slopes", torch.zeros(n_inputs, dtype=torch.float32))
         self.register_load_state_dict_pre_hook(Tail._take_shapes)
 
     def _take_shapes(self, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -82,15 +86,20 @@ class Tail(nn.Module):
         self, x: Tensor, residuals: Tensor, regimes: Tensor, rare: Tensor, unit: Tensor
     ) -> None:
         """Keep the `rare` (rows,) among logged steps, whose columns count by `unit` (targets,)."""
-        rows, ordinary = rare.nonzero()[:, 0], (~rare).nonzero()[:, 0]
+        rows = rare.nonzero()[:, 0]
+        ordinary = (~rare).nonzero()[:, 0]
         kept, counts = _largest_and_some((residuals[rows] * unit).norm(dim=1), MOST_RARE)
         order = _by_likeness(residuals[rows[kept]] * unit)
-        rows, counts = rows[kept][order], counts[order]
+        rows = rows[kept][order]
+        counts = counts[order]
         some = ordinary[scattered(len(ordinary), MOST_ORDINARY)]
         others = counts.new_full((len(some),), len(ordinary) / max(1, len(some)))
-        self.points, self.counts = x[torch.cat([rows, some])], torch.cat([counts, others])
-        self.residuals, self.regimes = residuals[rows], regimes[rows]
-        self.metrics, self.slopes = torch.zeros_like(self.metrics), torch.zeros_like(self.slopes)
+        self.points = x[torch.cat([rows, some])]
+        self.counts = torch.cat([counts, others])
+        self.residuals = residuals[rows]
+        self.regimes = regimes[rows]
+        self.metrics = torch.zeros_like(self.metrics)
+        self.slopes = torch.zeros_like(self.slopes)
         if len(rows) > 2:
             self._fit_chance()
             self._fit_shares(self.residuals * unit)
@@ -114,7 +123,8 @@ class Tail(nn.Module):
 
     def _fit_shares(self, residuals: Tensor) -> None:
         """By the energy score of each rare step under the others."""
-        x, counts = self.points[: len(self)], self.counts[: len(self)]
+        x = self.points[: len(self)]
+        counts = self.counts[: len(self)]
         barred = torch.full_like(counts, -torch.inf).diag() + counts.log()
         sizes = residuals.norm(dim=1)
         events = sizes.sum().square() / sizes.square().sum()

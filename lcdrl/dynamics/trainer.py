@@ -22,26 +22,41 @@ from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.nn import Descent, Group, soft_update
 from lcdrl.progress import track
 
-CHUNK, FEWEST_CHUNKS = (10, 40), 16  # steps whose batches are made at once; chunks in a fit
-AVERAGING, AVERAGED_EVERY = 0.02, 4  # the least weight of a step in the running average
+CHUNK = (10, 40)  # steps whose batches are made at once
+FEWEST_CHUNKS = 16  # in a fit
+AVERAGING = 0.02  # the least weight of a step in the running average
+AVERAGED_EVERY = 4
 REMEMBERED_ROWS = 1000  # by the running errors
 OUTLIER = 8.0  # in typical errors; a larger one counts as this
 LEAST_ERROR = 1e-4
 
-MEMBER_RATE, HEAD_RATE, SCALE_RATE, ATOM_RATE, LEVEL_RATE = 1.6e-2, 2e-2, 5e-3, 1.5e-2, 3e-2
+MEMBER_RATE = 1.6e-2
+HEAD_RATE = 2e-2
+SCALE_RATE = 5e-3
+ATOM_RATE = 1.5e-2
+LEVEL_RATE = 3e-2
 EVENT_DECAY = 0.15  # keeps a border soft, so that gradients feel it from afar
 REWARD_DECAY = 0.02
-MEMBER_DECAY, LEAST_DECAY, ROWS_PER_INPUT = 0.5, 0.03, 500  # see `_member_decay`
+# See `_member_decay`
+MEMBER_DECAY = 0.5
+LEAST_DECAY = 0.03
+ROWS_PER_INPUT = 500
 # The noise's decays are for so many rows, and fall as 1 / rows. With less, a plan seeks out the
 # places where the noise has learned a lucky streak. With more, it is blurred where it does vary.
-SCALE_DECAY, ATOM_DECAY, NOISE_ROWS, MOST_SCARCITY = 4.0, 0.1, 2000, 5
+SCALE_DECAY = 4.0
+ATOM_DECAY = 0.1
+NOISE_ROWS = 2000
+MOST_SCARCITY = 5
 
 JUDGED_ROWS = 2048
 OVERFIT = 0.02  # the rise in the judges' log error at which the members stop
 EARLIEST = 0.2  # the share of a fit before which they do not
 # The reward head's error over the members': below which it is taken up, kept, and still trained
 # once this share of a fit is over.
-TAKEN_UP, KEPT, HOPELESS, LATE = 0.35, 0.5, 0.7, 0.4
+TAKEN_UP = 0.35
+KEPT = 0.5
+HOPELESS = 0.7
+LATE = 0.4
 SETTLED = 0.3  # the share of the rates below which the atoms could not follow another reward
 
 
@@ -77,7 +92,9 @@ class Trainer:
         rate: float,
         steps: int | None,
     ) -> None:
-        self.network, self.data, self.transport = network, data, 0.0
+        self.network = network
+        self.data = data
+        self.transport = 0.0
         self._batches = Batches(network, data, config, rng, online=steps is None)
         self._copy = copy.deepcopy(network).requires_grad_(True).train()
         self._groups = dict(_groups(self._copy))
@@ -89,8 +106,10 @@ class Trainer:
     @torch.no_grad()
     def run(self, steps: int) -> None:
         """Take so many steps."""
-        averaged, trained = list(self.network.parameters()), list(self._copy.parameters())
-        first, descent = self._descent.taken, self._descent
+        averaged = list(self.network.parameters())
+        trained = list(self._copy.parameters())
+        first = self._descent.taken
+        descent = self._descent
         if descent.steps is not None and descent.rate == 1:  # the trend alone may be best
             self._stop_early()
         chunk = int(np.clip((descent.steps or math.inf) / FEWEST_CHUNKS, *CHUNK))
@@ -116,7 +135,8 @@ class Trainer:
         memory = min(REMEMBERED_ROWS, len(self.data) / 2)
         rate = (1 - math.exp(-len(examples.rows) / memory)) * min(1, 3 * self._descent.pace)
         for law, trained in zip(self.network.laws, self._copy.laws, strict=True):
-            fit, learned = examples.fit(law), examples.learned(law) & (law.unit > 0)
+            fit = examples.fit(law)
+            learned = examples.learned(law) & (law.unit > 0)
             sizes = fit.misses.abs().minimum(OUTLIER * fit.relative_scale * law.errors)
             errors = (sizes * learned).sum(0) / learned.sum(0) + LEAST_ERROR
             law.errors.lerp_(errors.where(learned.any(0), law.errors), rate)
@@ -136,7 +156,8 @@ class Trainer:
         self, examples: Examples, sizes: Tensor, learned: Tensor, rate: float
     ) -> None:
         """A head helps where the reward follows from the outcome, and can magnify its errors."""
-        network, law = self.network, self.network.laws[-1]
+        network = self.network
+        law = self.network.laws[-1]
         targets = examples.of(law)
         rows = learned & (targets.folds == 0)
         if rows.any() and self._batches.with_reward:

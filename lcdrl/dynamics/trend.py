@@ -1,6 +1,4 @@
-"""The linear trend of a step's targets."""
-
-from collections.abc import Sequence
+"""Keeping the linear trend of a step's targets stable."""
 
 import numpy as np
 import scipy.linalg
@@ -8,43 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lcdrl.linear import principal_axes, with_intercept
+
 LEAST_UNIT = 1e-4  # a trend that leaves less than this over is exact, up to rounding
-RIDGES = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # beside a standardised input's variance of 1
-ROUNDING = 1e-12  # directions in which the inputs vary less than this are rounding errors
-STEADY, NEWTON_STEPS = 1e-5, 200  # the growth in a step that counts as none
-
-
-def ridge_regression(
-    x: Tensor, targets: Tensor, ridges: Sequence[float] = RIDGES
-) -> tuple[Tensor, Tensor]:
-    """Slopes and then the intercept (inputs + 1, columns), and squared errors (columns,).
-
-    Each column takes the ridge with the least generalised cross-validation error,
-    mean squared residual / (1 - trace(hat matrix) / rows)². That is none for an exact line.
-
-    Args:
-        x, targets: Standardised rows, shapes (rows, inputs) and (rows, columns).
-    """
-    design, targets, rows = F.pad(x, (0, 1), value=1).double(), targets.double(), max(1, len(x))
-    powers, axes = _principal_axes(design)
-    gains = 1 / (powers + powers.new_tensor(ridges)[:, None])
-    weights = axes @ (gains[..., None] * (axes.T @ (design.T @ targets) / rows))
-    squares = torch.stack([(design @ each - targets).square().sum(0) / rows for each in weights])
-    freedom = 1 - (gains * powers).sum(1, keepdim=True) / rows
-    errors, best = (squares / freedom.square()).masked_fill(freedom < 0.5 / rows, torch.inf).min(0)
-    return weights.take_along_dim(best[None, None], 0)[0].float(), errors
-
-
-def least_squares(x: Tensor, targets: Tensor) -> Tensor:
-    """The line of `ridge_regression` with no ridge. With lags among the inputs it is ARX."""
-    return ridge_regression(x, targets, [0.0])[0]
-
-
-def _principal_axes(design: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of the design's second moments, without the null space."""
-    powers, axes = torch.linalg.eigh(design.T @ design / max(1, len(design)))
-    kept = powers > ROUNDING * powers.max()
-    return powers[kept], axes[:, kept]
+STEADY = 1e-5  # the growth in a step that counts as none
+NEWTON_STEPS = 200
 
 
 def steadied(
@@ -57,9 +23,11 @@ def steadied(
     Columns that the line gives exactly do not move. The cost is the largest factor on a
     column's squared error. If no such line is found, it is the one that was given.
     """
-    design, lift = F.pad(x, (0, 1), value=1).double(), lift.double()
-    powers, axes = _principal_axes(design)
-    inverse, moved = axes / powers @ axes.T, line.double()
+    design = with_intercept(x).double()
+    lift = lift.double()
+    powers, axes = principal_axes(design)
+    inverse = axes / powers @ axes.T
+    moved = line.double()
     errors = (design @ moved - targets).square().mean(0)
     loose = errors > LEAST_UNIT**2
     for _ in range(NEWTON_STEPS if len(own) else 0):
@@ -68,7 +36,8 @@ def steadied(
         if (excess := abs(values[top]) - radius) <= STEADY:
             worse = (design @ moved - targets).square().mean(0) / errors
             return moved.float(), max([1.0, *worse[loose].tolist()])
-        u, v = left[:, top].conj(), right[:, top]
+        u = left[:, top].conj()
+        v = right[:, top]
         slope = (np.outer(u, v) / (u @ v) * abs(values[top]) / values[top]).real
         gradient = F.pad(torch.from_numpy(slope).to(lift) @ lift.T, (0, 0, 0, 1))
         direction = inverse @ gradient * (errors * loose)

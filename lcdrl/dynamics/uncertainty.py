@@ -16,10 +16,14 @@ from torch import Tensor
 from lcdrl.estimator.compiled import from_bits, from_python, to_bits
 
 APART = 1e3  # the distance between different categories, in standard deviations
-KEPT_NUMBERS, FEWEST_POINTS = 2**17, 1024  # bound the cost of a query, whatever the data's size
-NEAR_QUANTILE, FAR_QUANTILE = 0.01, 0.9
+# Bound the cost of a query, whatever the data's size
+KEPT_NUMBERS = 2**17
+FEWEST_POINTS = 1024
+NEAR_QUANTILE = 0.01
+FAR_QUANTILE = 0.9
 LEAST_REACH = 0.05  # of far - near, for data that repeats itself
-HELD_OUT, PROBES = 0.15, 1000  # the share of the steps, and the most, that set those
+HELD_OUT = 0.15  # the share of the steps that set those
+PROBES = 1000  # and the most
 BLOCK = 64
 
 
@@ -89,14 +93,16 @@ class Support:
 @from_python
 def _nearest_distances(columns: np.ndarray, queries: np.ndarray, enough: float) -> np.ndarray:
     """Scan the points in blocks, and stop at the first block that has one within `enough`."""
-    distances, squares = np.empty(len(queries), np.float32), np.empty(BLOCK, np.float32)
+    distances = np.empty(len(queries), np.float32)
+    squares = np.empty(BLOCK, np.float32)
     for row in range(len(queries)):
         least = to_bits(np.float32(3e38))
         for start in range(0, columns.shape[1], BLOCK):
             squares[:] = 0
             size = min(BLOCK, columns.shape[1] - start)
             for d in range(len(columns)):
-                values, centre = columns[d, start : start + size], queries[row, d]
+                values = columns[d, start : start + size]
+                centre = queries[row, d]
                 for i in range(size):
                     squares[i] += (values[i] - centre) * (values[i] - centre)
             for i in range(size):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lcdrl.data.costs import COST
-from lcdrl.data.memory import Memory
+from lcdrl.data.history import History
 from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
@@ -35,26 +35,27 @@ class ModelView:
                 f"got a {type(model).__name__}. Pass a fitted TransitionKernel."
             )
         self.model: Any = model
-        self._trusted = _is_plain_kernel(model)
-        self._kernel = model if isinstance(model, TransitionKernel) else None
-        self._inside = inside = getattr(model, "_learner", None)
+        self._fitted = fitted = model.fitted if isinstance(model, TransitionKernel) else None
+        self._trusted = fitted is not None and not _replaces(model, "atoms", "outcome", "novelty")
         # A kernel's own codec knows which bounds the data has passed.
-        fitted = getattr(model, "_fitted", None)
         self.observations = fitted.states if fitted else Codec(model.observation_space)
         self.actions = Codec(model.action_space, "actions")
+        self.schema = fitted.schema if fitted else Schema()
+        self.history = History(self.observations, self.actions, self.schema)
         self.time_limit: int = getattr(model, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
         self.deterministic: bool = getattr(model, "deterministic", False)
         self.has_rewards: bool = getattr(model, "has_rewards", True)
         self.cost_names: tuple[str, ...] = tuple(getattr(model, "cost_names", [COST]))
         self.metrics: dict[str, float] = getattr(model, "metrics", {})
-        layout = inside.network.layout if isinstance(inside, NeuralModel) else None
+        self.logged_steps = fitted.logged_steps if fitted else None
+        self.single = bool(fitted and fitted.single)
+        learner = fitted and fitted.learner
+        self.counts = learner if isinstance(learner, Counts) else None
+        self._neural = learner if isinstance(learner, NeuralModel) else None
+        layout = self._neural.network.layout if self._neural else None
         self.clock = layout.clock if layout else None
-        self.lags, self.angles = (layout.lags, layout.angles) if layout else ((), ())
-        self.counts = inside if isinstance(inside, Counts) else None
-        self.given = self._kernel._fitted.given if self._kernel else None
-        self.single = bool(self._kernel and self._kernel._fitted.single)
-        self.schema = schema_of(model)
-        self.memory = Memory(self.observations, self.actions, self.schema)
+        self.lags = layout.lags if layout else ()
+        self.angles = layout.angles if layout else ()
 
     @property
     def has_data(self) -> bool:
@@ -66,32 +67,11 @@ class ModelView:
         """Whether the model says where episodes begin."""
         return hasattr(self.model, "start_observations")
 
-    def noise_only(self) -> Model:
-        """The model, with atoms that hold its noise and none of its own error."""
-        return self.model._noise_only() if self._trusted and self.counts is None else self.model
-
     def relabelled(self, data: Transitions) -> Transitions:
         """Real steps, with the rewards and endings that a kernel would give them."""
-        return data if self._kernel is None else self._kernel._as_modelled(data)
-
-    def replayed(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, logged: Tensor
-    ) -> Outcomes:
-        """A kernel's `outcome`, with the disturbances and context of these next observations."""
-        steps = (part.to(self.model.device) for part in (observations, actions))
-        levels = None if levels is None else levels.to(self.model.device)
-        out = self.model._outcome(*steps, levels, False, logged.to(self.model.device))
-        return self._checked(out, observations)
-
-    def path_step(
-        self, observations: Tensor, actions: Tensor, logged: Tensor, levels: Tensor, paths: Tensor
-    ) -> Tensor:
-        """The next observations (B, obs_dim) of a free run. See `free_run.py`."""
-        if self._kernel is None or _replaces(self._kernel, "atoms", "outcome"):
-            reached = self.outcome(observations, actions, levels).next_observations[:, 0]
-            return self.given.roles.replayed(reached, logged) if self.given else reached
-        parts = observations, actions, logged, levels, paths
-        return self._kernel._path_step(*(p.to(self._kernel.device) for p in parts)).to(observations)
+        if self._fitted is None:
+            return data.aligned(self.history)
+        return self._fitted.relabelled(self.model.functions, data)
 
     def starts(self) -> Tensor:
         """Where episodes begin, shape (n, obs_dim)."""
@@ -103,11 +83,9 @@ class ModelView:
 
     def fitted_steps(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """Flat observations, actions and next observations that a kernel has learned, if known."""
-        if self.given:
-            return self.given.steps
-        if not (isinstance(self._inside, NeuralModel) and "successors" in self._inside.data):
-            return None
-        kept = self._inside.data.to_state()
+        if self.logged_steps or not (self._neural and self._neural.steps):
+            return self.logged_steps
+        kept = self._neural.steps.to_state()
         return kept["observations"], kept["actions"], kept["successors"]
 
     def _states(self, *names: str) -> Tensor:
@@ -123,7 +101,7 @@ class ModelView:
     def steps_left(self, observations: Tensor) -> Tensor:
         """Until the deadline of a clock in the state, or ∞. From (..., obs_dim) to (...)."""
         if self.clock is None:
-            return torch.full(observations.shape[:-1], torch.inf)
+            return torch.full(observations.shape[:-1], torch.inf, dtype=torch.float32)
         return self.clock.steps_left(self.observations.features(observations.detach()))
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
@@ -131,33 +109,48 @@ class ModelView:
 
         Values below `floor` are raised to it, which makes the search far quicker.
         """
-        if self._enters(observations):
-            return self.model._novelty(observations, actions, floor)
+        if self._fitted and self._trusted:
+            steps = self._on_device(observations, actions)
+            return self._fitted.learner.novelty(steps[0], steps[1], floor).to(observations.device)
         if not hasattr(self.model, "novelty"):
-            return torch.full((len(observations),), floor, device=observations.device)
+            return torch.full(
+                (len(observations),), floor, device=observations.device, dtype=torch.float32
+            )
         return self.model.novelty(observations, actions).to(observations.device).clamp(min=floor)
 
     def novelty_at(self, distance: float) -> float:
         """A kernel's novelty at this many standard deviations from its data, and otherwise 0."""
-        measured = self._trusted and self.counts is None
-        return self.model._learner.support.novelty_at(distance) if measured else 0.0
+        return self._neural.support.novelty_at(distance) if self._neural and self._trusted else 0.0
 
     def atoms(self, observations: Tensor, actions: Tensor) -> Outcomes:
         """The model's atoms, as floats on the observations' device. They may have weights."""
-        if self._enters(observations):
-            return self.model._atoms(observations, actions)
-        weighted = {"weighted": True} if self._kernel and not _replaces(self.model, "atoms") else {}
-        return self._checked(self.model.atoms(observations, actions, **weighted), observations)
+        if self._fitted and not _replaces(self.model, "atoms"):
+            steps = self._on_device(observations, actions)
+            return self._fitted.atoms(self.model.functions, *steps).to(observations.device)
+        return self._checked(self.model.atoms(observations, actions), observations)
 
     def outcome(
-        self, observations: Tensor, actions: Tensor, levels: Tensor | None, smooth: bool = False
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        levels: Tensor | None,
+        smooth: bool = False,
+        paths: Tensor | None = None,
+        logged: Tensor | None = None,
     ) -> Outcomes:
         """The atom at each row's level, for levels (B,) in [0, 1), within the space. N is then 1.
 
         With no levels it is the central outcome.
+
+        Args:
+            paths: Numbers (B,) that each stand for one way in which a kernel may be wrong.
+            logged: Next observations (B, obs_dim), whose disturbances and context are replayed.
         """
-        if self._enters(observations):
-            return self.model._outcome(observations, actions, levels, smooth)
+        if self._fitted and self._trusted:
+            step = [*self._on_device(observations, actions, levels), smooth]
+            step += self._on_device(paths, logged)
+            out = self._fitted.outcome(self.model.functions, *step)
+            return out.to(observations.device)
         if hasattr(self.model, "outcome"):
             out = self.model.outcome(observations, actions, levels, smooth)
             out = self._checked(out, observations)
@@ -166,11 +159,12 @@ class ModelView:
             out = self.atoms(observations, actions)
             levels = observations.new_full((len(actions),), 0.5) if levels is None else levels
             out = out.at(levels[:, None])
-        return replace(out, next_observations=self.observations.clip(out.next_observations))
+        reached = self.observations.clip(out.next_observations)
+        reached = reached if logged is None else self.history.replayed(reached, logged[:, None])
+        return replace(out, next_observations=reached)
 
-    def _enters(self, observations: Tensor) -> bool:
-        """Whether these can go past the kernel's own checks, which also move them to its device."""
-        return self._trusted and observations.is_cpu
+    def _on_device(self, *parts: Tensor | None) -> Any:
+        return [None if part is None else part.to(self.model.device) for part in parts]
 
     def _checked(self, out: Outcomes, like: Tensor) -> Outcomes:
         fields = [
@@ -184,7 +178,8 @@ class ModelView:
                 f"atoms must return shapes (B, N, {self.observations.dim}), (B, N) and (B, N) "
                 f"with B = {len(like)}, got {shapes}."
             )
-        log_weights, weights = getattr(out, "log_weights", None), getattr(out, "weights", None)
+        log_weights = getattr(out, "log_weights", None)
+        weights = getattr(out, "weights", None)
         if weights is not None:
             weights = torch.as_tensor(weights).to(like.device, torch.float64)
             if weights.shape != paired or not ((weights >= 0).all() and weights.sum(1).all()):
@@ -203,24 +198,9 @@ def functions_of(model: Model) -> list[Any]:
     return [getattr(model, name, None) for name in FUNCTIONS]
 
 
-def schema_of(model: Model) -> Schema:
-    """That of a fitted kernel's data. Any other model has an empty one."""
-    fitted = model._state if isinstance(model, TransitionKernel) else None
-    return fitted.schema if fitted else Schema()
-
-
-def _replaces(kernel: TransitionKernel, *methods: str) -> bool:
+def _replaces(kernel: Model, *methods: str) -> bool:
     """Whether a user has put another in the place of one of these."""
     own = (getattr(getattr(kernel, name), "__func__", None) for name in methods)
     return any(
         f is not getattr(TransitionKernel, name) for f, name in zip(own, methods, strict=True)
-    )
-
-
-def _is_plain_kernel(model: Model) -> bool:
-    """Whether this is a kernel on the CPU, none of whose methods a user has replaced."""
-    return (
-        type(model) is TransitionKernel
-        and model.device.type == "cpu"
-        and not _replaces(model, "atoms", "outcome", "novelty")
     )

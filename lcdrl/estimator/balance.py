@@ -19,7 +19,9 @@ def best_replacements(batches: Iterable[tuple[Tensor, Tensor]]) -> list[tuple[in
     """
     means = [(_distances(atoms, atoms), _distances(atoms, targets)) for atoms, targets in batches]
     between, to_targets = (torch.stack(parts).mean(0) for parts in zip(*means, strict=True))
-    n, attraction, pairs = len(between), to_targets.mean(1), []
+    n = len(between)
+    attraction = to_targets.mean(1)
+    pairs = []
     for _ in range(max(1, n // 20)):  # the rest must have time to settle around the copies
         potential = attraction - between.mean(1)
         changes = potential - potential[:, None] + between / n
@@ -27,7 +29,8 @@ def best_replacements(batches: Iterable[tuple[Tensor, Tensor]]) -> list[tuple[in
         if changes[old, new] >= 0:
             break
         pairs.append((old, new))
-        attraction[old], between[old] = attraction[new], between[new]
+        attraction[old] = attraction[new]
+        between[old] = between[new]
         between[:, old] = between[:, new]
     return pairs
 

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from lcdrl.estimator.warp import NestedWarp
 
 JITTER = 1e-6
-SERVED, REDUNDANT = 1.0, 0.01  # squared distances from a landmark, in radii
+# Squared distances from a landmark, in radii
+SERVED = 1.0
+REDUNDANT = 0.01
 CORE = 3.0  # in deviations. Beyond it inputs are squashed, so that far rows share landmarks
 FAINTEST = -60.0  # of a bump's exponent; subnormal numbers are slow
 
@@ -29,9 +31,9 @@ class Basis(nn.Module):
     def __init__(self, axes: Tensor, landmarks: int, warp_depth: int) -> None:
         super().__init__()
         self.warp = NestedWarp(axes.shape[1], warp_depth)
-        self.log_gains = nn.Parameter(torch.zeros(2, axes.shape[1]))
+        self.log_gains = nn.Parameter(torch.zeros(2, axes.shape[1], dtype=torch.float32))
         self.register_buffer("axes", axes.clone())
-        self.register_buffer("landmarks", torch.zeros(landmarks, len(axes)))
+        self.register_buffer("landmarks", torch.zeros(landmarks, len(axes), dtype=torch.float32))
         self.double()
 
     @property
@@ -45,8 +47,10 @@ class Basis(nn.Module):
 
     def place(self, x: Tensor, most: int) -> Self:
         """Take landmarks from these shuffled rows: any that none serves, and then the farthest."""
-        points, rows = self.stretched(x).detach().numpy(), [0]
-        squares, gaps = np.square(points).sum(1), np.full(len(x), SERVED)
+        points = self.stretched(x).detach().numpy()
+        rows = [0]
+        squares = np.square(points).sum(1)
+        gaps = np.full(len(x), SERVED)
         while len(rows) < most:
             gaps = np.minimum(gaps, squares + squares[rows[-1]] - 2 * (points @ points[rows[-1]]))
             if gaps.max() < REDUNDANT:

@@ -51,7 +51,8 @@ def threaded(loop: Any) -> Any:
     """
     twin = FunctionType(loop.__code__, loop.__globals__)
     twin.__qualname__ += "_in_parallel"  # the cache goes by names, and not by options
-    alone, together = from_python(loop), from_python(twin, parallel=True)
+    alone = from_python(loop)
+    together = from_python(twin, parallel=True)
 
     @functools.wraps(loop)
     def call(*arguments: Any) -> Any:

@@ -74,7 +74,8 @@ class AtomicKernel(ABC):
 
 def paired(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """Check training data, and return it with shapes (points, x_dim) and (points, y_dim)."""
-    x, y = as_matrix("x", x).detach().cpu(), as_matrix("y", y).detach().cpu()
+    x = as_matrix("x", x).detach().cpu()
+    y = as_matrix("y", y).detach().cpu()
     if len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows and y has {len(y)}. Give one y for each x.")
     if len(x) == 0:

@@ -63,7 +63,8 @@ def fit_ridge(moments: Moments) -> Ridge:
     spikes that each fit one row.
     """
     gram, cross, missed, rows = moments
-    (powers, modes), ridges = torch.linalg.eigh(gram), rows * RIDGES[:, None]
+    (powers, modes) = torch.linalg.eigh(gram)
+    ridges = rows * RIDGES[:, None]
     inverses = 1 / (powers.clamp(min=0) + ridges)
     charges = MISSING_COST * missed - (inverses * ridges).log().sum(1, keepdim=True)
 
@@ -76,7 +77,8 @@ def fit_ridge(moments: Moments) -> Ridge:
     axes = torch.linalg.eigh(loads.T * shared @ loads).eigenvectors.flip(1)
     gains, noise = judge(loads := loads @ axes)
     gains, best = gains.max(0)
-    chosen, noise = inverses[best].T, noise.gather(0, best[None])[0]
+    chosen = inverses[best].T
+    noise = noise.gather(0, best[None])[0]
     return Ridge(axes, modes @ (chosen * loads), gains, noise * rows / (rows - 1), modes, chosen)
 
 

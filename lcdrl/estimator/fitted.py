@@ -26,7 +26,9 @@ class Fitted(nn.Module):
         assert config.n_atoms is not None
         assert config.width is not None
         assert config.activation is not None
-        self.x_units, self.y_units, self.guide = x_units, y_units, guide
+        self.x_units = x_units
+        self.y_units = y_units
+        self.guide = guide
         self.register_buffer("extent", torch.zeros_like(x_units.scale))
         n_inputs = len(x_units.scale) if guide is None else guide.n_inputs
         sizes = (n_inputs, len(y_units.scale), config.n_atoms, config.width, config.depth)
@@ -56,7 +58,8 @@ class Fitted(nn.Module):
 
     def slope_bound(self) -> float:
         """By the chain rule, from the bounds of the network and of any guide."""
-        gain, scale = self.x_units.gain, self.y_units.scale
+        gain = self.x_units.gain
+        scale = self.y_units.scale
         if self.guide is None:
             return self.network.slope_bound(gain, scale)
         inputs, location = self.guide.slope_bounds()

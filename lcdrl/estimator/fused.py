@@ -12,7 +12,8 @@ from lcdrl.estimator.compiled import exp2, from_bits, from_python, serial, threa
 
 LANES = 8
 LOG2_FLOOR = -64.0  # no Gibbs weight is smaller, which keeps the scalings finite in float32
-f32, i32 = np.float32, np.int32
+f32 = np.float32
+i32 = np.int32
 Array = np.ndarray
 
 
@@ -64,7 +65,8 @@ def _exponentiate(matrix: Array, column_min: Array, rate: np.float32) -> None:
 def _scale(gibbs: Array, k: int, n: int, iterations: int, u: Array, v: Array, sums: Array) -> None:
     """Sinkhorn's iterations. Both products share one pass, over four rows at a time."""
     width = gibbs.shape[1]
-    v[:n], v[n:] = 1, 0
+    v[:n] = 1
+    v[n:] = 0
     for _ in range(iterations):
         sums[:] = 0
         for i in range(0, k, 4):
@@ -79,7 +81,10 @@ def _scale(gibbs: Array, k: int, n: int, iterations: int, u: Array, v: Array, su
             b = mass / b if i + 1 < k else f32(0)
             c = mass / c if i + 2 < k else f32(0)
             d = mass / d if i + 3 < k else f32(0)
-            u[i], u[i + 1], u[i + 2], u[i + 3] = a, b, c, d
+            u[i] = a
+            u[i + 1] = b
+            u[i + 2] = c
+            u[i + 3] = d
             for j in range(width):
                 first = a * gibbs[i, j] + b * gibbs[i + 1, j]
                 sums[j] += first + c * gibbs[i + 2, j] + d * gibbs[i + 3, j]
@@ -94,9 +99,12 @@ def _dense_pull(
     loss = 0.0
     for i in range(len(targets)):
         for d in range(len(columns)):
-            y, weight, total = targets[i, d], u[i], f32(0)
+            y = targets[i, d]
+            weight = u[i]
+            total = f32(0)
             for j in range(columns.shape[1]):
-                mass, gap = gibbs[i, j] * v[j] * weight, columns[d, j] - y
+                mass = gibbs[i, j] * v[j] * weight
+                gap = columns[d, j] - y
                 total += mass * abs(gap)
                 pull[d, j] += mass * (f32(gap > 0) - f32(gap < 0))
             loss += float(total)
@@ -115,7 +123,8 @@ def _best_matches(
     mask = i32(2 ** int(np.ceil(np.log2(max(width, k)))) - 1)
     best_target[:] = 0
     for i in range(k):
-        top, weight = i32(0), u[i]
+        top = i32(0)
+        weight = u[i]
         for j in range(width):
             top = max(top, i32((to_bits(gibbs[i, j] * v[j]) | mask) ^ i32(j)))
             marked = i32((to_bits(gibbs[i, j] * weight) | mask) ^ i32(i))
@@ -146,12 +155,17 @@ def _sinkhorn_share(
     gradient: Array,
 ) -> None:
     """One thread's queries, through one set of scratch arrays."""
-    (_, n, dim), k = atoms.shape, targets.shape[1]
+    (_, n, dim) = atoms.shape
+    k = targets.shape[1]
     width = -(-n // LANES) * LANES
-    columns, pull = np.empty((dim, width), f32), np.empty((dim, width), f32)
-    gibbs, u = np.ones((k + 3, width), f32), np.empty(k + 3, f32)
-    v, scratch = np.empty(width, f32), np.empty(width, f32)
-    best_atom, best_target = np.zeros(k, i32), np.zeros(width, i32)
+    columns = np.empty((dim, width), f32)
+    pull = np.empty((dim, width), f32)
+    gibbs = np.ones((k + 3, width), f32)
+    u = np.empty(k + 3, f32)
+    v = np.empty(width, f32)
+    scratch = np.empty(width, f32)
+    best_atom = np.zeros(k, i32)
+    best_target = np.zeros(width, i32)
     for query in range(len(atoms)):
         y = targets[query]
         _transpose_padded(atoms[query], columns)
@@ -183,9 +197,11 @@ def sinkhorn(
     A negative `gamma` keeps the plan dense.
     """
     batch = len(atoms)
-    losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
+    losses = np.empty(batch, f32)
+    gradient = np.empty_like(atoms)
     for thread in prange(threads):
-        a, b = thread * batch // threads, (thread + 1) * batch // threads
+        a = thread * batch // threads
+        b = (thread + 1) * batch // threads
         _sinkhorn_share(
             atoms[a:b], targets[a:b], epsilon, iterations, gamma, losses[a:b], gradient[a:b]
         )
@@ -195,9 +211,12 @@ def sinkhorn(
 @from_python
 def energy(atoms: Array, targets: Array, softening: float, root: bool) -> tuple[Array, Array]:
     """Each row's softened energy score (batch,) and its gradient (batch, n, dim)."""
-    (batch, n, dim), k = atoms.shape, targets.shape[1]
-    losses, gradient = np.empty(batch, f32), np.empty_like(atoms)
-    columns, pull = np.empty((dim, n), f32), np.empty((dim, n), f32)
+    (batch, n, dim) = atoms.shape
+    k = targets.shape[1]
+    losses = np.empty(batch, f32)
+    gradient = np.empty_like(atoms)
+    columns = np.empty((dim, n), f32)
+    pull = np.empty((dim, n), f32)
     squares = np.empty(n, f32)
     for row in range(batch):
         _transpose_padded(atoms[row], columns)
@@ -242,16 +261,22 @@ def ranked(
 
     The atom of rank j is pulled by 2 (F(atom) - (j + ½) / n) / n, where F is the targets' CDF.
     """
-    (batch, n), k = atoms.shape, targets.shape[1]
-    losses, gradient = np.empty(batch, f32), np.empty((batch, n, 1), f32)
+    (batch, n) = atoms.shape
+    k = targets.shape[1]
+    losses = np.empty(batch, f32)
+    gradient = np.empty((batch, n, 1), f32)
     for row in range(batch):
-        seen, masses = targets[row][target_order[row]], weights[row][target_order[row]]
-        passed, level, loss = 0, 0.0, 0.0
+        seen = targets[row][target_order[row]]
+        masses = weights[row][target_order[row]]
+        passed = 0
+        level = 0.0
+        loss = 0.0
         above = float((seen * masses).sum())  # the weighted targets above, less those below
         for rank, j in enumerate(order[row]):
             while passed < k and seen[passed] < atoms[row, j]:
                 above -= 2 * seen[passed] * masses[passed]
-                level, passed = level + masses[passed], passed + 1
+                level = level + masses[passed]
+                passed = passed + 1
             gradient[row, j, 0] = pull = 2 * (level - (rank + 0.5) / n) / n
             loss += pull * atoms[row, j] + above / n
         losses[row] = loss
@@ -261,7 +286,8 @@ def ranked(
 @from_python
 def power_step(weight: Array, direction: Array, h: Array, tau: float) -> None:
     """`ConvexPotentialLayer.power_iteration`, in place and in one pass over the weights."""
-    right, squares = np.zeros_like(direction), f32(0)
+    right = np.zeros_like(direction)
+    squares = f32(0)
     for i in range(len(weight)):
         left = f32(0)
         for j in range(len(right)):

@@ -17,15 +17,23 @@ from lcdrl.estimator.regression import Regression, Sample
 from lcdrl.estimator.smoothness import solve
 from lcdrl.nn import Standardiser
 
-FEWEST_ROWS, MOST_ROWS, JUDGED_ROWS = 32, 100_000, 1000
-CLEAR_GAIN, FAINT_GAIN, MOST_SUMMARIES = 10.0, 1.0, 4
-POLYNOMIALS, WAVES, WAVE_VARIANCE = 6, 12, 1.5
+FEWEST_ROWS = 32
+MOST_ROWS = 100_000
+JUDGED_ROWS = 1000
+CLEAR_GAIN = 10.0
+FAINT_GAIN = 1.0
+MOST_SUMMARIES = 4
+POLYNOMIALS = 6
+WAVES = 12
+WAVE_VARIANCE = 1.5
 RESOLUTION = 0.005  # in deviations of y; finer differences are not worth a summary
 RELEVANT = 0.1  # a column with this share of the largest effect counts in full
-NUDGE, GENTLE = 0.1, 0.3  # a gentle summary moves by this share of its spread at such a nudge of x
+# A gentle summary moves by this share of its spread at such a nudge of x
+NUDGE = 0.1
+GENTLE = 0.3
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """What a network learns from, with a row for each point.
 
     Attributes:
@@ -51,16 +59,18 @@ class Guide(nn.Module):
 
     def __init__(self, location: Regression, summary: Regression | None) -> None:
         super().__init__()
-        self.location, self.summary = location, summary
+        self.location = location
+        self.summary = summary
         self.remainders = NormalScores(len(location.centre))
         self.register_buffer("reading", torch.zeros(len(location.basis.axes), 1).double())
 
     @classmethod
     @torch.no_grad()
-    def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Self, Lesson]:
+    def fit(cls, x: Tensor, y: Tensor, rng: np.random.Generator) -> tuple[Self, TrainingSet]:
         """The guide, and what it leaves to the network."""
         rows = torch.from_numpy(rng.permutation(len(x))[:MOST_ROWS].copy())
-        some, seen = x[rows].double(), y[rows].double()
+        some = x[rows].double()
+        seen = y[rows].double()
         location, expected = fit_location(some, seen, rng)
         sample = Sample(torch.cat([some, location(some)], 1), probes(seen - expected, rng))
         summary = (solution := solve(sample)).regression(CLEAR_GAIN, MOST_SUMMARIES)
@@ -73,14 +83,15 @@ class Guide(nn.Module):
         controls = None
         if y.shape[1] == 1 and len(rows) == len(x):  # only the score on a line takes weights
             controls = solution.residuals(FAINT_GAIN)[rows.argsort()].float()
-        return guide, Lesson(inputs, guide.remainders.fit(y - centres, rng), controls)
+        return guide, TrainingSet(inputs, guide.remainders.fit(y - centres, rng), controls)
 
     def _read_x_if_gentle(self, x: Tensor) -> None:
         """Keep of the summary only which columns matter, if the network can follow it unaided.
 
         Several columns of y can change together in more ways than a few summaries tell.
         """
-        usual, columns = self(x)[0], torch.eye(x.shape[1], dtype=torch.bool)
+        usual = self(x)[0]
+        columns = torch.eye(x.shape[1], dtype=torch.bool)
 
         def moves(other: Tensor) -> Tensor:
             return torch.stack([(self(other.where(c, x))[0] - usual).norm() for c in columns])
@@ -93,7 +104,8 @@ class Guide(nn.Module):
     @classmethod
     def shaped_like(cls, state: dict[str, Tensor], prefix: str) -> Self:
         """An empty one, into which the entries of `state` with this prefix can be loaded."""
-        location, summary = f"{prefix}location.", f"{prefix}summary."
+        location = f"{prefix}location."
+        summary = f"{prefix}summary."
         guide = cls(
             Regression.shaped_like(state, location),
             Regression.shaped_like(state, summary) if f"{summary}offset" in state else None,
@@ -117,7 +129,8 @@ class Guide(nn.Module):
 
     def slope_bounds(self) -> tuple[Tensor, Tensor]:
         """On the slopes of both results along each column: (x_dim, n_inputs) and (x_dim, y_dim)."""
-        directions, inputs = self.location.slope_bounds(), self.reading
+        directions = self.location.slope_bounds()
+        inputs = self.reading
         if self.summary is not None:
             columns = torch.eye(len(directions)).to(directions)
             inputs = torch.cat([columns, directions], 1) @ self.summary.slope_bounds()

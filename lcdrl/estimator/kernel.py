@@ -14,16 +14,16 @@ from lcdrl.checks import as_device, as_matrix, given_or_default
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.distribution import AtomicKernel, not_fitted, paired
 from lcdrl.estimator.fitted import Fitted
-from lcdrl.estimator.guide import FEWEST_ROWS, Guide, Lesson
+from lcdrl.estimator.guide import FEWEST_ROWS, Guide, TrainingSet
 from lcdrl.estimator.neighbours import batches
 from lcdrl.estimator.training import transport_steps
 from lcdrl.estimator.tuning import check, resolve
+from lcdrl.modes import in_plain_mode
 from lcdrl.nn import Standardiser
-from lcdrl.precision import in_float32
 from lcdrl.seeding import SeededWeights
 
 
-@in_float32
+@in_plain_mode
 class ConditionalKernel(AtomicKernel):
     """Learns the distribution of y given x as equally likely atoms (arXiv:2406.09375).
 
@@ -66,17 +66,21 @@ class ConditionalKernel(AtomicKernel):
     def fit_steps(self, x: Any, y: Any) -> Iterator[float]:
         """As `fit`, yielding each step's loss. The kernel changes only after the last step."""
         x, y = paired(x, y)
-        config, rng = self.config, np.random.default_rng(self.seed)
+        config = self.config
+        rng = np.random.default_rng(self.seed)
         if config.transport == "sort" and y.shape[1] > 1:
             raise ValueError(f"Sorting needs one column in y, got {y.shape[1]}. Use 'sinkhorn'.")
-        x_units, y_units = Standardiser(x.shape[1]), Standardiser(y.shape[1])
+        x_units = Standardiser(x.shape[1])
+        y_units = Standardiser(y.shape[1])
         if config.standardise:
             x_units.fit(x, robust=True), y_units.fit(y, robust=True)
-        given, guide, uniform = (x_units(x), y_units(y)), None, config.queries == "uniform"
-        lesson = Lesson(*given)
+        given = (x_units(x), y_units(y))
+        guide = None
+        uniform = config.queries == "uniform"
+        training_set = TrainingSet(*given)
         if config.guide and config.standardise and not uniform and len(x) >= FEWEST_ROWS:
-            guide, lesson = Guide.fit(*given, rng)
-        inputs, targets, controls = lesson
+            guide, training_set = Guide.fit(*given, rng)
+        inputs, targets, controls = training_set
         config = resolve(replace(config, guide=guide is not None), inputs.numpy(), targets, rng)
         assert config.k is not None
         with SeededWeights(self.seed):
@@ -87,11 +91,14 @@ class ConditionalKernel(AtomicKernel):
             fitted.network.warp.place(inputs)
         fitted.to(self.device)
         source = batches(inputs.numpy(), config.k, config.batch_size, config.search, uniform, rng)
-        losses, emphasis = [], None if guide is None else guide.remainders.emphasis()
+        losses = []
+        emphasis = None if guide is None else guide.remainders.emphasis()
         for loss in transport_steps(fitted.network, targets, source, config, emphasis, controls):
             losses.append(loss)
             yield loss
-        self._fitted, self.fitted_config, self.losses = fitted.requires_grad_(False), config, losses
+        self._fitted = fitted.requires_grad_(False)
+        self.fitted_config = config
+        self.losses = losses
         check(*given, lambda rows: fitted.misses(inputs[rows], targets[rows]), rng)
 
     def atoms(self, x: Any) -> Tensor:
@@ -127,7 +134,8 @@ class ConditionalKernel(AtomicKernel):
         if not (mean_error >= 0 and true_slope >= 0):
             raise ValueError("mean_error and true_slope must be at least 0.")
         extent = self._require_fit().extent
-        d, slopes = len(extent), (true_slope + self.slope_bound()) * float(extent.sum())
+        d = len(extent)
+        slopes = (true_slope + self.slope_bound()) * float(extent.sum())
         cone = ((d + 1) * slopes**d * mean_error) ** (1 / (d + 1))
         # The proof needs its cone to fit in the box. Past that, Λd/(d+1) above the mean holds.
         return cone if cone <= slopes else mean_error + slopes * d / (d + 1)
@@ -150,7 +158,8 @@ class ConditionalKernel(AtomicKernel):
         def build(state: storage.State) -> Any:
             kernel = cls(KernelConfig(**state["config"]), seed=state["seed"], device=device)
             kernel.fitted_config = KernelConfig(**state["fitted_config"])
-            weights, kernel.losses = state["weights"], state["losses"]
+            weights = state["weights"]
+            kernel.losses = state["losses"]
             x_units, y_units = (Standardiser(len(weights[f"{name}_units.scale"])) for name in "xy")
             guide = Guide.shaped_like(weights, "guide.") if kernel.fitted_config.guide else None
             with SeededWeights(0):
@@ -171,5 +180,5 @@ def marginal_atoms(y: Tensor, n_atoms: int, rng: np.random.Generator) -> Tensor:
     """Rows of y (points, dim) at even quantiles along its principal axis: (n_atoms, dim)."""
     y = y[rng.permutation(len(y))[:20_000]]
     axis = torch.linalg.svd((y - y.mean(0)).clamp(-5, 5), full_matrices=False).Vh[0]
-    ranks = ((torch.arange(n_atoms) + 0.5) / n_atoms * len(y)).long()
+    ranks = ((torch.arange(n_atoms, dtype=torch.float32) + 0.5) / n_atoms * len(y)).long()
     return y[(y @ axis).argsort()[ranks]]

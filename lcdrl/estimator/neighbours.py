@@ -1,4 +1,4 @@
-"""Batches of queries with their nearest neighbours."""
+"""NeighbourBatches of queries with their nearest neighbours."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from lcdrl.estimator.compiled import from_python
 from lcdrl.estimator.rbsp import Partition
 
 Array = np.ndarray
-Batches = Iterator[tuple[Array, Array]]
+NeighbourBatches = Iterator[tuple[Array, Array]]
 
 POOL_SIZE = 32_768  # queries from the data are searched once and then reused
 STEPS_PER_PARTITION = 50
@@ -63,7 +63,8 @@ def _walk(values: Array, order: Array, queries: Array, found: Array) -> None:
             above = values[right] - query if right < len(values) else FAR
             down = below <= above
             found[row, rank] = order[left if down else right]
-            left, right = left - down, right + 1 - down
+            left = left - down
+            right = right + 1 - down
 
 
 def untie(x: Array, rng: np.random.Generator) -> Array:
@@ -75,7 +76,7 @@ def untie(x: Array, rng: np.random.Generator) -> Array:
 
 def fresh_batches(
     x: Array, k: int, size: int, search: str, uniform: bool, rng: np.random.Generator
-) -> Batches:
+) -> NeighbourBatches:
     """Yield new queries (size, dim) and their neighbours' indices (size, k), without end."""
     if search == "rbsp":
         while True:
@@ -103,7 +104,7 @@ def fresh_batches(
 
 def batches(
     x: Array, k: int, size: int, search: str, uniform: bool, rng: np.random.Generator
-) -> Batches:
+) -> NeighbourBatches:
     """As `fresh_batches`, but queries from the data are reused once there are enough of them."""
     source = fresh_batches(x, k, size, search, uniform, rng)
     if uniform:

@@ -22,10 +22,12 @@ class ConvexPotentialLayer(nn.Module):
 
     def __init__(self, width: int, activation: str) -> None:
         super().__init__()
-        self.linear = nn.Linear(width, width)
+        self.linear = nn.Linear(width, width, dtype=torch.float32)
         self.activation = ACTIVATIONS[activation]
-        self.register_buffer("h", torch.tensor(1 / width**2))
-        self.register_buffer("direction", F.normalize(torch.randn(width), dim=0))
+        self.register_buffer("h", torch.tensor(1 / width**2, dtype=torch.float32))
+        self.register_buffer(
+            "direction", F.normalize(torch.randn(width, dtype=torch.float32), dim=0)
+        )
 
     def forward(self, z: Tensor) -> Tensor:
         force = self.activation(self.linear(z))
@@ -58,8 +60,8 @@ class AtomNetwork(nn.Module):
         self.shape = (n_atoms, y_dim)
         self.activation = ACTIVATIONS[activation]
         self.warp: Warp | None = None
-        self.entry = nn.Linear(x_dim, width)
-        self.head = nn.Linear(width, n_atoms * y_dim)
+        self.entry = nn.Linear(x_dim, width, dtype=torch.float32)
+        self.head = nn.Linear(width, n_atoms * y_dim, dtype=torch.float32)
 
     def features(self, x: Tensor) -> Tensor:
         """The last hidden layer, shape (batch, width)."""
@@ -132,11 +134,12 @@ class LipNet(AtomNetwork):
         tau: float = 1e-3,
     ) -> None:
         super().__init__(x_dim, y_dim, n_atoms, width, activation)
-        self.factor, self.tau = lipschitz / y_dim, tau
+        self.factor = lipschitz / y_dim
+        self.tau = tau
         self.layers = [ConvexPotentialLayer(width, activation) for _ in range(depth)]
         self.hidden = nn.Sequential(*self.layers)
-        self.register_buffer("entry_scale", torch.ones(width))
-        self.register_buffer("head_scale", torch.ones(n_atoms * y_dim))
+        self.register_buffer("entry_scale", torch.ones(width, dtype=torch.float32))
+        self.register_buffer("head_scale", torch.ones(n_atoms * y_dim, dtype=torch.float32))
 
     def features(self, x: Tensor) -> Tensor:
         return self.hidden(self.activation(self.entry(x)) * self.entry_scale)
@@ -170,7 +173,10 @@ class StdNet(AtomNetwork):
     ) -> None:
         super().__init__(x_dim, y_dim, n_atoms, width, activation)
         self.entry_norm = nn.BatchNorm1d(width)
-        self.layers = [(nn.Linear(width, width), nn.BatchNorm1d(width)) for _ in range(depth)]
+        self.layers = [
+            (nn.Linear(width, width, dtype=torch.float32), nn.BatchNorm1d(width))
+            for _ in range(depth)
+        ]
         self.hidden = nn.ModuleList(nn.Sequential(*layer) for layer in self.layers)
 
     def features(self, x: Tensor) -> Tensor:

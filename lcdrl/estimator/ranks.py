@@ -12,10 +12,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 from torch import Tensor, nn
 
-KNOTS, REACH = 1024, 4.5  # the map is linear between even knots, from -REACH to REACH
+# The map is linear between even knots, from -REACH to REACH
+KNOTS = 1024
+REACH = 4.5
 SPACING = 2 * REACH / (KNOTS - 1)
 SCORES = np.linspace(-REACH, REACH, KNOTS)
-BLUR, EMPHASES = 0.1, (0.2, 20.0)
+BLUR = 0.1
+EMPHASES = (0.2, 20.0)
 
 
 class NormalScores(nn.Module):
@@ -25,12 +28,13 @@ class NormalScores(nn.Module):
 
     def __init__(self, columns: int) -> None:
         super().__init__()
-        self.register_buffer("quantiles", torch.zeros(KNOTS, columns))
+        self.register_buffer("quantiles", torch.zeros(KNOTS, columns, dtype=torch.float32))
 
     def fit(self, y: Tensor, rng: np.random.Generator) -> Tensor:
         """Take the map from y (rows, columns), and return its scores. Ties break at random."""
         normal = ndtri((np.arange(len(y)) + 0.5) / len(y))
-        shuffled, scores = rng.permutation(len(y)), np.empty(y.shape, np.float32)
+        shuffled = rng.permutation(len(y))
+        scores = np.empty(y.shape, np.float32)
         for index, column in enumerate(y.numpy().T):
             order = shuffled[column[shuffled].argsort()]
             scores[order, index] = normal

@@ -36,7 +36,8 @@ class RawKernel(AtomicKernel):
     def fit(self, x: Any, y: Any) -> Self:
         """Keep x (points, x_dim) and y (points, y_dim)."""
         x, y = paired(x, y)
-        self._tree, self._y = build_tree(x.numpy().astype(np.float64)), y.clone()
+        self._tree = build_tree(x.numpy().astype(np.float64))
+        self._y = y.clone()
         return self
 
     def _queries(self, x: Any) -> tuple[KDTree, np.ndarray]:
@@ -82,7 +83,8 @@ class NeighbourKernel(RawKernel):
         super().__init__(seed)
         if norm not in (1, math.inf):
             raise ValueError(f"Set norm to 1 or math.inf, got {norm!r}.")
-        self.k, self.norm = None if k is None else count("k", k), norm
+        self.k = None if k is None else count("k", k)
+        self.norm = norm
         self._rng = np.random.default_rng(self.seed)
 
     def atoms(self, x: Any) -> Tensor:

@@ -70,7 +70,8 @@ def _bisect(
     cut = round(rng.uniform(*SPLIT_RATIO) * len(members))
     values = columns[axis].take(members)
     ranks = values.argpartition(cut)
-    left_high, right_low = high.copy(), low.copy()
+    left_high = high.copy()
+    right_low = low.copy()
     left_high[axis] = right_low[axis] = values[ranks[cut]]
     members = members.take(ranks)
     return [(members[:cut], low, left_high), (members[cut:], right_low, high)]
@@ -89,7 +90,8 @@ def _smallest(distances: Array, k: int, out: Array) -> None:
                 lowest[slot] = lowest[slot - 1]
                 slot -= 1
             lowest[slot] = value
-    kept, size = np.empty(len(distances), np.int64), 0
+    kept = np.empty(len(distances), np.int64)
+    size = 0
     for i in range(len(distances)):
         if distances[i] <= lowest[rank]:
             kept[size] = i
@@ -102,7 +104,8 @@ def _smallest(distances: Array, k: int, out: Array) -> None:
 def _distances(columns: Array, start: int, stop: int, query: Array) -> Array:
     distances = np.zeros(stop - start, np.float32)
     for d in range(len(columns)):
-        values, centre = columns[d, start:stop], query[d]
+        values = columns[d, start:stop]
+        centre = query[d]
         for i in range(len(distances)):
             distances[i] += abs(values[i] - centre)
     return distances
@@ -115,7 +118,8 @@ def _search(
     nearest = np.empty((len(queries), k), np.int64)
     for turn in prange(len(queries)):
         row = by_cell[turn]
-        start, stop = starts[cells[row]], starts[cells[row] + 1]
+        start = starts[cells[row]]
+        stop = starts[cells[row] + 1]
         _smallest(_distances(columns, start, stop, queries[row]), k, nearest[row])
         for i in range(k):
             nearest[row, i] += start

@@ -28,10 +28,10 @@ class Regression(nn.Module):
     def __init__(self, basis: Basis, directions: int, targets: int) -> None:
         super().__init__()
         self.basis = basis
-        self.register_buffer("weights", torch.zeros(basis.size, directions))
-        self.register_buffer("offset", torch.zeros(directions))
-        self.register_buffer("back", torch.zeros(directions, targets))
-        self.register_buffer("centre", torch.zeros(targets))
+        self.register_buffer("weights", torch.zeros(basis.size, directions, dtype=torch.float32))
+        self.register_buffer("offset", torch.zeros(directions, dtype=torch.float32))
+        self.register_buffer("back", torch.zeros(directions, targets, dtype=torch.float32))
+        self.register_buffer("centre", torch.zeros(targets, dtype=torch.float32))
         self.double()
 
     @classmethod
@@ -64,14 +64,16 @@ class Sample:
     """
 
     def __init__(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
         self.weights = torch.ones_like(x[:, 0]) if weights is None else weights / weights.mean()
         self.centre = self.weights @ y / len(y)
         centred = y - self.centre
         variances, axes = torch.linalg.eigh(centred.T * self.weights @ centred / len(y))
         varies = variances >= FLAT * variances.max()
         scale = variances[varies].clamp(min=FLAT**2).sqrt()
-        self.white, self.back = centred @ axes[:, varies] / scale, (axes[:, varies] * scale).T
+        self.white = centred @ axes[:, varies] / scale
+        self.back = (axes[:, varies] * scale).T
 
     def __len__(self) -> int:
         return len(self.x)
@@ -99,8 +101,10 @@ class Sample:
             features = basis(x) * root
             sums.append((_Gram.apply(features), features.T @ (y * root), root.T @ features))
         gram, cross, total = (sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True))
-        whitening, mean = basis.whitening(), total / len(self)
-        gram, total = whitening.T @ gram @ whitening, total @ whitening
+        whitening = basis.whitening()
+        mean = total / len(self)
+        gram = whitening.T @ gram @ whitening
+        total = total @ whitening
         missed = 1 - gram.diagonal()[: len(basis.landmarks)].sum() / len(self)
         return Moments(
             gram - total.T @ total / len(self), whitening.T @ cross, missed, len(self)
@@ -117,13 +121,16 @@ class Solution:
     @torch.no_grad()
     def __init__(self, sample: Sample, basis: Basis) -> None:
         moments, self._mean = sample.moments(basis)
-        self.sample, self.basis, self._fit = sample, basis, fit_ridge(moments)
+        self.sample = sample
+        self.basis = basis
+        self._fit = fit_ridge(moments)
         self.gain = self._fit.gain
 
     @torch.no_grad()
     def regression(self, clear: float, most: int | None = None) -> Regression:
         """With at most `most` directions, whose evidence has a gain above `clear`."""
-        fit, sample = self._fit, self.sample
+        fit = self._fit
+        sample = self.sample
         kept = (fit.gains > clear).nonzero()[:most, 0]
         regression = Regression(self.basis, len(kept), sample.y.shape[1])
         regression.weights.copy_(self.basis.whitening() @ fit.weights[:, kept])
@@ -135,8 +142,11 @@ class Solution:
     @torch.no_grad()
     def left_out(self, clear: float) -> Tensor:
         """What `regression(clear)` would predict for each row had that been left out."""
-        fit, sample, regression = self._fit, self.sample, self.regression(clear)
-        kept, modes = fit.gains > clear, self.basis.whitening() @ fit.modes
+        fit = self._fit
+        sample = self.sample
+        regression = self.regression(clear)
+        kept = fit.gains > clear
+        modes = self.basis.whitening() @ fit.modes
 
         def judged(x: Tensor) -> Tensor:
             features = self.basis(x) - self._mean
@@ -151,7 +161,8 @@ class Solution:
     @torch.no_grad()
     def residuals(self, clear: float) -> Tensor:
         """What `regression(clear)` leaves of the white targets, shape (rows, directions)."""
-        fit, directions = self._fit, self.regression(clear)(self.sample.x)
+        fit = self._fit
+        directions = self.regression(clear)(self.sample.x)
         return self.sample.white - directions @ fit.axes.T[fit.gains > clear]
 
 

@@ -1,4 +1,4 @@
-"""Proper scores of atoms (batch, n, dim) against what was observed. Lower is better."""
+"""The energy score of atoms (batch, n, dim) against targets (batch, k, dim). Lower is better."""
 
 import torch
 from torch import Tensor
@@ -7,50 +7,51 @@ from lcdrl.estimator import fused
 from lcdrl.estimator.transport import KnownGradient, as_array, fusable
 
 
-def energy_score(atoms: Tensor, outcomes: Tensor) -> Tensor:
-    """E‖X - y‖₂ - ½ E‖X - X′‖₂, for outcomes y (batch, dim) and atoms X, X′. Shape (batch,)."""
-    between = torch.cdist(atoms, atoms, compute_mode="donot_use_mm_for_euclid_dist")
-    return (atoms - outcomes[:, None]).norm(dim=-1).mean(1) - between.mean((1, 2)) / 2
+def energy_score(
+    atoms: Tensor,
+    targets: Tensor,
+    weights: Tensor | None = None,
+    softening: float = 0.0,
+    root: bool = False,
+) -> Tensor:
+    """E‖X - y‖ - ½ E‖X - X′‖, for a target y and atoms X and X′. Shape (batch,).
 
+    In one dimension it is the CRPS.
 
-def ranked_score_tensor(atoms: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    """The energy score of targets (batch, k, 1), averaged with weights (batch, k) that sum to 1."""
-    misses = ((atoms - targets.mT).abs().mean(1) * weights).sum(1)
-    return misses - (atoms - atoms.mT).abs().mean((1, 2)) / 2
+    Args:
+        weights: Of the targets, shape (batch, k), which sum to 1. If None they are equal.
+        softening: The distance is (‖·‖₂² + softening²)^½, which bounds the gradient.
+        root: Take the distance's root. The score stays proper and weighs near misses more, so that
+            narrow modes are placed more precisely.
+    """
+
+    def distances(others: Tensor) -> Tensor:
+        plain = torch.cdist(atoms, others, compute_mode="donot_use_mm_for_euclid_dist")
+        soft = (plain.square() + softening**2).sqrt() if softening else plain
+        return soft.sqrt() if root else soft
+
+    misses = distances(targets.to(atoms)).mean(1)
+    missed = misses.mean(1) if weights is None else (misses * weights).sum(1)
+    return missed - distances(atoms).mean((1, 2)) / 2
 
 
 def ranked_score(atoms: Tensor, targets: Tensor, weights: Tensor | None = None) -> Tensor:
-    """`ranked_score_tensor`, by sorting wherever that applies. No weights means equal ones."""
+    """`energy_score` in one dimension, by sorting wherever the compiled loop applies."""
+    if not fusable(atoms):
+        return energy_score(atoms, targets, weights)
     if weights is None:
         weights = torch.full_like(targets[..., 0], 1 / targets.shape[1])
-    if not fusable(atoms):
-        return ranked_score_tensor(atoms, targets, weights)
-    own, seen = as_array(atoms)[..., 0], as_array(targets)[..., 0]
+    own = as_array(atoms)[..., 0]
+    seen = as_array(targets)[..., 0]
     result = fused.ranked(own, own.argsort(), seen, seen.argsort(), as_array(weights))
     return KnownGradient.apply(atoms, *result)
-
-
-def soft_energy_score_tensor(
-    atoms: Tensor, targets: Tensor, softening: float, root: bool = False
-) -> Tensor:
-    """The mean energy score of targets (batch, k, dim), under (‖·‖₂² + softening²)^½.
-
-    The softening bounds the gradient. With `root` the power is ¼, which keeps the score proper
-    and weighs near misses more, so that narrow modes are placed more precisely. Shape (batch,).
-    """
-
-    def mean_distance(others: Tensor) -> Tensor:
-        squares = (atoms[:, :, None] - others[:, None]).square().sum(-1) + softening**2
-        return squares.pow(0.25 if root else 0.5).mean((1, 2))
-
-    return mean_distance(targets) - mean_distance(atoms) / 2
 
 
 def soft_energy_score(
     atoms: Tensor, targets: Tensor, softening: float, root: bool = False
 ) -> Tensor:
-    """`soft_energy_score_tensor`, through the fused loop wherever that applies."""
+    """`energy_score` with a softening, by the compiled loop wherever that applies."""
     if not fusable(atoms):
-        return soft_energy_score_tensor(atoms, targets, softening, root)
+        return energy_score(atoms, targets, softening=softening, root=root)
     result = fused.energy(as_array(atoms), as_array(targets), softening, root)
     return KnownGradient.apply(atoms, *result)

@@ -13,16 +13,29 @@ from lcdrl.estimator.basis import Basis, squashed
 from lcdrl.estimator.evidence import evidence_loss, fit_ridge
 from lcdrl.estimator.regression import Sample, Solution
 
-GUESSING_ROWS, SEARCH_ROWS, PLACING_ROWS = 1000, 3000, 20_000
-SEARCH_LANDMARKS, MOST_LANDMARKS = 96, 768
-EVEN_GAINS, LONE_GAINS = (0.5, 1.2, 3, 7, 16, 36), (2, 8)  # in radii for each deviation
-MOST_SEGMENTS, ROWS_PER_SEGMENT = 128, 12
-TRIALS, SETTLED = 25, 0.1  # a descent ends after so many, or once it gains so little
+GUESSING_ROWS = 1000
+SEARCH_ROWS = 3000
+PLACING_ROWS = 20_000
+SEARCH_LANDMARKS = 96
+MOST_LANDMARKS = 768
+# In radii for each deviation
+EVEN_GAINS = (0.5, 1.2, 3, 7, 16, 36)
+LONE_GAINS = (2, 8)
+MOST_SEGMENTS = 128
+ROWS_PER_SEGMENT = 12
+TRIALS = 25  # after which a descent ends
+SETTLED = 0.1  # or once it gains so little
 # Costs are in units of log evidence. That of a bend is concave, so that most are exactly 0.
-BEND_COST, BEND_UNIT = 6.0, 0.5
-LOW_GAIN_COST, HIGH_GAIN_COST = 0.05, 1.0  # among many narrow bumps, some fit by chance
-GROWING_COST, NARROWING_COST = 0.3, 0.06  # for each landmark and direction
-LOG_GAINS, LARGEST_BEND = (-8.0, 5.0), 3.0
+BEND_COST = 6.0
+BEND_UNIT = 0.5
+# Among many narrow bumps, some fit by chance
+LOW_GAIN_COST = 0.05
+HIGH_GAIN_COST = 1.0
+# For each landmark and direction
+GROWING_COST = 0.3
+NARROWING_COST = 0.06
+LOG_GAINS = (-8.0, 5.0)
+LARGEST_BEND = 3.0
 ALIGNED = 0.9  # a trend with this share in one column needs no axis of its own
 FINER = 1.35
 
@@ -43,11 +56,12 @@ def first_basis(sample: Sample) -> Basis:
         axes = torch.cat(
             [axes, trend[:, trend.square().amax(0) < ALIGNED * trend.square().sum(0)]], 1
         )
-    few, columns = sample.head(GUESSING_ROWS), axes.shape[1]
+    few = sample.head(GUESSING_ROWS)
+    columns = axes.shape[1]
     segments = min(MOST_SEGMENTS, len(sample) / ROWS_PER_SEGMENT) / columns
     plain = Basis(axes, 0, int(math.log2(max(1, segments))))
     plain.warp.place(squashed(sample.x @ axes))
-    even = torch.ones(columns) / columns**0.5
+    even = torch.ones(columns, dtype=torch.float32) / columns**0.5
 
     def guess(gains: Tensor) -> tuple[float, Basis]:
         basis = copy.deepcopy(plain)
@@ -56,7 +70,11 @@ def first_basis(sample: Sample) -> Basis:
         return Solution(few, basis.place(few.x, SEARCH_LANDMARKS)).gain - cost, basis
 
     shared = max((guess(even * gain) for gain in EVEN_GAINS), key=itemgetter(0))
-    lone = ((even / 8).maximum(axis * gain) for axis in torch.eye(columns) for gain in LONE_GAINS)
+    lone = (
+        (even / 8).maximum(axis * gain)
+        for axis in torch.eye(columns, dtype=torch.float32)
+        for gain in LONE_GAINS
+    )
     better = [found for found in map(guess, lone if columns > 1 else ()) if found[0] > shared[0]]
     starts = [shared, *sorted(better, key=itemgetter(0))[-1:]]
     return max((basis for _, basis in starts), key=lambda basis: refine(basis, sample, bend=False))
@@ -75,10 +93,12 @@ def refine(basis: Basis, sample: Sample, bend: bool) -> float:
     """
     sample = sample.head(SEARCH_ROWS)
     basis.place(sample.x, SEARCH_LANDMARKS)
-    gains, bends = basis.log_gains, basis.warp.log_slopes
+    gains = basis.log_gains
+    bends = basis.warp.log_slopes
 
     def adopt(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own, (up, down) = flat[: gains.numel()], flat[gains.numel() :].reshape(2, -1)
+        own = flat[: gains.numel()]
+        (up, down) = flat[gains.numel() :].reshape(2, -1)
         gains.data.copy_(torch.tensor(own).view_as(gains))
         bends.data.copy_(torch.tensor(up - down).view_as(bends))
         return own, up + down
@@ -107,7 +127,8 @@ def refine(basis: Basis, sample: Sample, bend: bool) -> float:
 @torch.no_grad()
 def grow(basis: Basis, sample: Sample) -> Solution:
     """More landmarks and narrower bumps, for as long as all the rows show that they pay."""
-    rows, room = sample.x[:PLACING_ROWS], SEARCH_LANDMARKS
+    rows = sample.x[:PLACING_ROWS]
+    room = SEARCH_LANDMARKS
     best = Solution(sample, basis.place(rows, room))
     while True:
         is_full = len(best.basis.landmarks) == room < MOST_LANDMARKS
@@ -117,7 +138,8 @@ def grow(basis: Basis, sample: Sample) -> Solution:
             found = Solution(sample, trial.place(rows, more * room))
             cost = (GROWING_COST if more > 1 else NARROWING_COST) * room * sample.white.shape[1]
             if found.gain > best.gain + cost:
-                best, room = found, more * room
+                best = found
+                room = more * room
                 break
         else:
             return best

@@ -11,14 +11,16 @@ from torch import Tensor
 from lcdrl.estimator.balance import best_replacements
 from lcdrl.estimator.config import KernelConfig
 from lcdrl.estimator.controls import control_weights
-from lcdrl.estimator.neighbours import Batches
+from lcdrl.estimator.neighbours import NeighbourBatches
 from lcdrl.estimator.networks import AtomNetwork
 from lcdrl.estimator.scores import ranked_score, soft_energy_score
 from lcdrl.estimator.transport import Sinkhorn, scheduled, sinkhorn_cost, sorted_cost
 from lcdrl.nn import Descent
 
 SOFTENING = 1e-4  # only keeps the gradient of coincident atoms finite
-AMPLE_ROWS, CARE, GUIDED_CARE = 10**6, 0.25, 0.4  # a guide leaves one column little to learn
+AMPLE_ROWS = 10**6
+CARE = 0.25
+GUIDED_CARE = 0.4  # a guide leaves one column little to learn
 BALANCE_EVERY = 100
 BALANCE_BATCHES = 8  # enough neighbours to tell a mode's share to within one atom
 
@@ -26,7 +28,7 @@ BALANCE_BATCHES = 8  # enough neighbours to tell a mode's share to within one at
 def transport_steps(
     network: AtomNetwork,
     y: Tensor,
-    batches: Batches,
+    batches: NeighbourBatches,
     config: KernelConfig,
     emphasis: Callable[[Tensor], Tensor] | None = None,
     controls: Tensor | None = None,
@@ -49,7 +51,9 @@ def transport_steps(
     final = Sinkhorn(config.epsilon, 10, config.gamma if config.sparse else None)
     horizon = config.steps if config.decay else None
     descent = Descent(network.parameters(), config.learning_rate, horizon, betas=(0.9, 0.999))
-    device, scalar, y = network.head.bias.device, y.shape[1] == 1, y.contiguous()
+    device = network.head.bias.device
+    scalar = y.shape[1] == 1
+    y = y.contiguous()
     drawn = ((torch.as_tensor(queries, device=device), rows) for queries, rows in batches)
     network.train()
     for step in range(config.steps):
@@ -65,7 +69,8 @@ def transport_steps(
             _balance(network, pairs)
         queries, rows = next(drawn)
         rows = rows[:, : max(16, rows.shape[1] // 3)] if finished >= 0 else rows
-        atoms, targets = network(queries), _gather(y, rows, device)
+        atoms = network(queries)
+        targets = _gather(y, rows, device)
         if finished >= 0:
             if emphasis is not None:
                 atoms.register_hook(emphasis(atoms.detach()).mul)

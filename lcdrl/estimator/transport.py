@@ -39,7 +39,8 @@ def scheduled(step: int, warmup: int, final: Sinkhorn) -> Sinkhorn:
 
 def _scalings(gibbs: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
     """Factors on the rows and the columns of (batch, k, n) that give it even marginals."""
-    (_, k, n), v = gibbs.shape, torch.ones_like(gibbs[:, :1])
+    (_, k, n) = gibbs.shape
+    v = torch.ones_like(gibbs[:, :1])
     for _ in range(iterations):
         u = 1 / (k * (gibbs @ v.mT))
         v = 1 / (n * (u.mT @ gibbs))
@@ -77,7 +78,8 @@ def sinkhorn_cost(atoms: Tensor, targets: Tensor, settings: Sinkhorn) -> Tensor:
     if not fusable(atoms):
         return sinkhorn_cost_tensor(atoms, targets, settings)
     gamma = -1.0 if settings.gamma is None else float(settings.gamma)
-    epsilon, iterations = float(settings.epsilon), settings.iterations
+    epsilon = float(settings.epsilon)
+    iterations = settings.iterations
     result = fused.sinkhorn(
         as_array(atoms), as_array(targets), epsilon, iterations, gamma, torch.get_num_threads()
     )
@@ -96,7 +98,8 @@ def in_order(values: Tensor) -> Tensor:
 def sorted_cost(atoms: Tensor, targets: Tensor) -> Tensor:
     """Exact W₁ for dim = 1: ∫ |F⁻¹(u) - G⁻¹(u)| du, summed over the steps of both."""
     i, j, mass = (t.to(atoms.device) for t in _monotone_plan(targets.shape[1], atoms.shape[1]))
-    atoms, targets = in_order(atoms[..., 0]), in_order(targets[..., 0])
+    atoms = in_order(atoms[..., 0])
+    targets = in_order(targets[..., 0])
     return (atoms.index_select(1, j) - targets.index_select(1, i)).abs() @ mass.to(atoms.dtype)
 
 

@@ -13,9 +13,12 @@ from lcdrl.estimator.neighbours import Search, choose_search, untie
 from lcdrl.estimator.transport import Sinkhorn
 
 Array = np.ndarray
-LARGEST_CHOSEN_K, MOST_CHOSEN_SEGMENTS = 300, 100
-SCORED_ROWS, TOO_FEW = 100_000, 16
-CHECKED_K, STANDARD_ERRORS = 500, 3.0
+LARGEST_CHOSEN_K = 300
+MOST_CHOSEN_SEGMENTS = 100
+SCORED_ROWS = 100_000
+TOO_FEW = 16
+CHECKED_K = 500
+STANDARD_ERRORS = 3.0
 NEGLIGIBLE = 3e-4  # in deviations of y
 ALLOWANCE = 0.55  # over k, of the score: the excess of an error that is 1.2 times the raw one
 
@@ -93,7 +96,8 @@ def check(
         return
     rows = rng.choice(len(x), min(len(x), SCORED_ROWS), replace=False)
     sizes, scores = leave_one_out(x[rows].numpy(), y[rows].numpy(), 2, CHECKED_K, rng)
-    k, raw = sizes[best := scores.mean(1).argmin()], scores[best]
+    k = sizes[best := scores.mean(1).argmin()]
+    raw = scores[best]
     excess = crps(misses(rows[: len(raw)]).numpy()) - raw
     doubt = STANDARD_ERRORS * excess.std() / len(raw) ** 0.5
     if excess.mean() - doubt > ALLOWANCE * raw.mean() / k + NEGLIGIBLE:
@@ -109,9 +113,11 @@ def leave_one_out(
     x: Array, y: Array, least: int, most: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Values of k, and for each the raw estimator's `crps` on the first rows: (values, rows)."""
-    search, top = Search(untie(x, rng)), min(most, len(x) - 1)
+    search = Search(untie(x, rng))
+    top = min(most, len(x) - 1)
     sizes = np.unique(np.geomspace(least, top, 12).round().astype(int))
-    y, scores = y.astype(np.float32), []
+    y = y.astype(np.float32)
+    scores = []
     for block in np.array_split(np.arange(min(len(x), 2048 if x.shape[1] <= 4 else 1024)), 8):
         misses = y[search.nearest(search.points[block], top + 1)[:, 1:]] - y[block, None]
         scores.append([crps(misses[:, :k]) for k in sizes])

@@ -19,13 +19,13 @@ class Warp(nn.Module):
 
     def __init__(self, columns: int, segments: int) -> None:
         super().__init__()
-        self.log_slopes = nn.Parameter(torch.zeros(columns, segments))
-        self.register_buffer("knots", torch.zeros(columns, segments + 1))
+        self.log_slopes = nn.Parameter(torch.zeros(columns, segments, dtype=torch.float32))
+        self.register_buffer("knots", torch.zeros(columns, segments + 1, dtype=torch.float32))
 
     def place(self, x: Tensor) -> None:
         """Put the knots at even quantiles of x, shape (points, columns)."""
         ordered = x[:: len(x) // 100_000 + 1].sort(0).values
-        ranks = torch.linspace(0, len(ordered) - 1, self.knots.shape[1]).long()
+        ranks = torch.linspace(0, len(ordered) - 1, self.knots.shape[1], dtype=torch.float32).long()
         self.knots.copy_(ordered[ranks].T)
 
     @property
@@ -37,7 +37,9 @@ class Warp(nn.Module):
         return self.log_slopes
 
     def forward(self, x: Tensor) -> Tensor:
-        knots, slopes, x = self.knots, self.slopes, x.T.contiguous()
+        knots = self.knots
+        slopes = self.slopes
+        x = x.T.contiguous()
         heights = F.pad((slopes[:, 1:-1] * knots.diff()).cumsum(1), (1, 0))
         middle = knots.shape[1] // 2  # stays where it is, which keeps the result centred
         heights = heights + (knots - heights)[:, middle, None]
@@ -57,12 +59,15 @@ class NestedWarp(Warp):
     def __init__(self, columns: int, depth: int) -> None:
         super().__init__(columns, 2**depth)
         levels = [
-            torch.eye(2**d).repeat_interleave(2 ** (depth - d), 1) for d in range(1, depth + 1)
+            torch.eye(2**d, dtype=torch.float32).repeat_interleave(2 ** (depth - d), 1)
+            for d in range(1, depth + 1)
         ]
         self.register_buffer(
-            "parts", torch.cat([torch.zeros(0, 2**depth), *levels]), persistent=False
+            "parts",
+            torch.cat([torch.zeros(0, 2**depth, dtype=torch.float32), *levels]),
+            persistent=False,
         )
-        self.log_slopes = nn.Parameter(torch.zeros(columns, len(self.parts)))
+        self.log_slopes = nn.Parameter(torch.zeros(columns, len(self.parts), dtype=torch.float32))
 
     def _logarithms(self) -> Tensor:
         return (self.log_slopes @ self.parts).clamp(-STEEPEST, STEEPEST)

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import Dyna, DynaConfig, MixedReplayBuffer, ModelRollouts, evaluate
+from lcdrl.agents.algorithms import decode
+from lcdrl.agents.replay import explore
 from lcdrl.agents.rollout import Imagined
-from lcdrl.agents.sb3.algorithms import decode
-from lcdrl.agents.sb3.replay import explore
 from lcdrl.agents.uncertainty import ShapedModel, Shaping
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.view import ModelView
@@ -46,7 +46,7 @@ def test_dqn_learns_actions_that_start_at_five(quick_kernel):
 def test_dqn_goes_on_from_its_last_weights_but_acts_on_its_best(quick_kernel, monkeypatch):
     scores = itertools.count(step=-1)  # so the first policy that is measured stays the best
     monkeypatch.setattr(
-        "lcdrl.agents.sb3.dyna.imagined_episodes",
+        "lcdrl.agents.sb3.training.imagined_episodes",
         lambda *_: Imagined.of_returns(np.array([[next(scores)]])),
     )
     agent = Dyna(DQN, "CartPole-v1", DynaConfig(model_steps=256), model=quick_kernel(), seed=0)

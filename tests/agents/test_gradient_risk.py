@@ -6,9 +6,9 @@ from gymnasium import spaces
 
 from lcdrl import Outcomes
 from lcdrl.agents import PolicyGradient, PolicyGradientConfig, RiskAverseDP, evaluate, load_agent
-from lcdrl.agents.gradient.augmentation import TIE_BREAK, Augmentation
+from lcdrl.agents.gradient.augmentation import Augmentation
 from lcdrl.agents.gradient.premium import premium
-from lcdrl.agents.objective import Objective
+from lcdrl.agents.objective import TIE_BREAK, Objective
 from lcdrl.experiments.risk_study import play
 from lcdrl.risk import CVaR, Entropic, EVaR, MeanSemideviation, Wang
 
@@ -40,9 +40,9 @@ def test_what_a_budget_is_paid_adds_up_to_its_shortfall(gamma):
     memory.budgets.fill_(1e3)
     generator = torch.Generator().manual_seed(0)
     first, *rewards = torch.randn(7, 100, 1, generator=generator)
-    columns, paid = memory.of(torch.zeros(100), first[:, 0]), 0
+    columns, paid = memory.first(first[:, 0]), 0
     for step, reward in enumerate(rewards):
-        out = memory.carry(columns, Outcomes(torch.zeros(100, 1, 0), reward, 0 * reward), False)
+        out = memory.widened(columns, Outcomes(torch.zeros(100, 1, 0), reward, 0 * reward), False)
         columns, paid = out.next_observations[:, 0], paid + gamma**step * out.rewards
         assert (out.terminated == (step == 5)).all()
     whole = sum(gamma**step * reward for step, reward in enumerate(rewards))

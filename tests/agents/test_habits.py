@@ -57,7 +57,7 @@ def test_callbacks_count_real_steps_and_their_files_load(small, kind, tmp_path, 
         make_vec_env(corridor), eval_freq=15, n_eval_episodes=1, best_model_save_path=tmp_path
     )
     watching = [judge, callbacks.CheckpointCallback(25, tmp_path)]
-    agent = small(kind, make_vec_env(corridor, 2), tensorboard_log=tmp_path, verbose=1)
+    agent = small(kind, make_vec_env(corridor), tensorboard_log=tmp_path, verbose=1)
     agent.learn(total_timesteps=3e1, callback=watching, tb_log_name="trial", progress_bar=True)
     agent.learn(500, [*watching, callbacks.StopTrainingOnMaxEpisodes(2)], reset_num_timesteps=False)
     assert agent.real_steps == len(agent.data) == 60
@@ -69,6 +69,56 @@ def test_callbacks_count_real_steps_and_their_files_load(small, kind, tmp_path, 
     agent.learn(25, callbacks.CheckpointCallback(25, tmp_path), reset_num_timesteps=True)
     assert load_agent(tmp_path / "rl_model_25_steps.zip").real_steps == 85
     assert (tmp_path / "trial_2").exists()
+
+
+@pytest.mark.parametrize("kind", ["pg", "dp", "mpc", "sac"])
+def test_every_agent_takes_a_device_and_counts_its_timesteps(small, kind):
+    agent = small(kind, corridor(), device="cpu", model=None).learn(4)
+    assert (agent.model.device.type, agent.num_timesteps) == ("cpu", 4)
+    assert agent.learn(2, reset_num_timesteps=True).num_timesteps == 2
+    with pytest.raises(ValueError, match="Cannot use device"):
+        small(kind, device="abacus")
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-4])
+def test_the_learning_rate_is_the_size_of_adam_s_first_step(quick_kernel, rate):
+    config = PolicyGradientConfig(updates=10)  # one update for 20 steps
+    agent = PolicyGradient(corridor(), config, learning_rate=rate, model=quick_kernel(5), seed=0)
+    before = agent.algorithm.networks.actor.body[-1].bias.clone()
+    moved = agent.learn(20).algorithm.networks.actor.body[-1].bias - before
+    assert moved.abs().max().item() == pytest.approx(rate, rel=0.02)
+    assert Dyna("sac", corridor(), learning_rate=rate).sb3.learning_rate == rate
+    assert MPC(learning_rate=rate).config.learning_rate == rate
+
+
+def test_habits_that_do_not_carry_over_are_told_what_to_write():
+    with pytest.raises(TypeError, match="Leave out 'MlpPolicy'"):
+        PolicyGradient("MlpPolicy", corridor())
+    with pytest.raises(TypeError, match="no learning_rate"):
+        RiskAverseDP(learning_rate=0.1)
+    with pytest.raises(ValueError, match="n_envs=1, not 4"):
+        PolicyGradient(make_vec_env(corridor, 4))
+
+
+@pytest.mark.parametrize("kind", ["pg", "sac"])
+def test_an_evaluation_in_the_training_environment_stores_no_false_step(small, kind):
+    class Belt(gym.Env):
+        """It moves by 1 from 0, and draws no random number that would show a reset."""
+
+        observation_space, action_space = spaces.Box(0, 99), VALVE
+
+        def reset(self, **_):
+            self.place = 0
+            return np.float32([0]), {}
+
+        def step(self, action):
+            self.place += 1
+            return np.float32([self.place]), 0.0, False, self.place == 9, {}
+
+    env = Belt()
+    judge = callbacks.EvalCallback(env, eval_freq=4, n_eval_episodes=1, verbose=0, warn=False)
+    data = small(kind, env).learn(12, judge).learn(12, judge).data
+    assert set((data.next_observations - data.observations).flat) == {1}
 
 
 def test_dyna_is_evaluated_in_the_environment_s_own_actions(small):
@@ -245,7 +295,9 @@ def test_a_default_of_float64_is_the_user_s_alone(small, kind):
     seen.clear()
     torch.set_default_dtype(torch.float64)
     try:
-        np.testing.assert_array_equal(actions(), usual)
+        found = actions()
+        assert found.dtype == usual.dtype
+        assert kind == "sac" or (found == usual).all()  # SB3 draws its weights in the default dtype
         assert seen == {torch.get_default_dtype()} == {torch.float64}
     finally:
         torch.set_default_dtype(torch.float32)

@@ -7,6 +7,7 @@ from lcdrl.agents import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import RolloutSettings, time_scale
 from lcdrl.agents.objective import Objective
 from lcdrl.dynamics.view import ModelView
+from lcdrl.risk import Mean
 
 
 def test_time_scale_of_an_autoregression():
@@ -37,7 +38,6 @@ def test_slow_states_and_long_episodes_lengthen_the_outlook(
     model = function_model(box, box, lambda x, a: (x + step * a, 0.0, 0.0))
     model.max_episode_steps = limit
     config, rng = PolicyGradientConfig(**given), np.random.default_rng(0)
-    neutral = Objective.of(None, None, None, static=False)
-    assert RolloutSettings.choose(config, neutral, ModelView(model), rng) == RolloutSettings(
-        *expected
-    )
+    neutral = Objective(risk=Mean())
+    chosen = RolloutSettings.choose(config, neutral, ModelView(model), rng)
+    assert (chosen.gamma, chosen.horizon, chosen.batch_size) == tuple(expected)

@@ -22,7 +22,7 @@ from lcdrl.agents import (
     RiskAverseDP,
     load_agent,
 )
-from lcdrl.agents.logger import Logger
+from lcdrl.agents.logging import Board
 from lcdrl.data.spaces import Codec
 
 BRIEF = PolicyGradientConfig(updates=2)
@@ -36,9 +36,9 @@ def scalars(run, tag):
 
 def test_a_run_follows_the_highest_and_keeps_its_order(tmp_path):
     (tmp_path / "Own_7").mkdir()
-    logger = Logger("Own")
+    board = Board(tmp_path, "Own")
     for step in range(25):
-        logger.write(tmp_path, step, {"height": 1.0})
+        board.write(step, {"height": 1.0})
     assert scalars(tmp_path / "Own_8", "height") == list(range(25))
 
 

@@ -25,7 +25,7 @@ from lcdrl.agents import (
 )
 from lcdrl.agents.rollout import Imagined
 from lcdrl.agents.selection import Selection
-from lcdrl.experiments.cli import main
+from lcdrl.cli.main import main
 
 BRIEF = PolicyGradientConfig(updates=5)
 SMALL = PolicyGradientConfig(updates=80, horizon=2, batch_size=32, width=16)

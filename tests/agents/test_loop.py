@@ -83,7 +83,7 @@ def test_a_checkpoint_is_written_within_a_round(quick_kernel, tmp_path, monkeypa
         return reward
 
     monkeypatch.setattr(
-        "lcdrl.agents.persistence.time", SimpleNamespace(monotonic=lambda: env.unwrapped.steps)
+        "lcdrl.agents.checkpoints.time", SimpleNamespace(monotonic=lambda: env.unwrapped.steps)
     )
     env = gym.wrappers.TransformReward(gym.make("Corridor-v0"), look)  # a step takes a second
     QUICK["pg"](env, model=quick_kernel(), seed=0).learn(230, checkpoint=tmp_path / "agent")

@@ -25,9 +25,9 @@ from lcdrl.agents import (
     evaluate,
     load_agent,
 )
-from lcdrl.data.history_length import Steps, choose_memory
+from lcdrl.cli.main import main
+from lcdrl.data.history_length import Changes, choose_history
 from lcdrl.envs import LearnedEnv, LearnedVecEnv
-from lcdrl.experiments.cli import main
 
 BRIEF = PolicyGradientConfig(updates=5)
 AGENTS = {
@@ -87,7 +87,7 @@ def played(agent, env, seed):
     ],
 )
 def test_the_memory_is_what_the_task_hides(task, steps, memory):
-    assert choose_memory(collect(task, steps, seed=0)._features()) == memory
+    assert choose_history(collect(task, steps, seed=0).changes(), (0, 0)) == memory
 
 
 @pytest.mark.parametrize(("effect", "remembered"), [("none", False), ("spread", True)])
@@ -99,7 +99,7 @@ def test_past_actions_that_only_echo_the_state_are_not_remembered(effect, rememb
     pushes = {"none": np.sin(slow[:-1]), "spread": np.convolve(actions, np.ones(12) / 4)[:steps]}
     changes = pushes[effect] + rng.normal(0, 0.55, steps)
     before, acted, moved = (torch.tensor(c)[:, None] for c in (slow[:-1], actions, changes))
-    length, _ = choose_memory(Steps(before, acted, moved, np.arange(steps)))
+    length, _ = choose_history(Changes(before, acted, moved, np.arange(steps)), (0, 0))
     assert bool(length) == remembered
 
 
@@ -115,13 +115,13 @@ def test_a_delayed_task_is_solved_across_rounds():
 
 def test_the_kernel_learns_the_states_that_the_policy_acted_on(quick_kernel):
     agent = PolicyGradient("Echo-v0", BRIEF, model=quick_kernel(5), history=2, seed=0).learn(20)
-    acted_on, exploring = [], agent._exploring
+    acted_on = []
 
-    def recording():
-        choose = exploring()
-        return lambda states, *rest: acted_on.append(states) or choose(states, *rest)
+    def record(_, inputs):
+        if len(inputs[0]) == 1:  # imagined steps come in batches
+            acted_on.append(inputs[0])
 
-    agent._exploring = recording
+    agent.algorithm.networks.actor.register_forward_pre_hook(record)
     agent.learn(22).learn(13)  # both end inside an episode
     places, pushes = agent.data.observations[:, 0], agent.data.actions[:, 0]
     wanted = [
@@ -271,7 +271,7 @@ def test_stacked_frames_are_read_as_differences():
     env = gym.wrappers.FrameStackObservation(gym.make("lcdrl/BlindPendulum-v0"), 2)
     data = collect(env, 200, seed=0)
     model = TransitionKernel(seed=0).fit(data)
-    actor = PolicyGradient(config=BRIEF, seed=0).plan(model)._actor_critic.kept
+    actor = PolicyGradient(config=BRIEF, seed=0).plan(model).algorithm.kept
     old, new = torch.from_numpy(data.observations).unbind(1)
     torch.testing.assert_close(actor.features(data.flat()[0]), torch.cat([old - new, new], 1))
 

@@ -9,8 +9,10 @@ from stable_baselines3.common.monitor import Monitor
 
 from lcdrl import TransitionKernel
 from lcdrl.agents import MPC, MPCConfig, evaluate, load_agent
-from lcdrl.agents.control import control
-from lcdrl.agents.mpc.search import coloured_noise, shifted
+from lcdrl.agents.algorithm import Stage
+from lcdrl.agents.mpc.search import coloured_noise, resized
+from lcdrl.agents.policy import WithHistory, controller
+from lcdrl.dynamics.view import ModelView
 from lcdrl.risk import CVaR, Entropic
 
 LINE, PUSH = spaces.Box(-9, 9), spaces.Box(-1, 1)
@@ -31,7 +33,7 @@ def test_coloured_noise_is_standard_and_slow():
 
 @pytest.mark.parametrize(("horizon", "expected"), [(3, [1, 2, 2]), (4, [1, 2, 2, 2]), (1, [1])])
 def test_a_plan_moves_on_by_a_step(horizon, expected):
-    assert shifted(torch.arange(3.0).view(1, 3, 1), horizon).flatten().tolist() == expected
+    assert resized(torch.arange(3.0).view(1, 3, 1)[:, 1:], horizon).flatten().tolist() == expected
 
 
 @pytest.mark.parametrize("method", ["icem", "mppi"])
@@ -150,7 +152,8 @@ def test_only_the_steps_that_correct_the_model_are_bold(quick_kernel):
     model = agent.learn(40).model
     model.reward_fn = lambda s, a, t: a[:, 0]
     model.novelty = lambda x, a, floor=0: 1 + 4 * (a[:, 0] > 7).float()
-    explorer = control(agent._exploring(), agent._memory)
+    bold = agent.algorithm.explorer(ModelView(model), Stage(None, planned=True, online=True))
+    explorer = controller(WithHistory(bold, agent.spaces))
     assert agent.predict([0.0], deterministic=True)[0] <= 7 < explorer([0.0], None)
 
 

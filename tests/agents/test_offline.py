@@ -17,6 +17,7 @@ from lcdrl.agents.offline.log import Log
 from lcdrl.agents.offline.replay import Replay
 from lcdrl.agents.offline.verdict import decide
 from lcdrl.envs import LearnedEnv
+from lcdrl.envs.policy import Reactive
 from lcdrl.experiments.simulated_plants import COLUMNS, PI, PLANTS, reward
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -122,7 +123,7 @@ def test_a_plant_with_no_noise_is_replayed_as_its_closed_form(poles):
     log = Log.of(Transitions.from_table(table, observations=["y"], actions=["u"]))
     replay = Replay(log, 4, 1, np.random.default_rng(0))
     starts = replay.starts(torch.zeros(4), torch.arange(4))
-    run = replay.run(lambda states: torch.full((4, 1), 0.3), starts, 300)
+    run = replay.run(Reactive(lambda _: torch.full((4, 1), 0.3)), None, log.unbounded, starts, 300)
     assert abs(run.reached[..., 0].T.numpy() - lfilter(*law, np.full(301, 0.3))[1:]).mean() < 0.02
 
 
@@ -130,7 +131,9 @@ def test_the_logged_actions_give_back_the_log():
     log = Log.of(SHORT)
     replay = Replay(log, 2, 1, np.random.default_rng(0))
     starts = replay.starts(torch.zeros(2), torch.arange(2))
-    run = replay.run(lambda states: log.actions[states[:, 0].long()], starts, len(log))
+    actions = iter(log.actions)
+    logged = Reactive(lambda _: next(actions).expand(2, -1))
+    run = replay.run(logged, None, log.unbounded, starts, len(log))
     np.testing.assert_allclose(run.reached, log.reached[:, None].expand(-1, 2, -1), atol=1e-4)
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import RewardScale, Shaping
 from lcdrl.dynamics.view import ModelView
+from lcdrl.envs.policy import Reactive
 
 
 def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
@@ -34,7 +37,7 @@ def test_imagined_episodes_run_out_end_or_get_lost(function_model, limit, expect
         lambda x, a: (x + a, 1.0, (x + a)[..., 0] >= 30),
     )
     model.max_episode_steps, model.novelty = limit, lambda x, _: 100.0 * (x[:, 0] <= -20)
-    policies = [lambda x, a=a: torch.full_like(x, a) for a in (0, 1, -1)]
+    policies = [Reactive(partial(torch.full_like, fill_value=a)) for a in (0, 1, -1)]
     returns = imagined_episodes(ModelView(model), policies, RewardScale(1, 2), 0).returns
     assert returns.mean(1).tolist() == expected
 
@@ -42,7 +45,7 @@ def test_imagined_episodes_run_out_end_or_get_lost(function_model, limit, expect
 def test_candidates_meet_the_same_noise(function_model):
     coin = torch.tensor([-1.0, 1.0])
     model = function_model(spaces.Box(-1, 1), spaces.Box(-1, 1), lambda x, _: (x, coin, 0.0))
-    view, policies = ModelView(model), [torch.zeros_like] * 2
+    view, policies = ModelView(model), [Reactive(torch.zeros_like)] * 2
     first, second = imagined_episodes(view, policies, RewardScale(1, 1), 0).returns
     assert first.tolist() == second.tolist()
     assert first.std() > 0

@@ -14,6 +14,7 @@ from scipy.signal import lfilter
 from lcdrl import Transitions
 from lcdrl.agents import DPConfig, RiskAverseDP
 from lcdrl.dynamics import diagnose
+from lcdrl.envs.policy import Reactive
 from lcdrl.experiments.simulated_plants import COLUMNS, PI, PLANTS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -120,7 +121,7 @@ def test_a_history_begins_with_an_action_that_the_log_shows(quick_kernel):
 
     seen, kernel = [], quick_kernel(2, reward_fn=lambda x, a, y: -y[:, 0]).fit(log)
     agent = RiskAverseDP(config=DPConfig(grid_points=3, action_points=2), gamma=0.1).plan(kernel)
-    agent._chooser = lambda _: lambda flat, *_: seen.append(flat) or flat[:, 2:]
+    agent.algorithm.policy = lambda _: Reactive(lambda flat: seen.append(flat) or flat[:, 2:])
     agent.controller()([700.0], None)
     np.testing.assert_allclose(seen[0][0], log.observations[0])
 
@@ -174,5 +175,5 @@ def test_a_workbooks_text_cells_settle_its_decimal_mark(tmp_path):
 
     assert roofs("1,250", 2.5, "1.100,75") == [1.25, 2.5]
     assert roofs("1,250", 2.5, "1,100.75") == [1250, 2.5]
-    with pytest.warns(UserWarning, match="row 2.*Say which mark"):
-        assert roofs("1,250", 2.5, "1,100") == [1250, 2.5]
+    with pytest.raises(ValueError, match=r"row 2.*Say which mark"):
+        roofs("1,250", 2.5, "1,100")

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from lcdrl import Transitions, collect
 from lcdrl.agents import evaluate
-from lcdrl.dynamics.resets import find_autoreset, rows_after_ends
+from lcdrl.data.resets import find_autoreset, rows_after_ends
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

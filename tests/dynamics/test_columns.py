@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl.cli.main import main
 from lcdrl.envs import Simulator
 from lcdrl.experiments.ablation import streamed
-from lcdrl.experiments.cli import main
 
 NAMES = ["stock", "price", "hour", "open", "wheel"]
 KINDS = {

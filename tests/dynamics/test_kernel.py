@@ -8,10 +8,10 @@ from scipy.stats import wasserstein_distance
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, collect
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.dataset import held_out_rows
-from lcdrl.dynamics.trend import ridge_regression
 from lcdrl.dynamics.uncertainty import Support
 from lcdrl.experiments import many_columns
 from lcdrl.experiments.kernel_error import PROBLEMS
+from lcdrl.linear import ridge_regression
 
 
 def test_pendulum_kernel_is_accurate(pendulum, pendulum_data):
@@ -207,7 +207,7 @@ def test_the_step_exports_as_one_graph(quick_kernel, env):
     class Step(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.network = quick_kernel().fit(data)._learner.network
+            self.network = quick_kernel().fit(data).fitted.learner.network
 
         def forward(self, *inputs):
             out = self.network(*inputs)

@@ -11,7 +11,7 @@ from lcdrl.data import sheet
 def read(tmp_path):
     def read(text, **options):
         (tmp_path / "log.csv").write_text(text, encoding="utf-8")
-        return Transitions.from_csv(
+        return Transitions.from_table(
             tmp_path / "log.csv", **{"observations": ["x"], "actions": ["u"]} | options
         )
 
@@ -37,7 +37,7 @@ def test_files_as_people_save_them(tmp_path_factory, rows, encoding, marks, abov
     path.write_bytes(
         (above + "\n".join(map(delimiter.join, lines))).replace("\n", newline).encode(encoding)
     )
-    data = Transitions.from_csv(path, observations=["höhe"], actions=["motor_torque"])
+    data = Transitions.from_table(path, observations=["höhe"], actions=["motor_torque"])
     np.testing.assert_array_equal(np.hstack([data.observations, data.actions]), rows[:-1])
     np.testing.assert_array_equal(data.next_observations[:, 0], [row[0] for row in rows[1:]])
     assert data.rewards is None
@@ -89,7 +89,7 @@ def test_decimal_settles_an_ambiguous_file(read):
         ("x,u\n1,2\n2,high\n3,4", "row 3, column 'u': 'high' is not a number"),
         ("x;u\n1,234;1\n2,500;1", "decimal mark or a thousands separator"),
         ("x;u\n1,5;1\n2.5;1", "row 3.*decimal mark"),
-        ("x,u\n1,5,2,5\n2,5,2,5", "4 cells stand under 2 names"),
+        ("x,u\n1,5,2,5\n2,5,2,5", "row 2: it has more cells than the 2 names"),
         ("x,x,u\n1,2,3", "2 columns named 'x'"),
         ("x,v\n1,2", r"columns \['u'\].*\['x', 'v'\]"),
         ('x,u\n1,"2\n3,4', "quotes"),

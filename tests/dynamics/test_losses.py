@@ -8,11 +8,11 @@ import torch
 from scipy import integrate
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions
+from lcdrl.cli.main import main
 from lcdrl.dynamics import losses
 from lcdrl.dynamics.examples import Targets
 from lcdrl.estimator.networks import LipNet
 from lcdrl.estimator.rbsp import Partition
-from lcdrl.experiments.cli import main
 
 
 def test_the_first_command_runs_lipnet_rbsp_and_the_sparse_plan(tmp_path, monkeypatch):

@@ -11,7 +11,8 @@ from lcdrl.data.columns import find_angles
 from lcdrl.dynamics import diagnose
 from lcdrl.dynamics.calibration import STEADYING_COST
 from lcdrl.dynamics.jumps import find_anchors
-from lcdrl.dynamics.trend import least_squares, steadied
+from lcdrl.dynamics.trend import steadied
+from lcdrl.linear import least_squares
 
 
 def log(u, y, history=0):
@@ -66,7 +67,7 @@ def test_a_plant_is_saved_whole_and_learns_on(bent, tmp_path):
     model.save(tmp_path / "model")
     loaded = TransitionKernel.load(tmp_path / "model")
     assert loaded.simulate(fresh[:50], 4).equal(model.simulate(fresh[:50], 4))
-    start = fresh[:30]._with(fresh[:30]._arrays() | {"action_space": loaded.action_space})
+    start = fresh[:30].replace(action_space=loaded.action_space)
     assert diagnose(loaded.update(start), fresh).error < 1.2 * diagnose(model, fresh).error
 
 

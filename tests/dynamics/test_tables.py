@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from lcdrl import DynamicsConfig, TransitionKernel, Transitions, storage
-from lcdrl.data import delimited, sheet
+from lcdrl.data import sheet
 from lcdrl.envs import Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -42,8 +42,8 @@ def body(form, **columns):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(contents, **options):
-        path = tmp_path / "log"
+    def read(contents, suffix="", **options):
+        path = tmp_path / f"log{suffix}"
         path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
         return Transitions.from_table(path, **NAMES | options)
 
@@ -82,12 +82,12 @@ def test_columns_by_position(read, text):
     assert steps_of(read(text, observations=[1], actions=[0])) == EVERY_STEP
 
 
-@pytest.mark.parametrize("pack", [gzip, bz2, lzma])
-def test_packed_text(read, pack):
+@pytest.mark.parametrize(("pack", "suffix"), [(gzip, ".gz"), (bz2, ".bz2"), (lzma, ".xz")])
+def test_packed_text(read, pack, suffix):
     packed = pack.compress(("level,valve\n" + body("{y},{u}")).encode())
-    assert steps_of(read(packed)) == EVERY_STEP
+    assert steps_of(read(packed, suffix)) == EVERY_STEP
     with pytest.raises(ValueError, match="cut short"):
-        read(packed[:-9])
+        read(packed[:-9], suffix)
 
 
 @given(
@@ -95,31 +95,28 @@ def test_packed_text(read, pack):
         st.sampled_from(["{y},{u},a", " {y}, {u},", '"{y}",{u},"b,\nc"']), min_size=6, max_size=6
     ),
     gap=st.integers(2, 4),
-    block=st.integers(20, 90),
 )
-def test_the_size_of_blocks_changes_nothing(tmp_path_factory, cells, gap, block):
+def test_rows_may_be_quoted_each_in_its_own_way(tmp_path_factory, cells, gap):
     rows = [form.format(y=y, u=u) for form, y, u in zip(cells, LEVEL, VALVE, strict=True)]
     path = tmp_path_factory.mktemp("log") / "log.csv"
     path.write_text("\n".join(["level,valve,note", *rows[:gap], "", *rows[gap:]]))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "BLOCK", block)
-        data = Transitions.from_table(path, **NAMES)
+    data = Transitions.from_table(path, **NAMES)
     assert steps_of(data) == [row for row in EVERY_STEP if row != gap - 1]
 
 
 WRITERS = {
-    "workbook": lambda path, table: pd.DataFrame(table).to_excel(
+    "log.xlsx": lambda path, table: pd.DataFrame(table).to_excel(
         path, startrow=2, engine="openpyxl"
     ),
-    "parquet": lambda path, table: pd.DataFrame(table).to_parquet(path),
-    "variables": lambda path, table: savemat(path, table, do_compression=True),
-    "struct": lambda path, table: savemat(path, {"run": table}),
+    "log.parquet": lambda path, table: pd.DataFrame(table).to_parquet(path),
+    "variables.mat": lambda path, table: savemat(path, table, do_compression=True),
+    "struct.mat": lambda path, table: savemat(path, {"run": table}),
 }
 
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_binary_files_and_their_limits(kind, tmp_path, monkeypatch):
-    with (path := tmp_path / "log").open("wb") as file:
+    with (path := tmp_path / kind).open("wb") as file:
         WRITERS[kind](file, TANK)
     assert steps_of(Transitions.from_table(path, **NAMES)) == EVERY_STEP
     with monkeypatch.context() as patch:
@@ -134,13 +131,13 @@ def test_binary_files_and_their_limits(kind, tmp_path, monkeypatch):
 def test_a_packed_file_is_limited_by_what_it_unpacks_to(read, monkeypatch):
     monkeypatch.setattr(storage, "MAX_FILE_BYTES", 5000)
     with pytest.raises(ValueError, match="unpacks to more"):
-        read(gzip.compress(b"level,valve\n" + b"1.5,2.5\n" * 1000))
+        read(gzip.compress(b"level,valve\n" + b"1.5,2.5\n" * 1000), ".gz")
 
 
 def test_a_missing_reader_names_its_extra(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ImportError, match=r"lcdrl\[tables\]"):
-        read(b"PAR1")
+        read(b"PAR1", ".parquet")
 
 
 def test_a_number_with_a_zero_byte_in_it_is_not_cut_short(read):
@@ -159,7 +156,7 @@ def test_the_wanted_names_settle_the_encoding(read, name, encoding):
 
 def test_other_binary_files_are_not_quoted(read):
     with pytest.raises(ValueError, match="is binary"):
-        read(b"\x89HDF\r\n\x1a\n\0\0\0\x08" * 9)
+        read(b"ARROW1\0\0\xff\xff\xff\xff\0\0\0\0" * 9)
 
 
 def test_tables_in_memory():

@@ -88,7 +88,7 @@ def test_other_data_is_refused_and_nothing_is_lost(quick_kernel):
     model = quick_kernel().fit(data)
     with pytest.raises(ValueError, match="For other data, call fit"):
         model.update(collect("Pendulum-v1", 5, seed=0))
-    with pytest.raises(TypeError, match="update takes Transitions"):
+    with pytest.raises(TypeError, match="Give Transitions"):
         model.update(data.observations)
     assert len(model.visited_observations) == 50
 

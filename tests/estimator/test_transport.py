@@ -9,9 +9,7 @@ from lcdrl.estimator.compiled import exp2
 from lcdrl.estimator.scores import (
     energy_score,
     ranked_score,
-    ranked_score_tensor,
     soft_energy_score,
-    soft_energy_score_tensor,
 )
 from lcdrl.estimator.transport import (
     Sinkhorn,
@@ -27,6 +25,10 @@ def clouds(n, k, dim):
     generator = torch.Generator().manual_seed(0)
     atoms = torch.randn(5, n, dim, generator=generator)
     return atoms.requires_grad_(), torch.randn(5, k, dim, generator=generator)
+
+
+def uncompiled(atoms, targets, softening, root=False):
+    return energy_score(atoms, targets, None, softening, root)
 
 
 def with_gradient(cost, atoms, *arguments):
@@ -103,15 +105,14 @@ def test_energy_score_matches_scipy():
     expected = [
         energy_distance(a[:, 0], y[0]) ** 2 / 2 for a, y in zip(atoms, outcomes, strict=True)
     ]
-    np.testing.assert_allclose(energy_score(atoms, outcomes[:, 0]), expected, rtol=1e-5)
+    np.testing.assert_allclose(energy_score(atoms, outcomes), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("k", "root"), [(1, True), (7, False)])
 def test_fused_energy_matches_autograd(k, root):
     atoms, targets = clouds(19, k, 3)
     fused, whole = (
-        with_gradient(score, atoms, targets, 0.1, root)
-        for score in (soft_energy_score, soft_energy_score_tensor)
+        with_gradient(score, atoms, targets, 0.1, root) for score in (soft_energy_score, uncompiled)
     )
     torch.testing.assert_close(fused, whole)
 
@@ -119,19 +120,19 @@ def test_fused_energy_matches_autograd(k, root):
 @pytest.mark.parametrize("k", [1, 7, 40])
 def test_ranked_score_matches_autograd(k):
     atoms, targets = clouds(19, k, 1)
-    whole = with_gradient(soft_energy_score_tensor, atoms, targets, 1e-7)
+    whole = with_gradient(uncompiled, atoms, targets, 1e-7)
     torch.testing.assert_close(with_gradient(ranked_score, atoms, targets), whole)
     weights = targets[..., 0].cos() - targets[..., 0].cos().mean(1, keepdim=True) + 1 / k
-    whole = with_gradient(ranked_score_tensor, atoms, targets, weights)
+    whole = with_gradient(energy_score, atoms, targets, weights)
     torch.testing.assert_close(with_gradient(ranked_score, atoms, targets, weights), whole)
 
 
 def test_replacements_even_out_the_modes_and_each_lowers_the_score():
     noise = 0.01 * torch.randn(2, 4, 100, 2, generator=torch.Generator().manual_seed(0))
     atoms, targets = noise + (torch.arange(100) < torch.tensor([[53], [50]]))[:, None, :, None]
-    scores = [soft_energy_score_tensor(atoms.double(), targets.double(), 0).mean()]
+    scores = [energy_score(atoms.double(), targets.double()).mean()]
     for old, new in best_replacements([(atoms, targets)]):
         atoms[:, old] = atoms[:, new]
-        scores.append(soft_energy_score_tensor(atoms.double(), targets.double(), 0).mean())
+        scores.append(energy_score(atoms.double(), targets.double()).mean())
     assert (atoms[0, :, 0] > 0.5).sum() == 50
     assert (torch.stack(scores).diff() < 0).all()

@@ -5,7 +5,9 @@ import shutil
 import signal
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -13,12 +15,12 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lcdrl.agents.multipliers import FIRST_MULTIPLIER
+from lcdrl.cli.main import main, parse
 from lcdrl.experiments import model_free, workers
-from lcdrl.experiments.cli import main, parse
-from lcdrl.experiments.jobs import Job, run_job
 from lcdrl.experiments.lagrangian import CostRecord, Lagrangian
+from lcdrl.experiments.runs import BenchmarkRun
 
-JOB = Job("FrozenLake-v1", {}, "dp", seed=0, steps=40, episodes=2, threads=1, stop_at=None)
+JOB = BenchmarkRun("FrozenLake-v1", {}, "dp", seed=0, steps=40, episodes=2, threads=1, stop_at=None)
 
 
 def rows(folder):
@@ -32,7 +34,7 @@ def sweep(folder, *arguments):
 
 @pytest.fixture
 def in_this_process(monkeypatch):
-    monkeypatch.setattr(workers, "isolated", lambda work, job: work(job))
+    monkeypatch.setattr(workers, "isolated", lambda run: run())
 
 
 @pytest.mark.usefixtures("in_this_process")
@@ -79,10 +81,11 @@ def test_a_result_of_version_3_is_scored_with_later_ones(tmp_path):
 
 
 def test_a_killed_local_worker_is_retried(tmp_path):
-    # `exec` is a function that a new process can find, and the job here is its code.
+    # `exec` is a function that a new process can find.
     marker = str(tmp_path / "killed")
     code = f"import os\nif not os.path.exists({marker!r}):\n open({marker!r}, 'w'); os._exit(9)"
-    assert list(workers.run_locally(exec, [code], 1)) == [(code, None)]
+    job = SimpleNamespace(run=partial(exec, code))
+    assert list(workers.run_locally([job], 1)) == [(job, None)]
     assert (tmp_path / "killed").exists()
 
 
@@ -107,7 +110,7 @@ def test_two_nodes_share_the_work_and_retry_a_killed_worker(cluster, tmp_path):
         if job.seed == 0 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        result, node = run_job(job), ray.get_runtime_context().get_node_id()
+        result, node = job.run(), ray.get_runtime_context().get_node_id()
         # Hold this node until the other has a result, or by chance one node may get them all.
         (tmp_path / f"{node}.node").touch()
         deadline = time.monotonic() + 120
@@ -116,9 +119,8 @@ def test_two_nodes_share_the_work_and_retry_a_killed_worker(cluster, tmp_path):
         return result | {"node": node, "threads": torch.get_num_threads()}
 
     jobs = [replace(JOB, seed=seed) for seed in range(3)] + [replace(JOB, agent="sb3-sac", seed=9)]
-    outcomes = {
-        job.seed: outcome for job, outcome in workers.run_on_ray(work, jobs, cluster.address, 2)
-    }
+    jobs = [SimpleNamespace(seed=job.seed, run=partial(work, job)) for job in jobs]
+    outcomes = {job.seed: own for job, own in workers.run_on_ray(jobs, cluster.address, 2, 1)}
     assert "cannot be used here" in str(outcomes.pop(9))
     assert (tmp_path / "killed").exists()
     assert len({outcome["node"] for outcome in outcomes.values()}) == 2
@@ -148,7 +150,7 @@ def test_a_stacked_rival_sees_differences_and_past_actions():
 
 @pytest.mark.parametrize("agent", ["sb3-sac-stacked", "sb3-recurrentppo"])
 def test_rivals_with_a_memory_are_scored(agent):
-    result = run_job(Job("lcdrl/LatePendulum-v0", {}, agent, 0, 20, 1, 1, None))
+    result = BenchmarkRun("lcdrl/LatePendulum-v0", {}, agent, 0, 20, 1, 1, None).run()
     (point,) = result["curve"]
     assert (point["real_steps"], -2000 < point["eval/mean_reward"] < 0) == (20, True)
 

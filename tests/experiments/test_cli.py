@@ -8,11 +8,11 @@ from PIL import Image
 
 from lcdrl import TransitionKernel, collect
 from lcdrl.agents import load_agent
+from lcdrl.agents.catalogue import choose_agent
+from lcdrl.cli.main import main
 from lcdrl.data.collection import Collector
 from lcdrl.experiments import video
 from lcdrl.experiments.baselines import GaussianEnsemble, MixtureDensityNetwork
-from lcdrl.experiments.catalogue import choose_agent
-from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.experiments.output import slug, write_csv
 

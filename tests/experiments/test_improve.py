@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from lcdrl.agents import load_agent, load_controller
-from lcdrl.experiments import verdict_study, words
-from lcdrl.experiments.cli import main
+from lcdrl.cli import words
+from lcdrl.cli.main import main
+from lcdrl.experiments import verdict_study
 from lcdrl.experiments.simulated_plants import PI, PLANTS
 
 PLANT = PLANTS["drift"]

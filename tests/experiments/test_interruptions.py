@@ -10,9 +10,9 @@ import pytest
 
 from lcdrl import storage
 from lcdrl.agents import PolicyGradient, PolicyGradientConfig, load_agent
+from lcdrl.cli.folders import lock
+from lcdrl.cli.main import main
 from lcdrl.data.collection import Collector
-from lcdrl.experiments.cli import main
-from lcdrl.experiments.output import lock
 
 TRAIN = "train Corridor-v0 --agent pg --steps 40 --kernel.steps 5 --pg.updates 2 --eval-episodes 0"
 

@@ -9,7 +9,7 @@ from scipy import signal
 
 from lcdrl import TransitionKernel
 from lcdrl.agents import load_agent
-from lcdrl.experiments.cli import main
+from lcdrl.cli.main import main
 
 QUICK = "--kernel.steps 20"
 

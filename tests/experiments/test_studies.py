@@ -10,6 +10,7 @@ from scipy import signal, stats
 from lcdrl import DynamicsConfig, Transitions, collect
 from lcdrl.agents import DPConfig
 from lcdrl.agents.uncertainty import Shaping, offline_threshold
+from lcdrl.cli.main import main
 from lcdrl.dynamics.view import ModelView
 from lcdrl.experiments import (
     ablation,
@@ -21,7 +22,6 @@ from lcdrl.experiments import (
     selling,
 )
 from lcdrl.experiments.baselines import LinearGaussian, MixtureDensityNetwork
-from lcdrl.experiments.cli import main
 from lcdrl.experiments.kernel_error import PROBLEMS
 from lcdrl.risk import CVaR, Mean
 
@@ -60,7 +60,7 @@ def test_every_agent_of_a_study_takes_its_risk(study):
 
 def test_a_kernel_of_the_risk_study_pays_the_tasks_own_reward(monkeypatch):
     monkeypatch.setitem(DynamicsConfig.__init__.__kwdefaults__, "steps", 20)
-    monkeypatch.setattr(risk_study.Problem, "judge", lambda *_: {})
+    monkeypatch.setattr(risk_study.KnownKernel, "judge", lambda *_: {})
     assert risk_study.KNOWN_REWARD not in risk_study.STUDIES["Inventory"].models
     assert (0, risk_study.KNOWN_REWARD, "dp", True) in risk_study.STUDIES["Trading"].plans(range(1))
     model, _ = risk_study._fit.__wrapped__("Trading", risk_study.KNOWN_REWARD, 0)

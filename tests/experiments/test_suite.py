@@ -4,9 +4,9 @@ from scipy.stats import bootstrap
 
 from lcdrl import collect
 from lcdrl.agents import evaluate
+from lcdrl.cli.main import main, parse
 from lcdrl.data.environment import make_env
 from lcdrl.experiments import suite
-from lcdrl.experiments.cli import main, parse
 
 SWING_UP = "dm_control/cartpole-swingup-v0"
 

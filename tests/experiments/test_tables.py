@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from lcdrl.experiments import hedge, tables
-from lcdrl.experiments.cli import main, parse
-from lcdrl.experiments.measure import Measure
+from lcdrl.cli import tables
+from lcdrl.cli.main import main, parse
+from lcdrl.cli.measure import MeasureCommand
+from lcdrl.experiments import hedge
 
 
 def test_the_page_has_a_place_for_each_table_and_every_command_parses():
@@ -21,11 +22,11 @@ def test_tables_are_written_between_their_marks_and_only_what_failed_is_run_agai
 ):
     ran = []
 
-    def in_this_process(work, jobs, workers):
+    def in_this_process(jobs, workers):
         for job in jobs:
-            ran.append(getattr(job, "what", "a benchmark"))
+            ran.append(job.command.what if hasattr(job, "command") else "a benchmark")
             try:
-                yield job, work(job)
+                yield job, job.run()
             except OSError as error:
                 yield job, error
 
@@ -35,7 +36,7 @@ def test_tables_are_written_between_their_marks_and_only_what_failed_is_run_agai
         (study.out / "plants.md").write_text("| error |\n| --- |\n| 1 |\n")
 
     monkeypatch.setattr(tables.workers, "run_locally", in_this_process)
-    monkeypatch.setattr(Measure, "run", pays_one)
+    monkeypatch.setattr(MeasureCommand, "run", pays_one)
     lake = "benchmark --env FrozenLake-v1 --steps 50 --seeds 1 --episodes 2"
     monkeypatch.setattr(tables, "TABLES", {"lake": [lake], "plants": ["measure plants"]})
     page = tmp_path / "page.md"

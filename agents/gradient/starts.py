@@ -1,0 +1,54 @@
+"""Where the policy gradient's rollouts begin."""
+
+import torch
+from torch import Tensor
+
+from lcdrl.agents.rollout import within_data
+from lcdrl.dynamics.dataset import draw_with_recent
+from lcdrl.envs.policy import Policy
+from lcdrl.envs.sampler import Sampler
+
+WALKERS = 256
+WALK_STEPS = 10
+
+
+class Starts:
+    """States of the data, and as many that the policy reaches from there.
+
+    Without the second kind, the critics would only guess at where the policy leads.
+    """
+
+    def __init__(self) -> None:
+        self._reached: Tensor | None = None
+
+    @torch.no_grad()
+    def walk(self, sampler: Sampler, policy: Policy, threshold: float, online: bool) -> None:
+        """Find states that the policy now reaches.
+
+        A log shows where another policy went, so offline some walks begin an episode, or go on
+        from the last.
+        """
+        if online:
+            walkers = self._real(sampler, WALKERS)
+        else:
+            each = WALKERS // 3
+            parts = self._real(sampler, each), sampler.reset(each), self._imagined(sampler, each)
+            walkers = torch.cat(parts)
+        walk = sampler.rollout(policy, walkers, WALK_STEPS)
+        coins = torch.rand(walk.terminated.shape, generator=sampler.generator, dtype=torch.float32)
+        going = (coins < walk.terminated).cumsum(0) == 0
+        self._reached = walk.next_observations[going & within_data(sampler, walk, threshold)]
+
+    def draw(self, sampler: Sampler, size: int) -> Tensor:
+        """Shape (size, state_dim)."""
+        imagined = self._imagined(sampler, size // 2)
+        return torch.cat([self._real(sampler, size - size // 2), imagined])
+
+    def _real(self, sampler: Sampler, n: int) -> Tensor:
+        visited = sampler.view.visited()
+        return visited[draw_with_recent(len(visited), n, sampler.generator)]
+
+    def _imagined(self, sampler: Sampler, n: int) -> Tensor:
+        if self._reached is None or not len(self._reached):
+            return self._real(sampler, n)
+        return self._reached[torch.randint(len(self._reached), (n,), generator=sampler.generator)]

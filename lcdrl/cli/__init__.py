@@ -1,0 +1,1 @@
+"""The `lcdrl` command, with a file for each of its commands. Not a stable Python interface."""
