@@ -69,7 +69,6 @@ def read_text(
             index_col=False,
             dtype=dict.fromkeys(map(str, as_text), object),
             decimal=mark or ".",
-            float_precision="round_trip",
             keep_default_na=False,
             na_values=[""],
             skip_blank_lines=False,

@@ -147,7 +147,7 @@ class ModelView:
             logged: Next observations (B, obs_dim), whose disturbances and context are replayed.
         """
         if self._fitted and self._trusted:
-            step = [*self._on_device(observations, actions, levels), smooth]
+            step: list[Any] = [*self._on_device(observations, actions, levels), smooth]
             step += self._on_device(paths, logged)
             out = self._fitted.outcome(self.model.functions, *step)
             return out.to(observations.device)

@@ -38,6 +38,6 @@ def test_slow_states_and_long_episodes_lengthen_the_outlook(
     model = function_model(box, box, lambda x, a: (x + step * a, 0.0, 0.0))
     model.max_episode_steps = limit
     config, rng = PolicyGradientConfig(**given), np.random.default_rng(0)
-    neutral = Objective(risk=Mean())
+    neutral = Objective(risk=Mean(), gamma=config.gamma)
     chosen = RolloutSettings.choose(config, neutral, ModelView(model), rng)
     assert (chosen.gamma, chosen.horizon, chosen.batch_size) == tuple(expected)
