@@ -10,14 +10,12 @@ from lcdrl.agents.agent import Agent
 from lcdrl.agents.dp import DPConfig, RiskAverseDP
 from lcdrl.agents.evaluation import evaluate, evaluate_with_costs
 from lcdrl.agents.gradient.agent import PolicyGradient
-from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.mpc.agent import MPC
-from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.offline.api import improve, judge
 from lcdrl.agents.offline.controller import load_controller
 from lcdrl.agents.replay import MixedDictReplayBuffer, MixedReplayBuffer, ModelRollouts
 from lcdrl.agents.sb3.dyna import Dyna
-from lcdrl.agents.sb3.training import DynaConfig
+from lcdrl.config import DynaConfig, MPCConfig, PolicyGradientConfig
 
 __all__ = [
     "MPC",

@@ -31,7 +31,7 @@ from lcdrl.agents.spaces import (
     require_spaces,
     with_history,
 )
-from lcdrl.agents.uncertainty import RewardScale
+from lcdrl.agents.uncertainty import RewardScale, is_sparse
 from lcdrl.checks import as_device, count, given_or_default, whole
 from lcdrl.data.collection import Behaviour, Collector, affordable
 from lcdrl.data.costs import COST, CostReader
@@ -81,7 +81,8 @@ class Agent:
         cost_fn: A known cost in place of `info`'s, in the form of a `reward_fn`, or a dict of them.
         cost_risk: A measure from `lcdrl.risk` or its name, which is limited in place of the mean.
             CVaR(0.1) is the mean cost of the costliest tenth of the episodes.
-        device: Where the networks are trained. "auto" is the CPU, where such small ones are quick.
+        device: Where the kernel, an actor and its critics are trained. "auto" is the CPU, where
+            such small networks are quick.
 
     Attributes:
         model: The model that was last planned on, or the one that is yet to be fitted.
@@ -203,7 +204,8 @@ class Agent:
 
             def stage() -> Stage:
                 share = 1 - (goal - self.real_steps) / budget
-                return Stage(self._experience, self.planned, online=True, progress=share)
+                sparse = self.planned and is_sparse(ModelView(self.model))
+                return Stage(self._experience, self.planned, True, share, sparse=sparse)
 
             def goes_on() -> bool:
                 bar.update()
@@ -274,10 +276,12 @@ class Agent:
         if not self.planned:  # a first round that was interrupted has left no policy
             new_steps = len(self._experience)
         self.model = self._experience.kernel
-        metrics = {f"kernel/{name}": value for name, value in ModelView(self.model).metrics.items()}
+        view = ModelView(self.model)
+        metrics = {f"kernel/{name}": value for name, value in view.metrics.items()}
         if self.history_length:
             metrics["model/history"] = self.history_length
-        return metrics | self._improve_in(self.model, replace(stage, new_steps=new_steps))
+        stage = replace(stage, new_steps=new_steps, sparse=is_sparse(view))
+        return metrics | self._improve_in(self.model, stage)
 
     def _improve_in(self, model: Model, stage: Stage) -> Metrics:
         view = ModelView(model)

@@ -11,6 +11,7 @@ import torch
 from lcdrl.agents.experience import Experience
 from lcdrl.agents.limits import Limits
 from lcdrl.agents.objective import Objective
+from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, SPARSE_THRESHOLD
 from lcdrl.data.history import History
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy
@@ -49,6 +50,7 @@ class Stage:
         progress: The share of this call to `learn` that has passed.
         new_steps: The real steps that the model has just learned.
         ends_round: Whether a policy is now to be kept.
+        sparse: Whether even a typical real step is far from all the others. See `is_sparse`.
     """
 
     experience: Experience
@@ -57,6 +59,12 @@ class Stage:
     progress: float = 1.0
     new_steps: int = 0
     ends_round: bool = True
+    sparse: bool = False
+
+    @property
+    def threshold(self) -> float:
+        """The novelty up to which a model is believed while real steps can correct it."""
+        return SPARSE_THRESHOLD if self.sparse else ONLINE_THRESHOLD
 
 
 class Algorithm(ABC):
@@ -99,7 +107,7 @@ class Algorithm(ABC):
 
     def curious(self, stage: Stage) -> bool:
         """Whether real steps should now seek what the model does not know."""
-        return stage.progress < EXPLORING_SHARE and not self.setup.limits
+        return stage.progress < EXPLORING_SHARE and not (stage.sparse or self.setup.limits)
 
     @abstractmethod
     def state_dict(self) -> State:

@@ -15,7 +15,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from lcdrl.checks import plain
+from lcdrl.settings import plain
 
 NAMES = ("ppo", "a2c", "dqn", "sac", "td3", "ddpg", "tqc", "crossq")
 CONTRIBUTED = {"tqc": "TQC", "crossq": "CrossQ"}

@@ -6,8 +6,8 @@ import gymnasium as gym
 
 from lcdrl.agents import MPC, Dyna, PolicyGradient, RiskAverseDP, algorithms
 from lcdrl.agents.agent import Agent
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.sizes import uses_grid
+from lcdrl.config import DPConfig
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Model
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from lcdrl.checks import Settings
 from lcdrl.risk import CVaR, Mean, RiskFunction, describe, parse
+from lcdrl.settings import Settings
 
 GAMMA = 0.99
 TIE_BREAK = 0.05  # the mean's weight beside the CVaR, so that a met budget leaves something to gain

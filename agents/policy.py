@@ -96,6 +96,7 @@ class PolicyModule(nn.Module):
         self.policy = WithHistory(policy, history) if recurrent else policy
         self.memory_size = history.past_size if recurrent else 0
         self._width = history.states.dim - self.memory_size
+        self._actions = history.actions
         self._dtype = history.states.dtype
         self.requires_grad_(False).eval()
 
@@ -115,7 +116,7 @@ class PolicyModule(nn.Module):
         flat = observations.reshape(-1, self._width).to(self._dtype)
         carry = self.policy.begin(flat)
         if not self.memory_size:
-            return self.policy.act(flat, carry)[0]
+            return self._actions.clip(self.policy.act(flat, carry)[0])
         if memory is None or episode_start is None:
             raise TypeError("This policy has a history. Give it a memory and episode_start too.")
         return self.policy.act(flat, carry.where(episode_start.bool()[:, None], memory))

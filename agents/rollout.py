@@ -69,7 +69,7 @@ def imagine(
     if shaping.limits is not None:
         costs = shaping.costs(steps.observations, steps.actions, steps, novelty)
         steps = replace(steps, costs=costs)
-        rewards = rewards - priced * costs @ shaping.limits.multipliers.prices
+        rewards = rewards - priced * costs @ shaping.limits.multipliers.prices.to(costs.device)
     in_time = sampler.view.steps_left(steps.next_observations) > 0
     return steps, rewards, gamma * (1 - terminated) * in_time
 

@@ -24,7 +24,10 @@ from lcdrl.seeding import draw_seed
 KNOWN = 1.0  # the novelty of nine in ten held-out steps
 THRESHOLD = MAX_NOVELTY
 ONLINE_THRESHOLD = 3 * THRESHOLD  # real steps can correct the model, so they may go further
-NEAR_ENOUGH = 1.0  # in standard deviations; see `offline_threshold`
+SPARSE_THRESHOLD = 2.0  # in its place; see `is_sparse`
+# In standard deviations
+NEAR_ENOUGH = 1.0  # see `offline_threshold`
+SPARSE_GAP = 2.0
 RAMP = 1 / 3  # uncertainty rises over this share of the threshold, on either side of it
 UNKNOWN_COST = 0.1  # of a wholly uncertain step, in typical costs
 BONUS = 0.5  # in typical rewards
@@ -42,6 +45,15 @@ def offline_threshold(view: ModelView) -> float:
     not be trusted less far, so the threshold stays `NEAR_ENOUGH` away, up to the online one.
     """
     return float(np.clip(view.novelty_at(NEAR_ENOUGH), THRESHOLD, ONLINE_THRESHOLD))
+
+
+def is_sparse(view: ModelView) -> bool:
+    """Whether a typical step of the data is far from all the others, as it is in many columns.
+
+    Every real step is then new, so novelty needs no bonus. And a few such gaps reach past all that
+    the model knows, where a policy would find errors faster than real steps could correct them.
+    """
+    return view.typical_gap > SPARSE_GAP
 
 
 @dataclass(frozen=True)
@@ -110,10 +122,8 @@ class Shaping:
         """c + uncertainty · `UNKNOWN_COST` · typical c. Shape (*rewards.shape, n_costs)."""
         assert self.limits is not None
         costs = self.limits.costs(observations, actions, out.next_observations, out.costs)
-        return (
-            costs
-            + self.uncertainty(novelty)[..., None] * UNKNOWN_COST * self.limits.multipliers.sizes
-        )
+        unknown = UNKNOWN_COST * self.limits.multipliers.sizes.to(costs.device)
+        return costs + self.uncertainty(novelty)[..., None] * unknown
 
     def charge(
         self, observations: Tensor, actions: Tensor, out: Outcomes, novelty: Tensor
@@ -154,7 +164,9 @@ class ClampedView(ModelView):
 
     def outcome(self, *step: Any, **replay: Any) -> Outcomes:
         out = super().outcome(*step, **replay)
-        return replace(out, next_observations=out.next_observations.clamp(self._low, self._high))
+        reached = out.next_observations
+        reached = reached.clamp(self._low.to(reached.device), self._high.to(reached.device))
+        return replace(out, next_observations=reached)
 
 
 class ShapedModel:

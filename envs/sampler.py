@@ -1,11 +1,12 @@
 """The step under every rollout and learned environment. It trusts its inputs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy
 
@@ -61,6 +62,9 @@ class Rollout(Steps):
     reached: Tensor
 
 
+S = TypeVar("S", bound=Steps)
+
+
 class Sampler:
     """Draws outcomes of flat, checked tensors from a private random stream.
 
@@ -70,6 +74,7 @@ class Sampler:
         copies: The batch is this many blocks, which all get the same noise.
         even: Spread each step's noise evenly over a block, so that a few rows stand for it well.
         strict: Refuse a reward or an ending that is not finite. If False, the caller must cope.
+        by_members: Give each of a kernel's members a block of the rows, in place of their mean.
     """
 
     def __init__(
@@ -82,6 +87,7 @@ class Sampler:
         copies: int = 1,
         even: bool = False,
         strict: bool = True,
+        by_members: bool = False,
     ) -> None:
         self.view = view
         self.smooth = smooth
@@ -89,6 +95,7 @@ class Sampler:
         self._even = even
         self._central = denoise and view.deterministic
         self._strict = strict
+        self._paths: Paths = "blocks" if by_members else None
         self.generator = torch.Generator().manual_seed(seed)
 
     def reset(self, n: int, *, anywhere: bool = False) -> Tensor:
@@ -98,14 +105,15 @@ class Sampler:
 
     def step(self, observations: Tensor, actions: Tensor, logged: Tensor | None = None) -> Steps:
         """Draw one outcome of each step, with any disturbances and context of `logged` ones."""
+        return self._checked(self._step(observations, actions, logged))
+
+    def _step(self, observations: Tensor, actions: Tensor, logged: Tensor | None = None) -> Steps:
         certain = self._central and self.smooth
         levels, coins = (None, None) if certain else self._noise(observations)
         levels = None if self._central else levels
-        out = self.view.outcome(observations, actions, levels, self.smooth, logged=logged)
+        out = self.view.outcome(observations, actions, levels, self.smooth, self._paths, logged)
         rewards = out.rewards.squeeze(1)
         terminated = out.terminated.squeeze(1)
-        if self._strict:
-            _require_finite(rewards.detach() + terminated.detach(), observations, actions)
         return Steps(
             observations,
             actions,
@@ -141,14 +149,14 @@ class Sampler:
         steps = []
         for _ in range(horizon):
             actions, carry = policy.act(observations, carries[-1])
-            steps.append(step := self.step(observations, actions))
+            steps.append(step := self._step(observations, actions))
             carries.append(policy.paid(carry, step.rewards))
             # Past the end the model has no data, and its states could grow without bound.
             ended = ended | (step.terminated[:, None] > CERTAIN_END)
             observations = observations.where(ended, step.next_observations)
         given = [name for name, field in vars(steps[0]).items() if field is not None]
         fields = (torch.stack([getattr(step, name) for step in steps]) for name in given)
-        return Rollout(*fields, carries=carries, reached=observations)
+        return self._checked(Rollout(*fields, carries=carries, reached=observations))
 
     def novelty(self, steps: Steps, floor: float = 0.0) -> Tensor:
         """As `ModelView.novelty`, in the shape of the steps' rewards."""
@@ -157,12 +165,12 @@ class Sampler:
         )
         return self.view.novelty(observations, actions, floor).view_as(steps.rewards)
 
-
-def _require_finite(values: Tensor, observations: Tensor, actions: Tensor) -> None:
-    if not values.isfinite().all():
-        row = int(values.isfinite().logical_not().nonzero()[0])
+    def _checked(self, steps: S) -> S:
+        if not self._strict or (finite := (steps.rewards + steps.terminated).isfinite()).all():
+            return steps
+        row = tuple((~finite).nonzero()[0])
         raise ValueError(
             "The model's reward or ending is not finite at the observation "
-            f"{observations[row].tolist()} and the action {actions[row].tolist()}. Make it, and "
-            "any reward_fn, finite everywhere: imagined steps go beyond the data."
+            f"{steps.observations[row].tolist()} and the action {steps.actions[row].tolist()}. "
+            "Make it, and any reward_fn, finite everywhere: imagined steps go beyond the data."
         )

@@ -1,45 +1,18 @@
-"""The speed of learned environments, fits, reading, and learning."""
+"""The speed of very large fits, and of a real step beside SAC's."""
 
 import math
 import time
-from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import gymnasium as gym
 import numpy as np
-import pandas as pd
 import torch
 from stable_baselines3 import SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from lcdrl import TransitionKernel, Transitions, collect
+from lcdrl import TransitionKernel, Transitions
 from lcdrl.agents import PolicyGradient, evaluate
-from lcdrl.envs import LearnedVecEnv
 from lcdrl.experiments.output import Row
-from lcdrl.experiments.resources import median_seconds, peak_megabytes, timed
+from lcdrl.experiments.resources import peak_megabytes, timed
 
 SAC_SHARE = 0.1  # of each round's steps
-
-
-def vec_env(n_envs: int = 256) -> list[Row]:
-    """Steps a second of the learned Pendulum and the real one, taking turns."""
-    model = TransitionKernel(seed=0).fit(collect("Pendulum-v1", 2000, seed=0))
-    envs: dict[str, VecEnv] = {
-        "LearnedVecEnv": LearnedVecEnv(model, n_envs, seed=0),
-        "DummyVecEnv": DummyVecEnv([lambda: gym.make("Pendulum-v1")] * n_envs),
-    }
-    actions = np.random.default_rng(0).uniform(-2, 2, (200, n_envs, 1)).astype(np.float32)
-
-    def rate(env: VecEnv) -> float:
-        env.reset()
-        return actions.size / median_seconds(lambda: [env.step(batch) for batch in actions], 1)
-
-    rates = np.median([[rate(env) for env in envs.values()] for _ in range(5)], axis=0)
-    return [
-        {"environment": name, "steps a second": round(own), "ratio": own / rates[1]}
-        for name, own in zip(envs, rates, strict=True)
-    ]
 
 
 def fit_large(rows: int) -> Row:
@@ -61,16 +34,6 @@ def fit_large(rows: int) -> Row:
         "added MB": added,
         "held-out error": model.metrics["held_out_error"],
     }
-
-
-def reading(rows: int = 10**6) -> list[Row]:
-    """Seconds to read a CSV file of five columns, beside pandas alone."""
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 5)), columns=list("abcde"))
-    with TemporaryDirectory() as folder:
-        table.to_csv(path := Path(folder) / "log.csv", index=False, float_format="%.6f")
-        read = partial(Transitions.from_table, observations=list("abcd"), actions=["e"])
-        ours, theirs = (median_seconds(partial(f, path), 5) for f in (read, pd.read_csv))
-    return [{"rows": rows, "seconds": ours, "pandas'": theirs, "ratio": ours / theirs}]
 
 
 def cost_of_a_step(env: str, steps: int) -> list[Row]:

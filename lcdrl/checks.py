@@ -3,74 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable, Collection
-from dataclasses import fields
-from types import UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-class Settings:
-    """Base of the frozen config dataclasses: holds each field to its annotation."""
-
-    def __post_init__(self) -> None:
-        hints = get_type_hints(type(self))
-        for field in fields(self):  # type: ignore[arg-type]
-            value = plain(getattr(self, field.name))
-            hint = hints[field.name]
-            if not _matches(value, hint):
-                raise ValueError(f"Set {field.name} to {_describe(hint)}, got {value!r}.")
-            object.__setattr__(self, field.name, value)
-
-    def _positive(self, *names: str) -> None:
-        for name in names:
-            value = getattr(self, name)
-            if value is not None and not np.all(np.asarray(value) > 0):
-                raise ValueError(f"Set {name} above 0, got {value}.")
-
-    def _within(self, low: float, high: float, *names: str) -> None:
-        for name in names:
-            value = getattr(self, name)
-            if value is not None and not low <= value <= high:
-                raise ValueError(f"Set {name} between {low} and {high}, got {value}.")
-
+from lcdrl.settings import Settings, matches, plain
 
 C = TypeVar("C", bound=Settings)
-
-
-def plain(value: Any) -> Any:
-    """Turn NumPy scalars into Python ones, and lists into tuples."""
-    if isinstance(value, list | tuple):
-        return tuple(plain(item) for item in value)
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _matches(value: Any, hint: Any) -> bool:
-    origin = get_origin(hint)
-    options = get_args(hint)
-    if origin in (Union, UnionType):
-        return any(_matches(value, option) for option in options)
-    if origin is Literal:
-        return value in options
-    if origin is tuple:
-        return isinstance(value, tuple) and all(_matches(item, options[0]) for item in value)
-    if hint in (int, float):
-        number = isinstance(value, int | hint) and not isinstance(value, bool)
-        return number and math.isfinite(value)
-    return isinstance(value, origin or hint)
-
-
-def _describe(hint: Any) -> str:
-    origin = get_origin(hint)
-    options = get_args(hint)
-    if origin in (Union, UnionType):
-        return " or ".join(map(_describe, options))
-    if origin is Literal:
-        return " or ".join(map(repr, options))
-    names = {int: "an integer", float: "a finite number", type(None): "None"}
-    return names.get(hint) or f"a {(origin or hint).__name__}"
 
 
 def takes(function: Callable[..., Any], keyword: str) -> bool:
@@ -82,7 +23,7 @@ def takes(function: Callable[..., Any], keyword: str) -> bool:
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int, if it is an integer of at least `minimum`."""
     value = plain(value)
-    if not _matches(value, int) or value < minimum:
+    if not matches(value, int) or value < minimum:
         raise ValueError(f"Set {name} to an integer of at least {minimum}, got {value!r}.")
     return value
 

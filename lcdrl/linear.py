@@ -61,10 +61,16 @@ def posterior_mean(
     design: Tensor, targets: Tensor, mean: Tensor, prior: Tensor, noise: Tensor | float
 ) -> Tensor:
     """The likeliest weights (inputs, columns), under a normal prior of this mean and deviation."""
-    moments = design.T @ (targets - design @ mean)
-    scales = (prior / noise).T[..., None]
-    system = scales * (design.T @ design) * scales.mT + torch.eye(design.shape[1]).to(design)
-    return mean + (scales * torch.linalg.solve(system, scales * moments.T[..., None]))[..., 0].T
+    free = prior.any(1)
+    used = design[:, free]
+    gram = used.T @ used
+    moments = used.T @ (targets - design @ mean)
+    weights = mean.to(design, copy=True)
+    for column, scales in enumerate((prior / noise)[free].T):
+        system = gram * scales.outer(scales)
+        system.diagonal().add_(1)
+        weights[free, column] += scales * torch.linalg.solve(system, scales * moments[:, column])
+    return weights
 
 
 def nested_errors(

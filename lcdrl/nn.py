@@ -45,6 +45,9 @@ class ParallelNetworks(nn.Module):
         )
         self._layers = list(zip(self.weights, self.biases, strict=True))  # quicker to go through
 
+    def __len__(self) -> int:
+        return len(self._layers[0][0])
+
     @property
     def learns(self) -> bool:
         """Whether its parameters take gradients."""
@@ -52,8 +55,9 @@ class ParallelNetworks(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """From (batch, n_in), or a batch for each member, to (members, batch, n_out)."""
+        x = x.expand(len(self), -1, -1) if x.ndim == 2 else x
         for layer, (weight, bias) in enumerate(self._layers):
-            x = torch.baddbmm(bias, F.silu(x) if layer else x.expand(len(bias), -1, -1), weight)
+            x = torch.baddbmm(bias, F.silu(x) if layer else x, weight)
         return x
 
 

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from lcdrl.checks import Settings, as_tensor
+from lcdrl.checks import as_tensor
+from lcdrl.settings import Settings
 
 __all__ = [
     "CVaR",

@@ -1,6 +1,6 @@
 """Risk-averse dynamic programming."""
 
 from lcdrl.agents.dp.agent import RiskAverseDP
-from lcdrl.agents.dp.config import DPConfig
+from lcdrl.config import DPConfig
 
 __all__ = ["DPConfig", "RiskAverseDP"]

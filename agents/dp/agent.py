@@ -7,8 +7,8 @@ from torch import Tensor
 
 from lcdrl.agents.agent import Agent
 from lcdrl.agents.dp.algorithm import DynamicProgramming
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.network import NetworkFunction
+from lcdrl.config import DPConfig
 
 
 class RiskAverseDP(Agent):

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from lcdrl.agents.algorithm import EXPLORING_SHARE, Algorithm, Metrics, Setup, Stage
 from lcdrl.agents.dp import counted
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.mixture import search
 from lcdrl.agents.dp.plan import Plan
@@ -32,6 +31,7 @@ from lcdrl.agents.uncertainty import (
     Shaping,
     offline_threshold,
 )
+from lcdrl.config import DPConfig
 from lcdrl.data.history import History
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import GridFunction, GridSolver
 from lcdrl.agents.dp.network import NetworkSolver
 from lcdrl.agents.dp.plan import Function, Plan, at_step
 from lcdrl.agents.dp.problem import Accuracy, Problem
+from lcdrl.config import DPConfig
 from lcdrl.progress import track
 
 Solver = GridSolver | NetworkSolver

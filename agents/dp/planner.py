@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lcdrl.agents.dp.axes import Extent
 from lcdrl.agents.dp.budgets import BudgetGrid, interpolation_error
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid, GridSolver
 from lcdrl.agents.dp.iteration import Solver, iterate, relative
 from lcdrl.agents.dp.network import NetworkFunction, NetworkSolver
@@ -34,6 +33,7 @@ from lcdrl.agents.dp.sizes import (
 from lcdrl.agents.dp.table import Table, tabulate
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.uncertainty import ONLINE_THRESHOLD, Shaping
+from lcdrl.config import DPConfig
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Reactive
 from lcdrl.envs.sampler import Rollout, Sampler

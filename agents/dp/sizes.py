@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lcdrl.agents.dp.axes import Extent
-from lcdrl.agents.dp.config import DPConfig
 from lcdrl.agents.dp.grid import Grid
 from lcdrl.agents.dp.table import Table, outcomes
 from lcdrl.agents.objective import Objective
+from lcdrl.config import DPConfig
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.counts import MAX_PAIRS
 from lcdrl.dynamics.view import ModelView

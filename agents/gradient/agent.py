@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lcdrl.agents.agent import Agent
 from lcdrl.agents.gradient.algorithm import ActorCritic
-from lcdrl.agents.gradient.config import PolicyGradientConfig
+from lcdrl.config import PolicyGradientConfig
 
 
 class PolicyGradient(Agent):

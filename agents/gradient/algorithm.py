@@ -12,7 +12,6 @@ from torch import Tensor
 from lcdrl.agents.algorithm import PLAN_ROUNDS, ROUND_STEPS, Algorithm, Metrics, Setup, Stage
 from lcdrl.agents.gradient.augmentation import Augmentation, AugmentedView
 from lcdrl.agents.gradient.budgets import search_budgets
-from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import RolloutSettings
 from lcdrl.agents.gradient.loss import Drawing, policy_loss
 from lcdrl.agents.gradient.networks import Actor, ActorPolicy, Networks
@@ -20,18 +19,19 @@ from lcdrl.agents.gradient.starts import Starts
 from lcdrl.agents.rollout import imagined_episodes
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import (
-    ONLINE_THRESHOLD,
     ClampedView,
     RewardScale,
     Shaping,
     offline_threshold,
 )
+from lcdrl.config import PolicyGradientConfig
 from lcdrl.data.history import History
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy, Reactive
 from lcdrl.envs.sampler import Sampler
-from lcdrl.nn import Descent, soft_update
+from lcdrl.nn import Descent, Group, soft_update
 from lcdrl.progress import track
+from lcdrl.risk import Mean
 from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 from lcdrl.storage import State
 
@@ -41,6 +41,9 @@ NARROW = 64
 WIDE = 128
 RATE_BY_WIDTH = 0.128
 MOST_RATE = 3e-3
+# A new network is far from any optimum, so its rate is `SETTLING` / updates times as high
+SETTLING = 1800
+MOST_HASTE = 3
 MAX_NORM = 10.0
 WEIGHT_DECAY = 0.01
 TARGET_RATE = 0.1  # at which the slow critics follow
@@ -55,7 +58,7 @@ REFINING_ENTROPY = -1.0  # less, since a noisy policy's mode is not the best act
 
 # Updates
 SMALL_DATA = 1200  # narrow networks take SMALL_DATA / rows updates for each real step
-MOST_PACE = 4
+MOST_PACE = 2
 PLAN_PACE = 2
 WALK_EVERY = 25
 SURVEY_EVERY = 100
@@ -93,26 +96,30 @@ class ActorCritic(Algorithm):
         with SeededWeights(draw_seed(self.setup.rng)):
             states = self.augmentation.widen(history.states)
             self.kept = Actor(states, history.actions, self._width).requires_grad_(False)
-            self.networks = Networks(self.kept, self._width, self.augmentation)
-        rate = self.config.learning_rate or min(MOST_RATE, RATE_BY_WIDTH / self._width)
-        self._actor_descent, self._critic_descent = (
-            Descent(network.parameters(), rate, weight_decay=WEIGHT_DECAY, max_norm=MAX_NORM)
+            self.networks = Networks(self.kept, self._width, self.augmentation, self.setup.device)
+        self._updates = 0
+        self._descent = Descent([], self._rate(), max_norm=MAX_NORM)
+        self._descent.groups = [
+            Group([*network.parameters()], weight_decay=WEIGHT_DECAY)
             for network in (self.networks.actor, self.networks.critics)
-        )
+        ]
         self._noise = torch_generator(self.setup.rng)
         self._starts = Starts()
         self._metrics: Metrics = {}
         self._owed = 0.0  # a fraction of an update
-        self._updates = 0
         self._selected_at = 0
         self._has_kept = False
         self._scale: RewardScale | None = None
         self._reached: Tensor | None = None
 
+    def _rate(self) -> float:
+        haste = float(np.clip(SETTLING / (self._updates + 1), 1, MOST_HASTE))
+        return self.config.learning_rate or haste * min(MOST_RATE, RATE_BY_WIDTH / self._width)
+
     def improve(self, view: ModelView, stage: Stage) -> Metrics:
         if stage.online:
             view = ClampedView(view.model)
-            self._train(view, stage, self._updates_for(stage), ONLINE_THRESHOLD)
+            self._train(view, stage, self._updates_for(stage), stage.threshold)
         else:
             self._scale = None  # this model may pay other rewards than the last
             updates = PLAN_ROUNDS * (self.config.updates or PLAN_PACE * ROUND_STEPS)
@@ -133,7 +140,10 @@ class ActorCritic(Algorithm):
 
     def _train(self, view: ModelView, stage: Stage, updates: int, threshold: float) -> None:
         limits = self.setup.limits
-        sampler = Sampler(self._augmented(view), draw_seed(self.setup.rng), smooth=True)
+        # A member's own error is no noise of the world's, so a measure of risk must not see it.
+        neutral = self.setup.objective.risk == Mean() and (not limits or limits.risk == Mean())
+        seed = draw_seed(self.setup.rng)
+        sampler = Sampler(self._augmented(view), seed, smooth=True, by_members=neutral)
         every = np.clip(LIMITED_PACE * view.time_limit, *LIMITED_RANGE) if limits else SELECT_EVERY
         for _ in track(range(updates), "Improving the policy"):
             if self._updates - self._selected_at >= every:
@@ -153,17 +163,17 @@ class ActorCritic(Algorithm):
         temperature = self.config.entropy
         if temperature is None:
             temperature = float(networks.log_temperature.exp())
-        starts = self._starts.draw(sampler, self._rollouts.batch_size)
+        starts = self._starts.draw(sampler, self._rollouts.batch_size).to(self.setup.device)
         losses = policy_loss(networks, sampler, starts, shaping, self._rollouts, temperature)
-        self._actor_descent.step(losses.actor)
-        self._critic_descent.step(losses.critics)
+        self._descent.rate = self._rate()
+        self._descent.step(losses.actor + losses.critics)
         soft_update(networks.average.parameters(), networks.actor.parameters(), AVERAGE_RATE)
         soft_update(networks.targets.parameters(), networks.critics.parameters(), TARGET_RATE)
 
         each = EXPLORING_ENTROPY if self.curious(stage) else REFINING_ENTROPY
         wanted = each * self.history.actions.n_continuous + networks.actor.discrete_entropy
         cooling = ONLINE_COOLING if stage.online else OFFLINE_COOLING
-        networks.log_temperature -= (losses.entropy - wanted).sign() * cooling
+        networks.log_temperature -= (losses.entropy.cpu() - wanted).sign() * cooling
         networks.log_temperature.clamp_(*map(math.log, TEMPERATURE_RANGE))
         self._metrics |= {
             "train/actor_loss": -losses.gain.item(),
@@ -198,7 +208,7 @@ class ActorCritic(Algorithm):
         if not objective.reactive:
             self._search_budgets(view, share=1.0)
             if limits is None:
-                self.kept = copy.deepcopy(latest)
+                self.kept = copy.deepcopy(latest).cpu()
                 return
             view = AugmentedView(view, self.augmentation, self._reached, paid=True)
         by_return = objective.reactive and not objective.nested
@@ -209,7 +219,7 @@ class ActorCritic(Algorithm):
             policies.append(Drawing(self.networks.actor, torch_generator(self.setup.rng)))
         judged = imagined_episodes(view, policies, scale, self.setup.seed, limits)
         selection: Selection[Actor] = Selection(MARGIN if by_return else None)
-        self.kept = selection.offer(actors, judged)
+        self.kept = selection.offer(actors, judged).cpu()
         self._has_kept = True
         self._metrics["model/imagined_return"] = selection.score
         if limits is not None:
@@ -259,3 +269,4 @@ class ActorCritic(Algorithm):
         self.networks.load_state_dict(state["trainer"])
         self._noise.set_state(state["noise"])
         self._has_kept = bool(self.networks.reward_size)
+        self._updates = self._selected_at = SETTLING if self._has_kept else 0

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from lcdrl.agents.objective import Objective
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import Outcomes
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.view import ModelView
 
 BUDGETS = 17  # first budgets that are trained for, and compared
@@ -58,7 +59,7 @@ class Augmentation(nn.Module):
 
     def spend(self, budgets: Tensor, rewards: Tensor) -> Tensor:
         """b′. Far from 0 its size no longer matters, and it would grow without bound."""
-        reach = BUDGET_REACH * self.budgets.abs().max()
+        reach = (BUDGET_REACH * self.budgets.abs().max()).to(budgets.device)
         return self.objective.spend(budgets, rewards).clamp(-reach, reach)
 
     def widened(self, columns: Tensor, out: Outcomes, paid: bool) -> Outcomes:
@@ -139,7 +140,7 @@ class AugmentedView(ModelView):
         actions: Tensor,
         levels: Tensor | None,
         smooth: bool = False,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         own, columns = observations.tensor_split([self._own], 1)

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.objective import Objective
+from lcdrl.config import PolicyGradientConfig
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.sampler import Sampler
 from lcdrl.seeding import draw_seed
@@ -26,6 +26,7 @@ TIME_SCALES = 3  # in one rollout
 ROLLOUT_SHARE = 0.06  # the most steps of a rollout, as a share of 1 / (1 - γ)
 # In one update
 MOST_ROLLOUTS = 128
+EXACT_ROLLOUTS = 64  # where the model has no noise to average out
 MODEL_STEPS = 768
 NESTED_STEPS = 128  # in one update, where every atom of each step is valued
 EPISODE_SHARE = 0.5  # 1 / (1 - γ), as a share of the time limit
@@ -55,7 +56,8 @@ class RolloutSettings:
         horizon = config.horizon or _horizon(view, gamma, rng)
         horizon = min(horizon, objective.horizon or horizon)
         steps = NESTED_STEPS if objective.nested and not view.deterministic else MODEL_STEPS
-        batch_size = config.batch_size or min(MOST_ROLLOUTS, math.ceil(steps / horizon))
+        most = EXACT_ROLLOUTS if view.deterministic else MOST_ROLLOUTS
+        batch_size = config.batch_size or min(most, 4 * math.ceil(steps / horizon / 4))
         return cls(gamma, config.lam, horizon, batch_size)
 
 

@@ -60,7 +60,10 @@ class Assessment(NamedTuple):
 
 
 class Actor(nn.Module):
-    """A policy that is a squashed Gaussian in continuous columns and categorical in the others."""
+    """A policy that is a squashed Gaussian in continuous columns and categorical in the others.
+
+    It works on its own device, and gives actions on that of the observations.
+    """
 
     log_spread_range: Tensor
 
@@ -78,6 +81,7 @@ class Actor(nn.Module):
 
     def features(self, observations: Tensor) -> Tensor:
         """Of flat observations (..., obs_dim), with any lags as differences."""
+        observations = observations.to(self.log_spread_range.device)
         return self.differences(self.states.features(observations))
 
     def read(self, observations: Tensor) -> Tensor:
@@ -92,20 +96,21 @@ class Actor(nn.Module):
     def _flat(self, latent: Tensor, scores: Tensor, mask: Tensor | None) -> Tensor:
         """The action with these latent columns, and the best-scoring category of each other one."""
         squashed = latent.tanh()
-        scores = scores if mask is None else scores + mask
+        scores = scores if mask is None else scores + mask.to(scores.device)
         unit = torch.cat([squashed, scores], -1) if self.actions.sizes else squashed
-        return self.actions.from_unit(unit)
+        return self.actions.from_unit(unit, inside=True)
 
     def mode(self, observations: Tensor, mask: Tensor | None = None) -> Tensor:
         """The deterministic flat actions for flat observations. See `Codec.logit_mask`."""
         latent, _, logits = self._heads(self.read(observations))
-        return self._flat(latent, logits, mask)
+        return self._flat(latent, logits, mask).to(observations.device)
 
     def preferences(self, observations: Tensor) -> Tensor:
         """The mode's continuous columns in [-1, 1], and then the probability of each category."""
         latent, _, logits = self._heads(self.read(observations))
         columns = logits.split(self.actions.sizes, -1) if self.actions.sizes else []
-        return torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
+        preferred = torch.cat([latent.tanh(), *(column.softmax(-1) for column in columns)], -1)
+        return preferred.to(observations.device)
 
     def gumbel(self, rows: int, generator: torch.Generator) -> Tensor:
         """Gumbel noise (rows, categories): the largest logit plus noise is a draw of the policy."""
@@ -126,13 +131,13 @@ class Actor(nn.Module):
         mean, raw_spread, logits = self._heads(x)
         lowest, highest = self.log_spread_range.unbind()
         log_spread = lowest.lerp(highest, raw_spread.sigmoid())
-        latent = mean.addcmul(
-            log_spread.exp(), torch.randn(mean.shape, generator=generator, dtype=torch.float32)
-        )
+        noise = torch.randn(mean.shape, generator=generator, dtype=torch.float32)
+        latent = mean.addcmul(log_spread.exp(), noise.to(x.device))
         scores = logits.detach()
         if self.actions.sizes:
-            scores = scores + self.gumbel(len(scores), generator)
-        return Draw(self._flat(latent, scores, mask), x, latent, log_spread, logits)
+            scores = scores + self.gumbel(len(scores), generator).to(x.device)
+        actions = self._flat(latent, scores, mask).to(observations.device)
+        return Draw(actions, x, latent, log_spread, logits)
 
     def assess(self, draw: Draw) -> Assessment:
         """Kept apart from `forward`, so that it runs once for all the steps of a rollout."""
@@ -183,12 +188,14 @@ class Networks(nn.Module):
     log_temperature: Tensor
     reward_size: Tensor
 
-    def __init__(self, actor: Actor, width: int, augmentation: Augmentation) -> None:
+    def __init__(
+        self, actor: Actor, width: int, augmentation: Augmentation, device: torch.device
+    ) -> None:
         super().__init__()
         self.augmentation = augmentation
-        self.actor = copy.deepcopy(actor).requires_grad_(True)
-        self.average = copy.deepcopy(actor).requires_grad_(False)
-        self.critics = Critics(actor.states, actor.actions, width)
+        self.actor = copy.deepcopy(actor).to(device).requires_grad_(True)
+        self.average = copy.deepcopy(self.actor).requires_grad_(False)
+        self.critics = Critics(actor.states, actor.actions, width).to(device)
         self.targets = copy.deepcopy(self.critics).requires_grad_(False)
         self.register_buffer(
             "log_temperature", torch.tensor(math.log(FIRST_TEMPERATURE), dtype=torch.float32)
@@ -199,7 +206,7 @@ class Networks(nn.Module):
         """Take the units of the model's data, leaving trained networks' functions alone."""
         for actor in (self.actor, self.average) if untrained else ():
             actor.differences.set(view.lags, view.angles)
-        features = self.actor.features(view.visited())
+        features = self.actor.features(view.visited()).cpu()
         units = Standardiser(features.shape[1]).fit(features)
         critics = [
             net[0] for pair in (self.critics, self.targets) for net in (pair.first, pair.second)
@@ -212,12 +219,12 @@ class Networks(nn.Module):
 
         It is differentiable with the actor's choice held fixed, which at the best one is no loss.
         """
-        with torch.no_grad():
-            preferred = self.average.preferences(observations)
-        n = self.actor.actions.n_continuous
         x = self.actor.read(observations)
+        with torch.no_grad():
+            preferred = self.average.preferences(observations).to(x.device)
+        n = self.actor.actions.n_continuous
         bases, terms = self.targets(torch.cat([x, preferred[..., :n]], -1), both=False)
-        return (bases + (terms * preferred[..., n:]).sum(-1))[0]
+        return (bases + (terms * preferred[..., n:]).sum(-1))[0].to(observations.device)
 
 
 class ActorPolicy(Policy):

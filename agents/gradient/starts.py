@@ -26,12 +26,15 @@ class Starts:
         """Find states that the policy now reaches.
 
         A log shows where another policy went, so offline some walks begin an episode, or go on
-        from the last.
+        from the last. Online, a few episodes leave gaps in which the next may begin, so some begin
+        with the columns of two real states mixed. Those that are too novel come to nothing.
         """
         if online:
-            walkers = self._real(sampler, WALKERS)
+            walkers = torch.cat(
+                [self._real(sampler, WALKERS // 2), self._mixed(sampler, WALKERS // 2)]
+            )
         else:
-            each = WALKERS // 3
+            each = 4 * (WALKERS // 12)
             parts = self._real(sampler, each), sampler.reset(each), self._imagined(sampler, each)
             walkers = torch.cat(parts)
         walk = sampler.rollout(policy, walkers, WALK_STEPS)
@@ -41,12 +44,19 @@ class Starts:
 
     def draw(self, sampler: Sampler, size: int) -> Tensor:
         """Shape (size, state_dim)."""
-        imagined = self._imagined(sampler, size // 2)
-        return torch.cat([self._real(sampler, size - size // 2), imagined])
+        starts = torch.cat(
+            [self._real(sampler, size - size // 2), self._imagined(sampler, size // 2)]
+        )
+        return starts[torch.randperm(size, generator=sampler.generator)]
 
     def _real(self, sampler: Sampler, n: int) -> Tensor:
         visited = sampler.view.visited()
         return visited[draw_with_recent(len(visited), n, sampler.generator)]
+
+    def _mixed(self, sampler: Sampler, n: int) -> Tensor:
+        first = self._real(sampler, n)
+        coins = torch.rand(first.shape, generator=sampler.generator, dtype=torch.float32)
+        return first.where(coins < 0.5, self._real(sampler, n))
 
     def _imagined(self, sampler: Sampler, n: int) -> Tensor:
         if self._reached is None or not len(self._reached):

@@ -2,7 +2,7 @@
 
 from lcdrl.agents.agent import Agent
 from lcdrl.agents.mpc.algorithm import RecedingHorizon
-from lcdrl.agents.mpc.config import MPCConfig
+from lcdrl.config import MPCConfig
 
 
 class MPC(Agent):

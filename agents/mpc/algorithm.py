@@ -10,9 +10,7 @@ from torch import Tensor
 
 from lcdrl.agents.algorithm import Algorithm, Metrics, Setup, Stage
 from lcdrl.agents.gradient.algorithm import ActorCritic
-from lcdrl.agents.gradient.config import PolicyGradientConfig
 from lcdrl.agents.gradient.horizon import usual_gamma
-from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.search import resized
 from lcdrl.agents.mpc.shooting import HORIZON, Shooting
 from lcdrl.agents.objective import Objective
@@ -24,6 +22,7 @@ from lcdrl.agents.uncertainty import (
     Shaping,
     offline_threshold,
 )
+from lcdrl.config import MPCConfig, PolicyGradientConfig
 from lcdrl.data.history import History
 from lcdrl.dynamics import TransitionKernel
 from lcdrl.dynamics.view import ModelView, functions_of

@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lcdrl.agents.gradient.networks import Networks
-from lcdrl.agents.mpc.config import MPCConfig
 from lcdrl.agents.mpc.search import SEARCHES, variations
 from lcdrl.agents.objective import Objective
 from lcdrl.agents.rollout import imagine, lambda_returns
 from lcdrl.agents.uncertainty import Shaping
+from lcdrl.config import MPCConfig
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy
 from lcdrl.envs.sampler import Sampler

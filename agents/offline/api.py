@@ -15,9 +15,10 @@ from lcdrl.agents.offline.goal import Goal, RowLimits, RowReward, by_rows
 from lcdrl.agents.offline.judging import verdict_of
 from lcdrl.agents.offline.log import Log
 from lcdrl.agents.offline.rows import required_column
-from lcdrl.agents.offline.training import UPDATES, cloned, train
+from lcdrl.agents.offline.training import cloned, train
 from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.checks import count
+from lcdrl.config import CONTROLLER_UPDATES
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.kernel import TransitionKernel
 from lcdrl.dynamics.regression import LoggedReward
@@ -46,7 +47,7 @@ def improve(
     bounds: Bounds | None = None,
     rates: ByAction | None = None,
     move_price: ByAction | None = None,
-    updates: int = UPDATES,
+    updates: int = CONTROLLER_UPDATES,
     seed: int | None = None,
     progress: bool = False,
 ) -> Improvement:

@@ -15,13 +15,12 @@ from lcdrl.progress import track
 from lcdrl.seeding import SeededWeights, draw_seed, torch_generator
 
 MEMBERS = 16
-RUNS = 96
+RUNS = 128
 INFLATION = 2.0  # of the members' disagreement, which keeps a margin where the log says little
 CLONING_STEPS = 300
 CLONING_BATCH = 256
 CLONING_RATE = 1e-2
-UPDATES = 400
-RATE = 5e-3
+RATE = 1e-2
 BETAS = (0.8, 0.95)
 LEAST_HORIZON = 48
 HORIZON = 2  # in lengths of the plant's history
@@ -29,7 +28,7 @@ RESTARTS = 0.1  # the share of the runs that begin anew after each update
 MOVE_PRICE = 0.1  # of a move by one deviation of a logged action, in those of the logged reward
 CHANCE = 0.002  # of passing a limit, in a step
 SHARPNESS = 20.0
-MULTIPLIER_PACE = 0.125
+MULTIPLIER_PACE = 0.3
 
 
 def cloned(goal: Goal, bounds: Tensor, rates: Tensor, rng: np.random.Generator) -> ControlPolicy:

@@ -10,7 +10,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from lcdrl.agents import algorithms
 from lcdrl.agents.agent import Agent
-from lcdrl.agents.sb3.training import DynaConfig, SB3Training
+from lcdrl.agents.sb3.training import SB3Training
+from lcdrl.config import DynaConfig
 from lcdrl.dynamics import Model
 from lcdrl.modes import in_plain_mode
 from lcdrl.storage import State

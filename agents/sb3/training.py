@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -24,13 +23,12 @@ from lcdrl.agents.sb3.schedule import one_round, scheduled
 from lcdrl.agents.selection import Selection
 from lcdrl.agents.uncertainty import (
     BONUS,
-    ONLINE_THRESHOLD,
     THRESHOLD,
     RewardScale,
     ShapedModel,
     Shaping,
 )
-from lcdrl.checks import Settings
+from lcdrl.config import DynaConfig
 from lcdrl.data.history import History
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Policy
@@ -48,35 +46,6 @@ DISCRETE_HORIZON = 100
 ON_POLICY_HORIZON = 200
 REPLAYED_REAL_STEPS = 100_000
 Weights = dict[str, Tensor]
-
-
-@dataclass(frozen=True, kw_only=True)
-class DynaConfig(Settings):
-    """Settings for `Dyna`. Where None, they depend on the kind of algorithm.
-
-    Attributes:
-        model_steps: Model steps after each round of real ones; `plan` takes five times as many.
-            16,000 off-policy and 32,000 on-policy.
-        horizon: Length of the rollouts, which begin at real states. Off-policy, 50 for
-            continuous actions and 100 for discrete ones; on-policy, 200.
-        n_envs: Rollouts that step together.
-        real_share: Share of each off-policy batch that is real.
-
-    Examples:
-        >>> from lcdrl.agents import Dyna
-        >>> Dyna("sac", config=DynaConfig(model_steps=5000)).config.model_steps
-        5000
-    """
-
-    model_steps: int | None = None
-    horizon: int | None = None
-    n_envs: int = 32
-    real_share: float = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._positive("model_steps", "horizon", "n_envs")
-        self._within(0, 1, "real_share")
 
 
 class SB3Training(Algorithm):
@@ -214,7 +183,7 @@ class SB3Training(Algorithm):
         ends = scale.cost == 0 and not limits
         # A cut teaches nothing of what lies beyond, so while real steps can, rollouts go further.
         bold = stage.online and not ends
-        threshold = ONLINE_THRESHOLD if bold else THRESHOLD
+        threshold = stage.threshold if bold else THRESHOLD
         model = view.model
         if curious := bold and self.curious(stage):
             model = ShapedModel(view, Shaping(np.inf, bonus=BONUS * scale.size))

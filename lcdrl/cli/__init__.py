@@ -1,1 +1,1 @@
-"""The `lcdrl` command, with a file for each of its commands. Not a stable Python interface."""
+"""The `lcdrl` command, with a file for each of its commands. It is no Python interface."""

@@ -3,57 +3,25 @@
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from lcdrl.agents import catalogue
 from lcdrl.checks import count
 from lcdrl.cli import words
+from lcdrl.cli.flags import BenchmarkFlags
 from lcdrl.data.environment import make_env
 from lcdrl.experiments import model_free, report, suite, workers
 from lcdrl.experiments.resuming import Runner, finished, resume
 from lcdrl.experiments.runs import BenchmarkRun
-from lcdrl.experiments.tasks import BODIES, CLASSIC_CONTROL, task
+from lcdrl.experiments.tasks import BODIES, task
 
 BODY_RIVAL = "sb3-sac-ln"
 SEEDS = 5
 
 
-@dataclass(frozen=True)
-class BenchmarkCommand:
-    """Run tasks × agents × seeds. The same command again resumes, and others add to the folder."""
-
-    env: tuple[str, ...] = tuple(CLASSIC_CONTROL)
-    """Gymnasium ids. 'suite' stands for six bodies that are scored beside published returns,
-    'quick' for three of those, and 'bodies' for four MuJoCo tasks."""
-    agent: tuple[str, ...] = ()
-    """Agents as in train, or plain SB3: sb3-ppo, sb3-dqn, sb3-sac, sb3-sac-10 (10 updates a step),
-    sb3-sac-ln (5, with layer-norm critics), and with a memory sb3-sac-stacked, sb3-dqn-stacked and
-    sb3-recurrentppo. By default 'auto', and sb3-sac-ln too for 'bodies'."""
-    seeds: int | None = None
-    """How many seeds: 5 by default, but 3 for 'suite' and 2 for 'quick'."""
-    first_seed: int = 0
-    """The first of them."""
-    steps: int | None = None
-    """Real steps in each run; by default from 1,000 to 20,000, by the task."""
-    episodes: int = 20
-    """Evaluation episodes at each point of a curve."""
-    threshold: float | None = None
-    """The return that counts as solved; the task's own by default."""
-    stop_when_solved: bool = False
-    """End each run when it first reaches the threshold."""
-    env_kwargs: tuple[str, ...] = ()
-    """Settings for the environments, such as g=8."""
-    ray: str | None = None
-    """'local' for a private Ray on this machine, or a cluster's address."""
-    cpus: int | None = None
-    """Cores to use on this machine; all by default."""
-    threads: int = 1
-    """Cores for each run."""
-    out: Path = Path("sweep")
-    """The folder for the results."""
+class BenchmarkCommand(BenchmarkFlags):
+    """Does what those flags ask."""
 
     def run(self) -> int:
         """Run what is missing, and report on everything in the folder."""

@@ -1,15 +1,13 @@
 """`lcdrl evaluate`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-from tyro.conf import Positional
 
 from lcdrl.agents import evaluate_with_costs, load_agent
 from lcdrl.agents.agent import Agent
 from lcdrl.checks import count
+from lcdrl.cli.flags import EvaluateFlags
 from lcdrl.cli.folders import (
     resuming,
     run_config,
@@ -20,22 +18,8 @@ from lcdrl.experiments.output import cell
 from lcdrl.risk import CVaR, Mean, describe
 
 
-@dataclass(frozen=True)
-class EvaluateCommand:
-    """Run a trained agent in its real environment, and show the distribution of its returns."""
-
-    folder: Positional[Path]
-    """The folder that `lcdrl train` wrote."""
-    episodes: int = 20
-    """Deterministic episodes to run."""
-    seed: int = 10_000
-    """Resets the first episode; later ones count up from it."""
-    alpha: float | None = None
-    """The worst share, for the CVaR; the agent's own, or 0.2, by default."""
-    env: str | None = None
-    """Another environment than the run's."""
-    video: bool = False
-    """Also write the first episode to episode.gif, if the environment can render."""
+class EvaluateCommand(EvaluateFlags):
+    """Does what those flags ask."""
 
     def run(self) -> None:
         """Print the figures, and draw returns.png."""

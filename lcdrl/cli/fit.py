@@ -1,17 +1,16 @@
 """`lcdrl fit`."""
 
 import textwrap
-from dataclasses import dataclass, field
-from pathlib import Path
 
 import torch
 
-from lcdrl import DynamicsConfig, TransitionKernel, Transitions, progress
+from lcdrl import TransitionKernel, Transitions, progress
 from lcdrl.checks import count
+from lcdrl.cli.flags import FitFlags
 from lcdrl.cli.folders import (
     claim,
 )
-from lcdrl.cli.log_flags import LogFlags
+from lcdrl.cli.reading import ReadsLog
 from lcdrl.cli.words import kinds
 from lcdrl.data.inference import infer_space
 from lcdrl.data.spaces import Codec
@@ -26,26 +25,8 @@ HELD_OUT = 0.2  # the share that judges
 STRETCHES = 10  # the fewest into which the log is cut
 
 
-@dataclass(frozen=True, kw_only=True)
-class FitCommand(LogFlags):
-    """Fit a transition kernel to a log, and say how far it can be trusted."""
-
-    costs: tuple[str, ...] = ()
-    """The columns of any costs, for the --cost-limit of lcdrl plan."""
-    next_observations: tuple[str, ...] = ()
-    """The columns of the next state; by default it is the next row's."""
-    terminated: str | None = None
-    """A column that is true where the task ended the episode."""
-    truncated: str | None = None
-    """A column that is true where the episode was cut off."""
-    continuous_actions: bool = False
-    """Take a column of a few whole numbers as a quantity, and not as a choice among them."""
-    columns: tuple[str, ...] = ()
-    """Kinds in place of those that would be found, such as price=exogenous stock=levels,bounded.
-    The others are quantity, switch, counter, angle and context."""
-    out: Path = Path("model")
-    """The folder for the model, the plots and the diagnosis."""
-    kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
+class FitCommand(FitFlags, ReadsLog):
+    """Does what those flags ask."""
 
     @progress.shown()
     def run(self) -> None:

@@ -1,32 +1,19 @@
 """`lcdrl improve`."""
 
-from dataclasses import dataclass
-from pathlib import Path
-
 from lcdrl.agents import improve
-from lcdrl.agents.offline.training import UPDATES
 from lcdrl.cli import words
+from lcdrl.cli.flags import ImproveFlags
 from lcdrl.cli.folders import (
     CONTROLLER,
     VERDICT,
     claim,
     report_verdict,
 )
-from lcdrl.cli.goal_flags import GoalFlags
+from lcdrl.cli.goals import HasGoal
 
 
-@dataclass(frozen=True, kw_only=True)
-class ImproveCommand(GoalFlags):
-    """Make a controller from a log of a plant under feedback, and judge it against the log."""
-
-    rates: tuple[str, ...] = ()
-    """The most that an action may change in a step: a number, or several such as valve=5."""
-    move_price: tuple[str, ...] = ()
-    """Likewise the reward that a unit of change costs. The default stops a valve's chatter."""
-    updates: int = UPDATES
-    """Gradient steps of the policy."""
-    out: Path = Path("controller")
-    """The folder for the controller, the verdict and the picture."""
+class ImproveCommand(ImproveFlags, HasGoal):
+    """Does what those flags ask."""
 
     def run(self) -> None:
         """The controller is saved whatever the verdict."""

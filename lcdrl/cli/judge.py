@@ -1,29 +1,22 @@
 """`lcdrl judge`."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lcdrl.agents import judge
 from lcdrl.cli import words
+from lcdrl.cli.flags import JudgeFlags
 from lcdrl.cli.folders import (
     VERDICT,
     claim,
     report_verdict,
     stored,
 )
-from lcdrl.cli.goal_flags import GoalFlags
+from lcdrl.cli.goals import HasGoal
 
 
-@dataclass(frozen=True, kw_only=True)
-class JudgeCommand(GoalFlags):
-    """Say whether a controller would have done better than the logged one, on the same events."""
-
-    controller: str
-    """The folder or file of lcdrl improve, plan or train. Or module:name, which is an object with
-    reset and step or with SB3's predict, or a class or function that gives one."""
-    out: Path = Path("verdict")
-    """The folder for the verdict and the picture."""
+class JudgeCommand(JudgeFlags, HasGoal):
+    """Does what those flags ask."""
 
     def run(self) -> None:
         """Print the verdict, and save it with its picture."""

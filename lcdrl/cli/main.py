@@ -11,27 +11,22 @@ from typing import Any
 
 import tyro
 
+from lcdrl.cli import flags
 from lcdrl.signals import unwinding
 
-# Each command's class, and its line in `lcdrl --help`. Importing a class takes seconds.
+# Each command's line in `lcdrl --help`
 COMMANDS = {
-    "train": (
-        "train:TrainCommand",
-        "Learn a model of an environment from few real steps, and a policy.",
-    ),
-    "evaluate": ("evaluate:EvaluateCommand", "Run a trained agent in its real environment."),
-    "fit": ("fit:FitCommand", "Fit a model to a log, and say how far it can be trusted."),
-    "plan": ("plan:PlanCommand", "Make a policy from a fitted model, with no environment."),
-    "improve": (
-        "improve:ImproveCommand",
-        "Make a better controller from a log, with a verdict on it.",
-    ),
-    "judge": ("judge:JudgeCommand", "Compare any controller with the one in a log."),
-    "export": ("export:ExportCommand", "Write a controller or a policy as ONNX."),
-    "paper": ("paper:PaperCommand", "Reproduce the paper's experiments."),
-    "benchmark": ("benchmark:BenchmarkCommand", "Run tasks × agents × seeds, and report on them."),
-    "measure": ("measure:MeasureCommand", "Measure the model beside other models."),
-    "tables": ("tables:TablesCommand", "Run the manual's benchmarks, and write their tables."),
+    "train": "Learn a model of an environment from few real steps, and a policy.",
+    "evaluate": "Run a trained agent in its real environment.",
+    "fit": "Fit a model to a log, and say how far it can be trusted.",
+    "plan": "Make a policy from a fitted model, with no environment.",
+    "improve": "Make a better controller from a log, with a verdict on it.",
+    "judge": "Compare any controller with the one in a log.",
+    "export": "Write a controller or a policy as ONNX.",
+    "paper": "Reproduce the paper's experiments.",
+    "benchmark": "Run tasks × agents × seeds, and report on them.",
+    "measure": "Measure the model beside other models.",
+    "tables": "Run the manual's benchmarks, and write their tables.",
 }
 
 
@@ -44,12 +39,16 @@ def parse(arguments: Sequence[str] | None = None) -> Any:
         epilog="For the flags of a command, run: lcdrl COMMAND --help",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, (_, summary) in COMMANDS.items():
+    for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     name = parser.parse_args(arguments[:1]).command
-    command = resolve_name(f"lcdrl.cli.{COMMANDS[name][0]}")
-    flags = (tyro.conf.FlagCreatePairsOff,)
-    return tyro.cli(command, prog=f"lcdrl {name}", args=arguments[1:], config=flags)
+    given = tyro.cli(
+        getattr(flags, f"{name.title()}Flags"),
+        prog=f"lcdrl {name}",
+        args=arguments[1:],
+        config=(tyro.conf.FlagCreatePairsOff,),
+    )
+    return resolve_name(f"lcdrl.cli.{name}:{name.title()}Command")(**vars(given))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

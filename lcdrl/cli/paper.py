@@ -1,12 +1,7 @@
 """`lcdrl paper`."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal
-
-from tyro.conf import Positional
-
 from lcdrl.checks import count
+from lcdrl.cli.flags import PaperFlags
 from lcdrl.experiments.output import write_table
 from lcdrl.experiments.paper import accuracy, model3, rates, scalar, search, speed, suite
 
@@ -22,22 +17,8 @@ STUDIES = {
 }
 
 
-@dataclass(frozen=True)
-class PaperCommand:
-    """Reproduce the paper's studies, with plots and a table for each."""
-
-    study: Positional[
-        Literal[
-            "models12", "model3", "rates", "rbsp", "ablations", "speed", "defaults", "suite", "all"
-        ]
-    ]
-    """`defaults` measures lcdrl's own settings, and `suite` compares them with peers."""
-    size: Literal["quick", "full"] = "full"
-    """A quick study takes seconds, and only shows the shape of the result."""
-    seed: int = 0
-    """Fixes the data and the fits."""
-    out: Path = Path("figures")
-    """The folder for the results."""
+class PaperCommand(PaperFlags):
+    """Does what those flags ask."""
 
     def run(self) -> None:
         """Write `<study>.md`, `<study>.csv` and the plots."""

@@ -1,11 +1,9 @@
 """`lcdrl plan`."""
 
 import math
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import asdict
 
 import torch
-from tyro.conf import Positional
 
 from lcdrl import TransitionKernel, progress, storage
 from lcdrl.agents import catalogue
@@ -15,7 +13,8 @@ from lcdrl.agents.offline.verdict import Verdict
 from lcdrl.agents.uncertainty import offline_threshold
 from lcdrl.checks import count
 from lcdrl.cli import words
-from lcdrl.cli.flags import AgentFlags
+from lcdrl.cli.choosing import ChoosesAgent
+from lcdrl.cli.flags import PlanFlags
 from lcdrl.cli.folders import (
     VERDICT,
     claim,
@@ -35,20 +34,8 @@ RUNS = 16
 LONGEST_RUN = 200
 
 
-@dataclass(frozen=True)
-class PlanCommand(AgentFlags):
-    """Make a policy from a fitted model, with no environment."""
-
-    model: Positional[Path]
-    """The model.lcdrl of lcdrl fit or lcdrl train, or its folder."""
-    target: tuple[str, ...] = ()
-    """What to keep columns at, such as level=1.5 or level=set_point. It replaces any reward."""
-    reward: str | None = None
-    """Or your own module:function of the observations, actions and next observations."""
-    termination: str | None = None
-    """Likewise a function that says which steps end an episode."""
-    out: Path = Path("policy")
-    """The folder for the agent and the picture."""
+class PlanCommand(PlanFlags, ChoosesAgent):
+    """Does what those flags ask."""
 
     @progress.shown()
     def run(self) -> None:

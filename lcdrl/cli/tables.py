@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from lcdrl.checks import chosen, count
+from lcdrl.cli.flags import TablesFlags
 from lcdrl.cli.main import parse
 from lcdrl.cli.measure import MeasureCommand
 from lcdrl.experiments import workers
@@ -60,7 +61,8 @@ TABLES = {
     "plants": ["measure plants --seeds 3"],
     "swing-up": ["measure swing-up --seeds 3"],
     "verdicts": ["measure verdicts --seeds 1"],
-    "speed": ["measure cost", "measure vec-env", "measure reading", "measure scaling"],
+    "speed": ["measure cost", "measure scaling"],
+    "timing": ["measure timing"],
     "ledge": ["measure risk --task Ledge --seeds 3"],
     "tails": ["measure risk --task Inventory Trading --agent dp --seeds 3"],
     "selling": ["measure selling --seeds 3"],
@@ -69,20 +71,8 @@ TABLES = {
 PICTURES = {"learning": "learning_curves.png", "chance": "chance.png"}
 
 
-@dataclass(frozen=True)
-class TablesCommand:
-    """Run the manual's benchmarks, and write their tables into its page. Run again to resume."""
-
-    only: tuple[str, ...] = ()
-    """Names of tables, such as kernels or suite. All of them take under four hours on two cores."""
-    data: Path = Path()
-    """The folder that holds the records of measured plants."""
-    page: Path = Path("docs/benchmarks.md")
-    """The page whose tables are replaced."""
-    out: Path = Path("tables")
-    """The folder for the results. Choose a new one once the code has changed."""
-    cpus: int = 2
-    """Cores to use."""
+class TablesCommand(TablesFlags):
+    """Does what those flags ask."""
 
     def run(self) -> int:
         """A table is written as soon as all its commands have succeeded."""

@@ -2,21 +2,21 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from itertools import count as integers
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
-from tyro.conf import Positional
 
-from lcdrl import DynamicsConfig, TransitionKernel, progress, storage
+from lcdrl import TransitionKernel, progress, storage
 from lcdrl.agents import RiskAverseDP, catalogue, evaluate_with_costs, load_agent
 from lcdrl.agents.agent import Agent
 from lcdrl.checks import count
 from lcdrl.cli import words
+from lcdrl.cli.choosing import ChoosesAgent
 from lcdrl.cli.evaluate import cost_lines, spread
-from lcdrl.cli.flags import AgentFlags
+from lcdrl.cli.flags import TrainFlags
 from lcdrl.cli.folders import (
     claim,
     lock,
@@ -44,27 +44,8 @@ RUN_FILES = (
 )
 
 
-@dataclass(frozen=True)
-class TrainCommand(AgentFlags):
-    """Learn a model of an environment from few real steps, and a policy through it."""
-
-    env: Positional[str | None] = None
-    """A Gymnasium id, or 'module:Class'. 'module:Name-v0' imports your module first."""
-    steps: int | None = None
-    """Real steps to learn from: 1,000, or with --resume those that the run had left."""
-    resume: Path | None = None
-    """A run to go on with, in its own settings."""
-    out: Path | None = None
-    """The run's folder; a new one under runs/ by default."""
-    env_kwargs: tuple[str, ...] = ()
-    """Settings for the environment, such as g=8."""
-    eval_episodes: int = 5
-    """Real episodes that measure each round, and are not learned from. 0 takes none at all."""
-    history: int | Literal["auto"] = "auto"
-    """Past steps to act on, where the observation hides some state. 'auto' chooses, often none."""
-    columns: tuple[str, ...] = ()
-    """Kinds in place of those that would be found, by position, such as 0=exogenous 2=counter."""
-    kernel: DynamicsConfig = field(default_factory=DynamicsConfig)
+class TrainCommand(TrainFlags, ChoosesAgent):
+    """Does what those flags ask."""
 
     def run(self) -> int:
         """Train, saving after every round and every minute, and report."""

@@ -118,6 +118,9 @@ def to_version_7(state: State, kind: str) -> None:
         given = kernel.pop("given", None)
         kernel |= {"log": given and given["log"]}
         kernel.setdefault("legend", {})
+        if kernel.get("model") == "members":
+            actions = Codec(space_from_state(kernel["action_space"]))
+            kernel["network"]["weights"]["effort"] = torch.zeros(actions.n_continuous)
         kernel.setdefault("target", None)
     if kind == "PolicyGradient":  # an agent's settings are now its constructor's arguments
         objective = state["settings"].pop("objective", {"risk": "mean"})

@@ -27,6 +27,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.columns import Column
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.functions import apply_to_atoms
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.network import MAX_INPUT, limited
 from lcdrl.dynamics.neural import NeuralModel, Recipe
@@ -233,7 +234,7 @@ class OlderModel(NeuralModel):
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         slots = None if levels is None else (levels[:, None] * self.network.layout.n_atoms).long()

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lcdrl.checks import plain
 from lcdrl.data import dates
 from lcdrl.data.body import to_sheet
 from lcdrl.data.pairing import Fields, pair_rows
@@ -18,6 +17,7 @@ from lcdrl.data.sheet import Key, Readings, Sheet, Wanted, check_size
 from lcdrl.data.sources import Source, read_cells
 from lcdrl.data.spaces import MAX_FEATURES
 from lcdrl.data.timing import STEADY, arrange, one_step_apart
+from lcdrl.settings import plain
 
 KINDS: dict[str, Any] = {"episode": "label", "time": "time"}
 SINGLE = ("rewards", "terminated", "truncated", "episode", "time")

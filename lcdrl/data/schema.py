@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from lcdrl.checks import Settings
+from lcdrl.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -270,11 +270,16 @@ class Codec:
             flat[..., column] = score.argmax(-1) + first
         return self.clip(flat)
 
-    def from_unit(self, unit: Tensor) -> Tensor:
-        """As `from_features`, but with -1 and 1 for the finite bounds of continuous features."""
+    def from_unit(self, unit: Tensor, inside: bool = False) -> Tensor:
+        """As `from_features`, but with -1 and 1 for the finite bounds of continuous features.
+
+        Args:
+            inside: Whether those are within ±1 already, so that only rounding could pass a bound.
+        """
         middle = self._middle.to(unit.device)
         radius = self._radius.to(unit.device)
-        return self.from_features(torch.addcmul(middle, radius, unit).to(self.dtype))
+        features = torch.addcmul(middle, radius, unit).to(self.dtype)
+        return features if inside and not self._rounds else self.from_features(features)
 
     def index(self, flat: Tensor) -> np.ndarray:
         """The places (...) of flat values (..., dim) among all those of a finite space."""

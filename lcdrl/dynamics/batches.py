@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.config import DynamicsConfig
 from lcdrl.dynamics.dataset import Dataset, draw_with_recent, scattered
 from lcdrl.dynamics.examples import Events, Examples, Targets
 from lcdrl.dynamics.law import FixedAtoms, Law

@@ -28,6 +28,8 @@ SIMILAR_UNITS = 2.0  # the factor in scale, or shift in deviations, that a warm 
 STEADYING_COST = 1.25  # the factor on a column's squared error that stability is worth
 RADII = (1.0, 0.99, 0.97, 0.93, 0.85)  # by which a history's errors may shrink in a step
 SURPRISE = 0.01  # in a column's deviations, from what has been exact so far
+EFFORT_ROWS = 10  # for each action
+EFFORT_GAIN = 0.5  # the factor on a squared error
 INSIDE_ROWS = 4  # for each input; with fewer, a trend also takes the rows that are at a bound
 
 Layer = tuple[Tensor, Tensor]  # weights (..., inputs, outputs) and a bias, which may be views
@@ -103,12 +105,33 @@ def _read_by_layers(rows: Examples) -> Iterator[tuple[Tensor, list[Layer]]]:
             yield outcomes * head.watched, [layer(head.body[0])]
 
 
+def _effort(rows: Examples) -> Tensor:
+    """The reward's slopes in the squared actions, if they explain most that a line leaves of it.
+
+    Many rewards charge for effort. Among several actions no step has them all small, so a network
+    would not see what doing little earns.
+    """
+    network = rows.network
+    going = ~rows.paid_extra
+    squares = network.squared_actions(rows.inputs)[going]
+    outcomes = Standardiser(rows.outcomes.shape[1]).to(network.device).fit(rows.outcomes)
+    linear = outcomes(rows.outcomes)[going]
+    if not squares.numel() or len(squares) < EFFORT_ROWS * squares.shape[1]:
+        return torch.zeros_like(network.effort)
+    rewards = rows["rewards"][going, None]
+    _, without = ridge_regression(linear, rewards)
+    line, error = ridge_regression(torch.cat([squares, linear], 1), rewards)
+    helps = without > LEAST_UNIT**2 * rewards.square().mean() and error < EFFORT_GAIN * without
+    return line[: squares.shape[1], 0] * helps
+
+
 def _set_units(network: Dynamics, data: Dataset, every: Examples) -> None:
     """Standardise the inputs, the targets and the outcomes, and note their ranges."""
     after = every.after
     varies = after.amax(0) > after.amin(0)
     network.incremental.copy_(varies & ~network.states.one_hot.to(after.device))
     network.inputs.adopt(input_units(network, data))
+    network.pay_for_effort(_effort(Examples(network, data, data.survey())))
     units = Standardiser(after.shape[1] + 1)
     for law in network.laws:
         places = torch.tensor(network.targets_of(law))

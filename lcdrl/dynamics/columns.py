@@ -152,7 +152,8 @@ def _as_found(column: Column, before: Tensor, after: Tensor, actions: Tensor) ->
         return counter
     if angles := find_angles(before[:, None], after[:, None], {}):
         return _angle(column, angles[0].low, angles[0].period)
-    if len(after.unique()) == 2:
+    counts = after.unique(return_counts=True)[1]
+    if len(counts) == 2 and counts.min() >= ROWS_A_LEVEL:
         return _switch(column, after)
     values = torch.cat([before, after])
     gap = level_gap(values) or float(values.equal(values.round()))

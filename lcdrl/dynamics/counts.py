@@ -18,6 +18,7 @@ from torch import Tensor
 
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.model import Outcomes, StepFunction
 from lcdrl.dynamics.neural import Recipe
 from lcdrl.nn import evenly
@@ -232,7 +233,7 @@ class Counts:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """The outcome at each level (B,) of the probabilities, or the likeliest."""

@@ -100,9 +100,10 @@ class Examples:
 
     @cached_property
     def targets(self) -> Tensor:
-        """Each feature's change, and then the reward."""
-        changes = self.network.changes(self.before, self.after)
-        return torch.cat([changes, self["rewards"][:, None]], 1)
+        """Each feature's change, and then the reward without what it pays for effort."""
+        network = self.network
+        rewards = self["rewards"] - network.squared_actions(self.inputs) @ network.effort
+        return torch.cat([network.changes(self.before, self.after), rewards[:, None]], 1)
 
     @cached_property
     def outcomes(self) -> Tensor:

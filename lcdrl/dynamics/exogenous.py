@@ -51,6 +51,10 @@ def find_exogenous(
     )
     if len(before) < FEWEST_ROWS:
         return []
+    # A column that seldom changes, such as a force of contact, could not show what moves it.
+    needed = ROWS_A_FEATURE * (states.dim - len(copies) + actions.n_features)
+    changed = (after != before).sum(0)
+    candidates = [c for c in candidates if changed[c] >= min(needed, len(before) / 2)]
     changes = _standard(after - before)
     acted = actions.features(acted)
     spans = (actions.high - actions.low)[~actions.discrete].nan_to_num(posinf=0)

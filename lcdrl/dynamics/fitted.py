@@ -15,6 +15,7 @@ from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.counts import Counts
 from lcdrl.dynamics.episodes import EpisodeRecord
 from lcdrl.dynamics.functions import Functions
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.model import Outcomes
 from lcdrl.dynamics.neural import NeuralModel
 
@@ -69,7 +70,7 @@ class KernelState:
         actions: Tensor,
         levels: Tensor | None,
         smooth: bool,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """As `ModelView.outcome`."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lcdrl import storage
 from lcdrl.checks import as_device, count, given_or_default
+from lcdrl.config import DynamicsConfig
 from lcdrl.data import resets
 from lcdrl.data.check import check
 from lcdrl.data.costs import by_name
@@ -20,7 +21,6 @@ from lcdrl.data.schema import Schema
 from lcdrl.data.spaces import Codec, space_from_state, space_to_state
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.columns import Column, Columns, Declared, declared_kinds
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.counts import Counts, countable
 from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset
 from lcdrl.dynamics.episodes import EpisodeRecord

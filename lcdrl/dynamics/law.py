@@ -7,7 +7,7 @@ extrapolates. The part in brackets is the *detrended* target. The location is th
 *members*. The noise is scale(z) · atomⱼ(z), or now and then a rare outcome from the `Tail`.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -28,6 +28,9 @@ NOISE_FLOOR = 0.04  # a residual below this share of a column's variation is not
 STRETCHES = 4  # of the data, whose mean errors a free run may keep
 FIRST_GAIN = 2.0  # on the members' first weights, so that they soon find a kink
 BELOW_ONE = 1 - 1e-9
+
+# For each row, a number that stands for one way in which the model may be wrong. See `Law.centre`.
+Paths = Tensor | Literal["blocks"] | None
 
 
 class Choice(NamedTuple):
@@ -177,6 +180,8 @@ class Law(nn.Module):
 
     def inside(self, x: Tensor) -> Tensor:
         """The conditions within their range, which the jumps and the tail take."""
+        if len(self.low) == self.n_conditions:
+            return x.clamp(self.low, self.high)
         own = slice(self.n_conditions)
         return x[:, own].clamp(self.low[own], self.high[own])
 
@@ -194,43 +199,46 @@ class Law(nn.Module):
         present = [part for part in parts if part is not None]
         return torch.cat(present, 1) if len(present) > 1 else conditions
 
-    def centre(self, x: Tensor, z: Tensor, paths: Tensor | None = None) -> Tensor:
+    def centre(self, x: Tensor, z: Tensor, paths: Paths = None) -> Tensor:
         """The targets with no noise, shape (batch, targets).
 
         Args:
-            paths: For each row, view v takes member v mod members, and drift v // members.
+            paths: Path p takes member p mod members, and drift p // members. "blocks" gives each
+                member an equal block of the rows, which spares the others' work.
         """
-        each = self.members(z)
-        if paths is None:
-            location = each.mean(0) * self.located
-        else:
+        if isinstance(paths, str) and len(z) % len(self.members) == 0:
+            location = self.members(z.view(len(self.members), -1, z.shape[1])).flatten(0, 1)
+        elif isinstance(paths, Tensor):
+            each = self.members(z)
             location = each[paths % len(each), torch.arange(len(x), device=x.device)]
             location = location * self.located + self.drifts[paths // len(each) % len(self.drifts)]
-        return torch.addcmul(self.trend(x), self.unit, location)
+            return torch.addcmul(self.trend(x), self.unit, location)
+        else:
+            location = self.members(z).mean(0)
+        return torch.addcmul(self.trend(x), self.unit * self.located, location)
 
     def forward(
-        self, conditions: Tensor, causes: Tensor | None, choice: Choice, paths: Tensor | None
+        self, conditions: Tensor, causes: Tensor | None, choice: Choice, paths: Paths
     ) -> Tensor:
         """The targets (batch, n, targets), for conditions (batch, ·) and causes (batch, n, ·)."""
         batch, n = choice.ranks.shape
         ranks = self.order[choice.ranks]
         regimes = choice.regimes.flatten()
         passes = None
-        rows: Tensor | slice = slice(None)
+        own = conditions
         if n > 1:
             rows = torch.arange(batch, device=conditions.device).repeat_interleave(n)
-            if (
-                causes is None
-            ):  # one pass of the networks serves all of a row's outcomes in a regime
+            if causes is None:  # one pass of the networks serves all a row's outcomes in a regime
                 n_regimes = 1 + self.block.n_anchors
-                pairs, passes = (
-                    (rows * n_regimes + regimes).view(batch, n).unique(return_inverse=True)
-                )
+                keys = (rows * n_regimes + regimes).view(batch, n)
+                pairs, passes = keys.unique(return_inverse=True)
                 rows = pairs // n_regimes
                 regimes = pairs % n_regimes
-        x = self.inputs(conditions[rows], None if causes is None else causes.flatten(0, 1), regimes)
+            own = conditions[rows]
+            paths = paths[rows] if isinstance(paths, Tensor) else None
+        x = self.inputs(own, None if causes is None else causes.flatten(0, 1), regimes)
         z = self.read(x)
-        centre = self.centre(x, z, None if paths is None else paths[rows])
+        centre = self.centre(x, z, paths)
         if not self.random:  # the members' error is worth neither LipNet's time nor a gradient
             scale = self.scale(z.detach())
             atoms = self.typical_atoms[ranks]
@@ -240,12 +248,11 @@ class Law(nn.Module):
         else:
             scale = self.scale(z)
             atoms = self.atoms(z)[passes, ranks]
-        centre, scale = (
-            own.view(batch, n, -1) if passes is None else own[passes] for own in (centre, scale)
-        )
+        centre = centre.view(batch, n, -1) if passes is None else centre[passes]
+        scale = scale.view(batch, n, -1) if passes is None else scale[passes]
         noise = scale * atoms
         if len(self.tail):
-            size = self.tail.size(self.inside(conditions))[:, None, None]
+            size = self.tail.size(self.inside(conditions)).view(-1, 1, 1)
             noise = noise.where(choice.rare[..., None] < 0, size * self.tail.residuals[choice.rare])
         return torch.addcmul(centre, self.unit, noise)
 
@@ -268,16 +275,23 @@ class Law(nn.Module):
         if not len(self.tail):
             return self.ordinary(conditions, levels, weighted=False)
         chance = self.rare_chance(conditions)
-        chances = torch.cat([1 - chance, chance], 1)
-        parts, levels = _split(chances.detach(), levels)
-        both = (part(conditions, levels, weighted=False) for part in (self.ordinary, self.rare))
-        choice = Choice(*(one.where(parts == 0, other) for one, other in zip(*both, strict=True)))
-        return choice._replace(log_weights=choice.log_weights + chances.log().gather(1, parts))
+        usual = 1 - chance.detach().double()
+        is_usual = levels < usual
+        ordinary = self.ordinary(conditions, (levels / usual).clamp(max=BELOW_ONE), weighted=False)
+        rare = self.rare(conditions, ((levels - usual) / (1 - usual)).clamp(0), weighted=False)
+        log_weights = ordinary.log_weights.where(is_usual, rare.log_weights)
+        return Choice(
+            ordinary.regimes.where(is_usual, rare.regimes),
+            ordinary.ranks,
+            rare.rare.masked_fill(is_usual, -1),
+            log_weights + (1 - chance).where(is_usual, chance).log(),
+            ordinary.weights,
+        )
 
     def ordinary(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
         """Atoms. If `weighted`, each gets an even share of the levels, and a rare regime more."""
         regimes = torch.zeros_like(levels, dtype=torch.long)
-        log_weights = torch.zeros_like(levels).float()
+        log_weights = torch.zeros_like(levels, dtype=torch.float32)
         chances = torch.ones_like(log_weights[:, :1])
         if self.jumps is not None:
             log_chances = self.jumps(self.inside(conditions))
@@ -296,18 +310,28 @@ class Law(nn.Module):
     def rare(self, conditions: Tensor, levels: Tensor, weighted: bool) -> Choice:
         """Steps of the tail. If `weighted`, a large one gets more of the levels."""
         log_shares = self.tail.log_shares(self.inside(conditions))
-        sizes = (self.tail.residuals * self.unit).norm(dim=1) ** weighted
-        steps = _split(log_shares.detach().exp() * sizes, levels)[0]
-        regimes = self.tail.regimes[steps]
-        log_weights = log_shares.gather(1, steps)
-        return Choice(regimes, torch.zeros_like(steps), steps, log_weights, 1 / sizes[steps])
+        shares = log_shares.detach().exp()
+        weights = torch.ones_like(levels, dtype=torch.float32)
+        if weighted:
+            sizes = (self.tail.residuals * self.unit).norm(dim=1)
+            steps = _parts((shares * sizes).double().cumsum(1), levels)
+            weights = 1 / sizes[steps]
+        else:
+            steps = _parts(shares.double().cumsum(1), levels)
+        ranks = torch.zeros_like(steps)
+        return Choice(self.tail.regimes[steps], ranks, steps, log_shares.gather(1, steps), weights)
+
+
+def _parts(ends: Tensor, levels: Tensor) -> Tensor:
+    """The part in which each level (batch, n) lies, from cumulative shares (batch, parts)."""
+    return torch.searchsorted(ends, levels * ends[:, -1:], right=True).clamp(max=ends.shape[1] - 1)
 
 
 def _split(shares: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """The part of shares (batch, parts) in which each level (batch, n) lies, and where in it."""
     ends = shares.double().cumsum(1)
+    parts = _parts(ends, levels)
     levels = levels * ends[:, -1:]
-    parts = torch.searchsorted(ends, levels, right=True).clamp(max=ends.shape[1] - 1)
     starts = F.pad(ends, (1, 0)).gather(1, parts)
     within = (levels - starts) / (ends.gather(1, parts) - starts)
     return parts, within.nan_to_num(0).clamp(0, BELOW_ONE)

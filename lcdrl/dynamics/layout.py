@@ -7,19 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lcdrl.config import DynamicsConfig
 from lcdrl.data.columns import Angle
 from lcdrl.data.lags import Lag
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.clock import Clock, find_clock
 from lcdrl.dynamics.columns import Column
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.dataset import GOLDEN_BITS, Dataset
 from lcdrl.dynamics.exogenous import moves_with
 from lcdrl.dynamics.jumps import find_anchors
 from lcdrl.storage import State
 
 LEAST_WIDTH = 64
-WIDER_ABOVE = (16, 100)  # inputs and targets together: each doubles the width
+WIDER_ABOVE = 16  # inputs and targets together
 LAGGED_STRETCH = 20
 LARGE_DATA = 50_000  # rows that are worth the first doubling, whatever the spaces
 
@@ -123,8 +123,7 @@ def _with_copies(features: list[int], lags: tuple[Lag, ...]) -> list[int]:
 
 def choose_width(columns: int, rows: int) -> int:
     """Of the members, for this many inputs and targets together, and this much data."""
-    doublings = sum(columns > limit for limit in WIDER_ABOVE)
-    return LEAST_WIDTH * 2 ** max(doublings, rows >= LARGE_DATA)
+    return LEAST_WIDTH * (2 if columns > WIDER_ABOVE or rows >= LARGE_DATA else 1)
 
 
 def find_layout(

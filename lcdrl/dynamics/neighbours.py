@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lcdrl.dynamics.config import DynamicsConfig
+from lcdrl.config import DynamicsConfig
 from lcdrl.dynamics.uncertainty import APART, neighbour_gain
 from lcdrl.estimator.neighbours import choose_search, fresh_batches
 

@@ -16,7 +16,7 @@ from lcdrl.data.columns import short_way, unwrapped, wrapped
 from lcdrl.data.lags import Differences
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics.heads import CERTAIN_ODDS, Costs, Ending, Head
-from lcdrl.dynamics.law import Law
+from lcdrl.dynamics.law import Law, Paths
 from lcdrl.dynamics.layout import Layout
 from lcdrl.dynamics.levels import ENDING_STREAM, happens, mixed, weighted_choice
 from lcdrl.dynamics.model import Outcomes, StepFunction
@@ -48,6 +48,8 @@ class Dynamics(nn.Module):
     Attributes:
         incremental: 1 for features that are learned as a change, 0 for those learned as a value.
         always_ends: 1 if every step of the data ended its episode, else 0.
+        effort: What the reward pays for the square of each standardised continuous action. It is
+            no part of the reward's target. Shape (continuous actions,).
         reward_limits: The hard limits of the reward, or ±∞.
         outcome_range: To which the heads' inputs are clamped, shape (2, features).
         reward: Gives the reward's location in place of the members, if it does so better.
@@ -56,6 +58,7 @@ class Dynamics(nn.Module):
 
     incremental: Tensor
     always_ends: Tensor
+    effort: Tensor
     reward_limits: Tensor
     outcome_range: Tensor
     random: Tensor
@@ -76,6 +79,7 @@ class Dynamics(nn.Module):
         self.outcomes = Standardiser(n_outcomes)
         self.register_buffer("incremental", torch.ones(n_states, dtype=torch.float32))
         self.register_buffer("always_ends", torch.zeros((), dtype=torch.float32))
+        self.register_buffer("effort", torch.zeros(actions.n_continuous, dtype=torch.float32))
         self.register_buffer("reward_limits", torch.zeros(2, dtype=torch.float64))
         self.register_buffer("outcome_range", torch.zeros(2, n_outcomes, dtype=torch.float32))
         self.register_buffer("random", torch.tensor(False))
@@ -95,11 +99,18 @@ class Dynamics(nn.Module):
         self.ending = Ending(n_outcomes, n_states) if layout.ends else None
         self.costs = Costs(n_outcomes, layout.n_costs) if layout.n_costs else None
         self.reads_outcome = False
+        self.pays_effort = False
         self._has_whole = bool(states.whole.any())
         self.register_load_state_dict_post_hook(Dynamics._note_reward)
 
     def _note_reward(self, *_: Any) -> None:
         self.reads_outcome = not self.laws[-1].located[-1]
+        self.pays_effort = bool(self.effort.any())
+
+    def pay_for_effort(self, weights: Tensor) -> None:
+        """Set `effort`."""
+        self.effort.copy_(weights)
+        self._note_reward()
 
     def pay_by_outcome(self, wanted: bool) -> None:
         """Let the reward's head give its location, or the members."""
@@ -158,6 +169,11 @@ class Dynamics(nn.Module):
         """What the heads read, before it is standardised. All leading axes are the same."""
         return torch.cat([after, inputs, short_way(after - before, self.layout.angles)], -1)
 
+    def squared_actions(self, inputs: Tensor) -> Tensor:
+        """Of the standardised continuous ones, from (batch, inputs) to (batch, those)."""
+        own = slice(self.states.n_features, self.states.n_features + len(self.effort))
+        return ((inputs[:, own] - self.inputs.centre[own]) * self.inputs.gain[own]).float().square()
+
     def read(self, outcomes: Tensor) -> Tensor:
         """Outcomes as the heads take them."""
         return self.outcomes(outcomes).clamp(*self.outcome_range)
@@ -206,7 +222,7 @@ class Dynamics(nn.Module):
         termination_fn: StepFunction | None = None,
         *,
         weighted: bool = False,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         replayed: tuple[list[int], Tensor] | None = None,
     ) -> Outcomes:
         """One step. It trusts its inputs, and for n = 1 it is one graph of PyTorch.
@@ -217,7 +233,7 @@ class Dynamics(nn.Module):
             smooth: Give termination as a probability, and weigh its bonus and any costs by theirs.
             termination_fn: Replaces the learned termination. Its arguments keep the outcomes' axis.
             weighted: Give what is rare outcomes of its own, at the `weighted_levels`.
-            paths: See `Law.centre`. Shape (B,).
+            paths: See `Law.centre`.
             replayed: Some features, and logged next observations (B, obs_dim) that give them.
         """
         inputs = self.features(observations, actions)
@@ -249,7 +265,9 @@ class Dynamics(nn.Module):
                 log_weights.append(F.logsigmoid(odds.where(ended, -odds)))
         if self.ending is not None:
             rewards = rewards + terminated * self.ending.paid(outcomes)
-        rewards = self.targets.centre[-1] + self.targets.scale[-1] * rewards.to(after)
+        rewards = torch.addcmul(self.targets.centre[-1], rewards.to(after), self.targets.scale[-1])
+        if self.pays_effort:
+            rewards = rewards + (self.squared_actions(inputs) @ self.effort)[:, None]
         if last.jumps is not None:
             rewards = last.jumps.pay(rewards, regimes)
         costs = None
@@ -259,7 +277,7 @@ class Dynamics(nn.Module):
             successors,
             limited(rewards, self.reward_limits, self.targets.scale[-1]),
             terminated.to(rewards),
-            torch.stack(log_weights).sum(0) if log_weights else None,
+            sum(log_weights[1:], log_weights[0]) if log_weights else None,
             None if weights is None else F.normalize(weights.double(), p=1),
             None if costs is None else costs.to(rewards),
         )
@@ -271,11 +289,11 @@ class Dynamics(nn.Module):
         known: Tensor,
         levels: Tensor | None,
         weighted: bool,
-        paths: Tensor | None,
+        paths: Paths,
         replayed: tuple[list[int], Tensor] | None,
     ) -> Drawn:
         """From each law in turn. The arguments are those of `forward`, as features."""
-        x = self.inputs(inputs).clamp(-MAX_INPUT, MAX_INPUT)
+        x = F.hardtanh(self.inputs(inputs), -MAX_INPUT, MAX_INPUT)
         before = before[:, None]
         after = known[:, None].expand(-1, 1 if levels is None else levels.shape[1], -1)
         log_weights = []
@@ -295,12 +313,13 @@ class Dynamics(nn.Module):
                 regimes = choice.regimes
                 if law.jumps is not None or len(law.tail):
                     log_weights.append(choice.log_weights)
-            after = self._moved(law, before, after, standard, regimes)
+            changes, rewards = standard.tensor_split([len(law.block.owns)], -1)
+            after = self._moved(law, before, after, changes, regimes)
             if replayed is not None:
                 places, logged = replayed
                 given = self.states.features(logged)[:, None, places].to(after)
                 after = after.index_copy(2, after.new_tensor(places).long(), given)
-        return Drawn(after, standard[..., -1], regimes, log_weights, weights)
+        return Drawn(after, rewards.squeeze(-1), regimes, log_weights, weights)
 
     def causes(self, law: Law, before: Tensor, after: Tensor) -> Tensor | None:
         """The standardised changes (..., causes) that a law reads, if it reads any."""
@@ -318,8 +337,10 @@ class Dynamics(nn.Module):
         whole = len(law.block.owns) == after.shape[2]
         places = slice(n_owns) if whole else list(law.block.owns)
         centre, scale = (own[places].to(after) for own in (self.targets.centre, self.targets.scale))
-        start = torch.addcmul(centre, before[..., places], self.incremental[places])
-        own = torch.addcmul(start, scale, standard[..., :n_owns])
+        start = torch.addcmul(
+            centre, before if whole else before[..., places], self.incremental[places]
+        )
+        own = torch.addcmul(start, scale, standard)
         own = own if law.jumps is None else law.jumps.land(own, regimes)
         return self.allowed(
             own if whole else after.index_copy(2, after.new_tensor(places).long(), own)

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lcdrl.config import DynamicsConfig
 from lcdrl.data.spaces import Codec
 from lcdrl.dynamics import calibration
 from lcdrl.dynamics.columns import Column, find_columns
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.dataset import KEPT_ROWS, Dataset, held_out_rows
 from lcdrl.dynamics.examples import Examples
-from lcdrl.dynamics.law import BELOW_ONE
+from lcdrl.dynamics.law import BELOW_ONE, Paths
 from lcdrl.dynamics.layout import Layout, find_layout
 from lcdrl.dynamics.levels import weighted_levels
 from lcdrl.dynamics.model import Outcomes, StepFunction
@@ -31,7 +31,7 @@ from lcdrl.seeding import SeededWeights, draw_seed
 from lcdrl.storage import State
 
 REFERENCE_ROWS = 2000  # the size of data for which `DynamicsConfig.steps` is given
-GROWTH_RANGE = (0.7, 8.0)  # of a fit's steps, which go with the root of the data's size
+GROWTH_RANGE = (0.4, 8.0)  # of a fit's steps, which go with the root of the data's size
 WARM = 0.5  # the factor on the steps and the rates of a refit
 CONTINUING = 0.1  # the same for a network that is up to date, once it is calibrated anew
 UPDATING = 0.4  # the factor on the rates in `update`, whose running average takes out the jitter
@@ -41,7 +41,7 @@ CALIBRATION_GROWTH = 1.5
 REVIEW_GROWTH = 1.1
 # Less data is worth more steps for each transition
 SMALL_DATA = 1000
-MOST_PACE = 3
+MOST_PACE = 2
 SCORED_ROWS = 1000
 REMEMBERED_SCORES = 500
 OUTCOMES_AT_ONCE = 2**14  # bounds the memory of `atoms`
@@ -230,13 +230,13 @@ class NeuralModel:
         levels: Tensor | None,
         smooth: bool,
         termination_fn: StepFunction | None,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """The outcome at each level (B,), or the central one.
 
         Args:
-            paths: Numbers (B,) that each stand for one way in which the model may be wrong.
+            paths: See `Law.centre`.
             logged: Next observations, which give the columns that have a declared role.
         """
         levels = None if levels is None else levels[:, None]

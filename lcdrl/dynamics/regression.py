@@ -7,11 +7,11 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from lcdrl.config import DynamicsConfig
 from lcdrl.data.history import History
 from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.calibration import calibrate
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.network import Dynamics
 from lcdrl.dynamics.neural import Recipe

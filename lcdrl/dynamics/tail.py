@@ -70,17 +70,18 @@ class Tail(nn.Module):
 
     def chance(self, x: Tensor) -> Tensor:
         """p, from (batch, inputs) to (batch,)."""
-        near = (-squared_distances(x, self.points, self.metrics[0])).exp()
-        return _share(near, self.counts, len(self))
+        near = (-squared_distances(_read(x, self.metrics[0]), self.points, self.metrics[0])).exp()
+        return _share(near, self.counts, len(self)).expand(len(x))
 
     def log_shares(self, x: Tensor) -> Tensor:
         """ln q, shape (batch, rare)."""
-        distances = squared_distances(x, self.points[: len(self)], self.metrics[1])
-        return (self.counts[: len(self)].log() - distances).log_softmax(1)
+        metric = self.metrics[1]
+        distances = squared_distances(_read(x, metric), self.points[: len(self)], metric)
+        return (self.counts[: len(self)].log() - distances).log_softmax(1).expand(len(x), -1)
 
     def size(self, x: Tensor) -> Tensor:
         """s, shape (batch,)."""
-        return _size(x, self.slopes)
+        return _size(_read(x, self.slopes), self.slopes).expand(len(x))
 
     def fit(
         self, x: Tensor, residuals: Tensor, regimes: Tensor, rare: Tensor, unit: Tensor
@@ -140,18 +141,24 @@ class Tail(nn.Module):
         self.metrics[1], self.slopes = _fitted(loss, x.shape[1], counts)
 
 
+def _read(x: Tensor, weights: Tensor) -> Tensor:
+    """The rows, or one to stand for all if no input has any weight. That is usual, and quick."""
+    return x if torch.compiler.is_exporting() or weights.any() else x[:1].detach()
+
+
 def squared_distances(x: Tensor, points: Tensor, metric: Any, most: float = FARTHEST) -> Tensor:
     """Σ metric · (x - point)², shape (batch, points)."""
     weighted = points * metric
-    own = (x.square() * metric).sum(1, keepdim=True) + (weighted * points).sum(1)
-    return torch.addmm(own, x, weighted.T, alpha=-2).clamp(0, most)
+    own = (x * x * metric).sum(1, keepdim=True) + (weighted * points).sum(1)
+    return F.hardtanh(torch.addmm(own, x, weighted.T, alpha=-2), 0, most)
 
 
 def _share(near: Tensor, counts: Tensor, n_rare: int) -> Tensor:
     """Of the rare steps, among neighbours of these weights (batch, points) and the prior."""
-    prior = counts[:n_rare].sum() / counts.sum()
-    rare = near[:, :n_rare] @ counts[:n_rare] + PRIOR_STEPS * prior
-    return (rare / (near @ counts + PRIOR_STEPS)).clamp(1e-7, 1 - 1e-3)
+    tallies = torch.stack([F.pad(counts[:n_rare], (0, len(counts) - n_rare)), counts], 1)
+    prior = PRIOR_STEPS * tallies.sum(0) / counts.sum()
+    rare, every = torch.addmm(prior, near, tallies).unbind(1)
+    return F.hardtanh(rare / every, 1e-7, 1 - 1e-3)
 
 
 def _size(x: Tensor, slopes: Tensor) -> Tensor:

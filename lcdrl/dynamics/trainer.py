@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lcdrl.config import DynamicsConfig
 from lcdrl.dynamics.batches import Batches
-from lcdrl.dynamics.config import DynamicsConfig
 from lcdrl.dynamics.dataset import Dataset
 from lcdrl.dynamics.examples import Examples, judged
 from lcdrl.dynamics.law import Law

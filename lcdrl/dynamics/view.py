@@ -14,6 +14,7 @@ from lcdrl.data.spaces import Codec
 from lcdrl.data.transitions import Transitions
 from lcdrl.dynamics.counts import Counts
 from lcdrl.dynamics.kernel import FUNCTIONS, TransitionKernel
+from lcdrl.dynamics.law import Paths
 from lcdrl.dynamics.model import Model, Outcomes
 from lcdrl.dynamics.neural import NeuralModel
 
@@ -101,7 +102,7 @@ class ModelView:
     def steps_left(self, observations: Tensor) -> Tensor:
         """Until the deadline of a clock in the state, or ∞. From (..., obs_dim) to (...)."""
         if self.clock is None:
-            return torch.full(observations.shape[:-1], torch.inf, dtype=torch.float32)
+            return observations.new_full(observations.shape[:-1], torch.inf, dtype=torch.float32)
         return self.clock.steps_left(self.observations.features(observations.detach()))
 
     def novelty(self, observations: Tensor, actions: Tensor, floor: float = 0.0) -> Tensor:
@@ -117,6 +118,11 @@ class ModelView:
                 (len(observations),), floor, device=observations.device, dtype=torch.float32
             )
         return self.model.novelty(observations, actions).to(observations.device).clamp(min=floor)
+
+    @property
+    def typical_gap(self) -> float:
+        """From a step of a kernel's data to the nearest, in standard deviations; otherwise 0."""
+        return self._neural.support.near if self._neural and self._trusted else 0.0
 
     def novelty_at(self, distance: float) -> float:
         """A kernel's novelty at this many standard deviations from its data, and otherwise 0."""
@@ -135,7 +141,7 @@ class ModelView:
         actions: Tensor,
         levels: Tensor | None,
         smooth: bool = False,
-        paths: Tensor | None = None,
+        paths: Paths = None,
         logged: Tensor | None = None,
     ) -> Outcomes:
         """The atom at each row's level, for levels (B,) in [0, 1), within the space. N is then 1.
@@ -143,7 +149,7 @@ class ModelView:
         With no levels it is the central outcome.
 
         Args:
-            paths: Numbers (B,) that each stand for one way in which a kernel may be wrong.
+            paths: A kernel's members, in place of their mean. See `Law.centre`.
             logged: Next observations (B, obs_dim), whose disturbances and context are replayed.
         """
         if self._fitted and self._trusted:
@@ -163,8 +169,9 @@ class ModelView:
         reached = reached if logged is None else self.history.replayed(reached, logged[:, None])
         return replace(out, next_observations=reached)
 
-    def _on_device(self, *parts: Tensor | None) -> Any:
-        return [None if part is None else part.to(self.model.device) for part in parts]
+    def _on_device(self, *parts: Any) -> Any:
+        device = self.model.device
+        return [part.to(device) if isinstance(part, Tensor) else part for part in parts]
 
     def _checked(self, out: Outcomes, like: Tensor) -> Outcomes:
         fields = [

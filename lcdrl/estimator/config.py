@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from lcdrl.checks import Settings, count
+from lcdrl.checks import count
+from lcdrl.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,7 +65,7 @@ def test_every_layout_of_a_mask_gives_the_same_flags():
 
 @pytest.mark.parametrize(("limit", "length"), [(None, 20), (4, 4), (33, 33)])
 def test_gymnasium_make_sets_the_time_limit(limit, length, corridor):
-    env = gym.make("lcdrl/Learned-v0", limit, model=corridor, max_novelty=None)
+    env = gym.make("lcdrl/Learned-v0", time_limit=limit, model=corridor, max_novelty=None)
     env.reset(seed=0)
     cuts = [env.step(np.float32([5]))[3] for _ in range(length)]
     assert cuts == [False] * (length - 1) + [True]

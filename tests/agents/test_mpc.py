@@ -121,8 +121,8 @@ def test_a_batch_and_its_warm_start(corridor):
 
     begins = np.array([True, False, False, False, True])
     _, later = agent.predict(STATES, state, begins, deterministic=True)
-    assert (later == state).all((1, 2))[[0, 1, 3, 4]].tolist() == [True, False, False, True]
-    with pytest.raises(ValueError, match="Pass what predict returned"):
+    assert (later == state).all(1)[[0, 1, 3, 4]].tolist() == [True, False, False, True]
+    with pytest.raises(ValueError, match="state that predict returned"):
         agent.predict(STATES[:2], state)
     mean, _ = evaluate_policy(agent, Monitor(gym.make("Corridor-v0")), 3)
     assert mean > -4  # the worst start is worth -4.5, and standing still about -15

@@ -6,11 +6,13 @@ import torch
 from gymnasium import spaces
 
 from lcdrl import Transitions
+from lcdrl.agents.gradient.starts import Starts
 from lcdrl.agents.rollout import Imagined, imagined_episodes
 from lcdrl.agents.selection import Selection
-from lcdrl.agents.uncertainty import RewardScale, Shaping
+from lcdrl.agents.uncertainty import RewardScale, Shaping, is_sparse
 from lcdrl.dynamics.view import ModelView
 from lcdrl.envs.policy import Reactive
+from lcdrl.envs.sampler import Sampler
 
 
 def test_beyond_the_data_nothing_is_gained_and_nothing_ends():
@@ -72,3 +74,22 @@ def test_an_explorer_pays_what_an_ending_costs(quick_kernel):
     )  # fmt: skip
     kernel, step = quick_kernel(100).fit(data), torch.tensor([[[-0.8]], [[0.0]]]).double()
     assert ModelView(kernel).atoms(*step).rewards.mean().item() == pytest.approx(-10, abs=0.1)
+
+
+@pytest.mark.parametrize(("columns", "sparse"), [(3, False), (30, True)])
+def test_the_same_rows_are_sparse_in_many_columns(quick_kernel, columns, sparse):
+    """Two standard normal points are √(2 · columns) apart, and the nearest is not much nearer."""
+    x = np.random.default_rng(0).normal(size=(300, columns)).astype(np.float32)
+    data = Transitions(observations=x[:, 1:], actions=x[:, :1], next_observations=x[:, 1:] / 2)
+    assert is_sparse(ModelView(quick_kernel(5).fit(data))) == sparse
+
+
+def test_rollouts_also_begin_between_the_real_episodes(function_model):
+    model = function_model(
+        spaces.Box(0, 1, (2,)), spaces.Box(-1, 1), lambda x, _: (x, 0.0, False), [[0, 0], [1, 1]]
+    )
+    model.visited_observations = model.start_observations
+    sampler = Sampler(ModelView(model), 0)
+    starts = Starts()
+    starts.walk(sampler, Reactive(lambda x: x[:, :1]), threshold=9, online=True)
+    assert starts.draw(sampler, 200).unique(dim=0).tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]]

@@ -105,7 +105,8 @@ def test_an_npz_with_a_damaged_name_is_refused(tmp_path):
 
 @pytest.mark.parametrize("delay", [12, 45])
 def test_a_history_spans_the_dead_time(delay):
-    assert delay <= read(kiln(600, delay=delay), history="auto").history <= delay + 4
+    log = read(kiln(600, delay=delay), ["roof"], history="auto")  # the flue would recall the gas
+    assert delay <= log.history <= delay + 4
 
 
 @pytest.mark.parametrize(("delay", "manual"), [(1, 0), (30, 0.02), (50, 0)])

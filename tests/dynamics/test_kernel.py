@@ -248,3 +248,17 @@ def test_the_atoms_learn_how_the_columns_move_together():
     model = TransitionKernel(DynamicsConfig(steps=1000), seed=0).fit(data)
     left, right = model.atoms([[-0.6, 0], [0.6, 0]], np.zeros((2, 1))).next_observations
     assert (right.T.corrcoef()[0, 1] - left.T.corrcoef()[0, 1]) / 2 > 0.85
+
+
+def test_doing_nothing_costs_nothing_though_no_logged_step_shows_it(quick_kernel):
+    """Twelve random actions cost 4 on average, and hardly ever under 1."""
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(400, 2)).astype(np.float32)
+    actions = rng.uniform(-1, 1, (400, 12)).astype(np.float32)
+    reached = states + 0.1 * actions[:, :2]
+    rewards = reached[:, 0] - np.square(actions).sum(1) + rng.normal(0, 0.05, 400)
+    data = Transitions(
+        observations=states, actions=actions, next_observations=reached, rewards=rewards
+    )
+    paid = quick_kernel().fit(data).atoms(states, 0 * actions).rewards.mean(1)
+    np.testing.assert_allclose(paid, states[:, 0], atol=0.2)

@@ -1,6 +1,5 @@
-"""The flags that `lcdrl improve` and `lcdrl judge` share."""
+"""What `lcdrl improve` and `lcdrl judge` ask of a controller."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,21 +9,12 @@ from lcdrl.agents.offline.goal import RowReward
 from lcdrl.agents.offline.log import Log
 from lcdrl.checks import count
 from lcdrl.cli import words
-from lcdrl.cli.log_flags import LogFlags
+from lcdrl.cli.flags import GoalFlags
+from lcdrl.cli.reading import ReadsLog
 
 
-@dataclass(frozen=True, kw_only=True)
-class GoalFlags(LogFlags):
-    """What a controller is asked for."""
-
-    target: tuple[str, ...] = ()
-    """What to keep columns at, such as level=set_point or level=1.5."""
-    reward: str | None = None
-    """Or your own module:function of a row."""
-    limit: tuple[str, ...] = ()
-    """Limits on measurements, in quotes, such as 'level<16' 'room>floor'."""
-    bounds: tuple[str, ...] = ()
-    """Where the actuators stop, such as valve=0:100."""
+class HasGoal(GoalFlags, ReadsLog):
+    """Turns those flags into the arguments of `improve` and `judge`."""
 
     def _arguments(self) -> dict[str, Any]:
         """Those that `improve` and `judge` share."""
