@@ -70,7 +70,7 @@ class PolicyGradientConfig(Settings):
         batch_size: Rollouts in each update; 768 / horizon, and at most 128, or 64 in a model
             with no noise, if None.
         updates: Updates for every 200 real steps; `plan` takes five times as many. If None it is
-            200, and up to 400 while the data and the networks are small.
+            200, and up to 600 while the data and the networks are small.
         learning_rate: Of the actor and the critics; if None, 0.128 / width and at most 0.003,
             and up to three times that in the first updates.
         entropy: Weight of the policy's entropy, relative to a typical reward. If None it is tuned

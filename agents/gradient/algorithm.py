@@ -58,7 +58,7 @@ REFINING_ENTROPY = -1.0  # less, since a noisy policy's mode is not the best act
 
 # Updates
 SMALL_DATA = 1200  # narrow networks take SMALL_DATA / rows updates for each real step
-MOST_PACE = 2
+MOST_PACE = 3
 PLAN_PACE = 2
 WALK_EVERY = 25
 SURVEY_EVERY = 100
