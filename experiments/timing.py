@@ -175,7 +175,7 @@ _AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
 _IMPORT = "importing SB3"
 SUBJECTS = {
     "fit": Subject(1000, "rows", _fit, "a Gaussian ensemble"),
-    "update, 10 times": Subject(1000, "rows", _update),
+    "update × 10": Subject(1000, "rows", _update),
     "diagnose": Subject(1000, "rows", _diagnose),
     **{
         f"learn, {name}": Subject(200, "steps", partial(_learn, *agent), "SB3's SAC")
@@ -186,7 +186,7 @@ SUBJECTS = {
         for name, agent in _AGENTS.items()
     },
     **{
-        f"predict, {name}, {times} times": Subject(
+        f"predict × {times}, {name}": Subject(
             1, "rows", partial(_predict, make, times), "SB3's SAC"
         )
         for name, (make, times) in _BRIEF.items()

@@ -96,6 +96,7 @@ class SB3Training(Algorithm):
                 "DQN for Discrete ones, or PPO for any."
             ) from None
         super().start(history)
+        self.codecs = SB3Codec(history.states), SB3Codec(history.actions)
         self.sb3.policy.float()  # SB3 builds it in the default dtype, but feeds it float32
         algorithms.centre_actions(self.sb3)
         if self._off_policy:
@@ -236,8 +237,7 @@ class _SB3Policy(Policy):
         self._history = training.history
         self._rng = training.setup.rng
         self._deterministic = deterministic
-        self._states = SB3Codec(training.history.states)
-        self._actions = SB3Codec(training.history.actions)
+        self._states, self._actions = training.codecs
 
     def act(self, states: Tensor, carry: Any, mask: Tensor | None = None) -> tuple[Tensor, Any]:
         policy = self._agent.policy
