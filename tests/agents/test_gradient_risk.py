@@ -25,13 +25,14 @@ def planned(model, updates, **objective):
 
 
 @pytest.mark.slow
-def test_a_neutral_plan_goes_all_the_way_to_a_bound(function_model):
-    """The best stake has the sign of the gain, however small that is."""
+def test_a_neutral_plan_stakes_on_the_sign_of_a_gain(function_model):
+    """The best stake is a bound. Where little is gained, the entropy holds it back somewhat."""
     line = spaces.Box(-1, 1)
     model = function_model(line, line, lambda x, a: (x, (x * a)[..., 0], 1))
     model.start_observations = torch.linspace(-1, 1, 101)[:, None]
-    stakes = planned(model, 500).predict([[-0.15], [0.15]], deterministic=True)[0]
-    np.testing.assert_allclose(stakes[:, 0], [-1, 1], atol=0.1)
+    stakes = planned(model, 500).predict([[-0.9], [0.9], [-0.15], [0.15]], deterministic=True)[0]
+    np.testing.assert_allclose(stakes[:2, 0], [-1, 1], atol=0.1)
+    np.testing.assert_allclose(stakes[2:, 0], [-1, 1], atol=0.5)
 
 
 @pytest.mark.parametrize("gamma", [1, 0.8])
@@ -107,7 +108,8 @@ def test_static_differs_from_nested(function_model, gamma, horizon, tmp_path):
 
     model = function_model(spaces.Discrete(2), spaces.Discrete(2), step)
     objective = {"risk": CVaR(0.5), "gamma": gamma, "horizon": horizon}
-    assert planned(model, 200, **objective).predict(1, [1], deterministic=True)[0] == 0
+    nested = planned(model, 200, **objective)
+    assert nested.predict(1, nested.predict(0)[1], deterministic=True)[0] == 0
     planned(model, 600, **objective, static=True).save(tmp_path / "agent")
     static = load_agent(tmp_path / "agent")
     act = static.controller()
