@@ -18,6 +18,7 @@ from lcdrl.dynamics.dataset import Dataset
 FEWEST_ROWS = 500
 MOST_ROWS = 5000
 ROWS_A_FEATURE = 5
+CHANGES_A_COLUMN = 2  # of a candidate, for each column that might move it
 KNOTS = 6
 COUNTER_KNOTS = 24
 SPANS = (1, 2, 4, 8, 16, 32)  # of the moving averages in which a late effect shows
@@ -52,7 +53,7 @@ def find_exogenous(
     if len(before) < FEWEST_ROWS:
         return []
     # A column that seldom changes, such as a force of contact, could not show what moves it.
-    needed = ROWS_A_FEATURE * (states.dim - len(copies) + actions.n_features)
+    needed = CHANGES_A_COLUMN * (states.dim - len(copies) + actions.n_features)
     changed = (after != before).sum(0)
     candidates = [c for c in candidates if changed[c] >= min(needed, len(before) / 2)]
     changes = _standard(after - before)

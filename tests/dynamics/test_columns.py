@@ -177,11 +177,11 @@ def test_a_smooth_function_of_a_column_s_own_value_is_no_counter(quick_kernel):
 
 
 def test_a_rare_contact_is_neither_exogenous_nor_a_switch(quick_kernel):
-    """Five touches cannot show what causes them, nor that all are alike."""
+    """Three touches cannot show what causes them, nor that all are alike."""
     rng = np.random.default_rng(0)
     pushes = rng.uniform(-1, 1, (601, 1))
     rows = np.hstack([rng.normal(size=(601, 1)), np.zeros((601, 2))])
-    rows[1 + pushes[:-1, 0].argsort()[-5:], 1:] = np.c_[np.ones(5), rng.uniform(1, 2, 5)]
+    rows[1 + pushes[:-1, 0].argsort()[-3:], 1:] = np.c_[np.ones(3), rng.uniform(1, 2, 3)]
     data = Transitions(observations=rows[:-1], actions=pushes[:-1], next_observations=rows[1:])
     _, *contacts = quick_kernel(1).fit(data).columns.values()
     assert not any({"exogenous", "switch"} & set(column.kinds) for column in contacts)
